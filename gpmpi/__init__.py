@@ -1,0 +1,1 @@
+"""Bosonic master equations by the gauge-P method."""

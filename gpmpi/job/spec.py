@@ -1,0 +1,151 @@
+"""A job after reading and checking: plain data, with every expression parsed and every name known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.formula import Formula
+
+# Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    modes: tuple[str, ...]
+    hamiltonian: Formula
+    jumps: tuple[Formula, ...]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The `[sde]` table. An entry that is missing is zero."""
+
+    variables: tuple[str, ...]
+    noises: tuple[str, ...]
+    drift: Mapping[str, Formula]
+    noise: Mapping[str, Mapping[str, Formula]]
+    potential: Formula
+    calculus: str  # "ito" or "stratonovich"
+    initial: Mapping[str, Formula]
+
+
+@dataclass(frozen=True)
+class State:
+    """A mode's initial state. `arguments` holds every argument of its kind, and `spread`."""
+
+    kind: str
+    arguments: Mapping[str, Formula]
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """Names of noises are not checked here: only the theory knows them."""
+
+    drift: str | Mapping[str, Formula] = "auto"  # a name, or g by noise
+    # A name, one angle for a model with two noises, or angles by pair of noises.
+    diffusion: str | Formula | Mapping[tuple[str, str], Formula] = "auto"
+    # Extra noise columns: by new noise, then by variable, which is "a" or "dag(a)".
+    extra: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    times: tuple[float, ...]  # rising, from 0 or later; trajectories start at 0
+    steps: tuple[float, ...] | None  # the largest step on the way to each of `times`; None is "auto"
+    method: str  # "auto", "splitting", "exponential", "rk4" or "midpoint"
+
+
+@dataclass(frozen=True)
+class Thermal:
+    temperature: float
+    chemical_potential: Formula
+    start_occupation: Formula | None
+
+
+@dataclass(frozen=True, eq=False)
+class Hopping:
+    """Adds -amplitude * factors[b] * dag(to_mode[to_sites[b]]) * from_mode[from_sites[b]] + h.c. for each b.
+
+    Sites are flat indices in C order. An amplitude that varies by site counts as its mean over a bond's ends.
+    """
+
+    to_mode: str
+    from_mode: str
+    amplitude: Formula
+    to_sites: np.ndarray
+    from_sites: np.ndarray
+    factors: np.ndarray
+
+
+@dataclass(frozen=True)
+class Lattice:
+    shape: tuple[int, ...]  # (sites,) for a graph
+    periodic: tuple[bool, ...]
+    regular: bool  # False for a graph, which has no distances
+    hopping: tuple[Hopping, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A periodic box. Each mode of the model is a field, and the model's terms are densities."""
+
+    shape: tuple[int, ...]
+    box: tuple[float, ...]  # point j of an axis lies at (j - points // 2) * box / points
+    mass: Formula
+    trap: Formula
+    interaction: Formula  # g in (g/2) ∫ψ†²ψ²
+
+
+@dataclass(frozen=True)
+class Run:
+    trajectories: int
+    seed: int | None
+    step_check: float
+    target_error: Mapping[str, float]  # by observable; empty where there is no target
+
+
+@dataclass(frozen=True)
+class Output:
+    trajectories: int = 0
+    histograms: bool = False
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that is needed to read the job again, and to point into it."""
+
+    name: str
+    text: str
+    overrides: tuple[str, ...] = ()
+    files: Mapping[str, str] = field(default_factory=dict)  # the text of each table that the job names
+    places: Mapping[str, str] = field(default_factory=dict)  # "model.jumps[1]" -> "job.toml, line 7"
+
+    def error(self, key: str, cause: str) -> InputError:
+        """An error at a dotted key, or at the nearest enclosing key that the job has."""
+        known = key
+        while known and known not in self.places:
+            known = known[: max(known.rfind("."), known.rfind("["), 0)]
+        return InputError(f"{self.places.get(known, self.name)}: {key}: {cause}")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    source: Source
+    title: str
+    dynamics: Model | Equations
+    initial: Mapping[str, State]  # every mode of a Model; empty for Equations and thermal runs
+    gauge: Gauge
+    schedule: Schedule  # of a thermal run: inverse temperatures
+    thermal: Thermal | None
+    space: Lattice | Grid | None
+    observables: Mapping[str, Formula]  # as written, with or without <...>
+    scan: Mapping[str, tuple[complex, ...]]
+    points: tuple[Values, ...]  # each combination of `scan` in C order, with coordinates x, y, z; at least one
+    run: Run
+    output: Output

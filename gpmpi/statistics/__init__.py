@@ -1,0 +1,1 @@
+"""Weighted sums, their merge, estimates with errors, and the verdict. Pure NumPy."""

@@ -1,0 +1,137 @@
+"""Sums over trajectories, and their exact merge.
+
+The first axis of every array is the row: one sample time at one scan point. A trajectory gives each row
+a weight w = Re Ω and weighted moments f, both divided by exp(scale) so that neither can overflow.
+Trajectory j belongs to batch j mod the number of batches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+BATCHES = 64
+TAIL = 64  # how many of the largest values are kept, to measure a tail
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    scale: np.ndarray  # [row]
+    weight: np.ndarray  # [row, batch]: Σw
+    moments: dict[str, np.ndarray]  # by observable, [row, part, entry, batch]: Σf; big ones have few batches
+
+    def merge(self, other: Batches) -> Batches:
+        scale = np.maximum(self.scale, other.scale)
+        mine, theirs = np.exp(self.scale - scale), np.exp(other.scale - scale)
+
+        def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return by_row(mine, a) + by_row(theirs, b)
+
+        moments = {name: add(sums, other.moments[name]) for name, sums in self.moments.items()}
+        return Batches(scale, add(self.weight, other.weight), moments)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Second moments about the best multiple of the weight, so that a large mean costs no digits."""
+
+    centre: np.ndarray  # [row, part, entry]: c = Σfw / Σw²
+    scatter: np.ndarray  # [row, part, part, entry]: Σ(f - cw)(f - cw)
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    count: int  # trajectories started
+    lost: np.ndarray  # [row]: those that have diverged by then; they add nothing to the other sums
+    batches: Batches
+    weight_square: np.ndarray  # [row]: Σw²
+    spreads: dict[str, Spread]
+    # [row, TAIL], rising, padded with -inf: ln of the largest values of "weight" (|Ω|), of "peak" (the
+    # largest size since the last sample) and of "moment/NAME/PART" (|f|, for observables with one entry).
+    tails: dict[str, np.ndarray]
+    histograms: dict[str, np.ndarray]  # [row, bin]: "weight" and "size", where the job asks for them
+    checks: dict[str, Batches]  # "coarse" and "fine": the same trajectories at the step and at half of it
+
+    def merge(self, other: Sums) -> Sums:
+        batches = self.batches.merge(other.batches)
+        mine, theirs = (np.exp(2 * (sums.batches.scale - batches.scale)) for sums in (self, other))
+        my_square, their_square = mine * self.weight_square, theirs * other.weight_square
+        square = my_square + their_square
+        their_share = their_square / np.where(square > 0, square, 1)
+
+        def join(a: Spread, b: Spread) -> Spread:
+            gap = b.centre - a.centre
+            between = by_row(my_square * their_share, gap[:, :, None] * gap[:, None, :])
+            scatter = by_row(mine, a.scatter) + by_row(theirs, b.scatter) + between
+            return Spread(a.centre + by_row(their_share, gap), scatter)
+
+        both_checked = self.checks and other.checks
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Sums(
+                self.count + other.count,
+                self.lost + other.lost,
+                batches,
+                square,
+                {name: join(spread, other.spreads[name]) for name, spread in self.spreads.items()},
+                {name: largest(np.hstack([tail, other.tails[name]])) for name, tail in self.tails.items()},
+                {name: counts + other.histograms[name] for name, counts in self.histograms.items()},
+                {name: sums.merge(other.checks[name]) for name, sums in self.checks.items()}
+                if both_checked
+                else self.checks or other.checks,
+            )
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Everything by a path, as it is stored."""
+        arrays = {"count": np.array(self.count), "lost": self.lost, "weight_square": self.weight_square}
+        for prefix, batches in {"batches": self.batches, **_under("checks", self.checks)}.items():
+            arrays |= {f"{prefix}/scale": batches.scale, f"{prefix}/weight": batches.weight}
+            arrays |= _under(f"{prefix}/moments", batches.moments)
+        for name, spread in self.spreads.items():
+            arrays |= {f"centre/{name}": spread.centre, f"scatter/{name}": spread.scatter}
+        return arrays | _under("tails", self.tails) | _under("histograms", self.histograms)
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, np.ndarray]) -> Sums:
+        def below(prefix: str) -> dict[str, np.ndarray]:
+            start = prefix + "/"
+            return {path.removeprefix(start): arrays[path] for path in arrays if path.startswith(start)}
+
+        def batches(prefix: str) -> Batches:
+            return Batches(arrays[f"{prefix}/scale"], arrays[f"{prefix}/weight"], below(f"{prefix}/moments"))
+
+        return Sums(
+            int(arrays["count"]),
+            arrays["lost"],
+            batches("batches"),
+            arrays["weight_square"],
+            {name: Spread(centre, arrays[f"scatter/{name}"]) for name, centre in below("centre").items()},
+            below("tails"),
+            below("histograms"),
+            {name: batches(f"checks/{name}") for name in ("coarse", "fine") if below(f"checks/{name}")},
+        )
+
+    @staticmethod
+    def stack(pieces: Sequence[Sums]) -> Sums:
+        """The rows of several sums over the same trajectories, one after another."""
+        if len(pieces) == 1:
+            return pieces[0]
+        stored = [piece.to_arrays() for piece in pieces]
+        rows = {path: np.concatenate([one[path] for one in stored]) for path in stored[0] if path != "count"}
+        return Sums.from_arrays({"count": stored[0]["count"], **rows})
+
+
+def by_row(factors: np.ndarray, array: np.ndarray) -> np.ndarray:
+    return factors.reshape(-1, *[1] * (array.ndim - 1)) * array
+
+
+def largest(values: np.ndarray) -> np.ndarray:
+    """The TAIL largest along the last axis, rising."""
+    if values.shape[-1] > 2 * TAIL:
+        values = np.partition(values, -TAIL)[..., -TAIL:]
+    return np.sort(values)[..., -TAIL:]
+
+
+def _under(prefix: str, items: Mapping) -> dict:
+    return {f"{prefix}/{name}": item for name, item in items.items()}

@@ -1,0 +1,1 @@
+"""Operators to Itô equations, gauges, Stratonovich form, states and moments. The only SymPy."""
