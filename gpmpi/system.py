@@ -1,0 +1,73 @@
+"""The one description of a stochastic system, which the theory makes and the kernel compiles.
+
+    dx_j = drift_j dt + noise_jk ∘ dW_k
+
+in the Stratonovich sense, with complex x, real W, and every gauge already applied. On a lattice these are
+one site's equations. Formulas name variables, parameters, t, and the special names below, which no job can
+spell as a name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gpmpi.formula import Formula
+from gpmpi.statistics.layout import Moment
+
+LOG_WEIGHT = "ln(weight)"
+END = "end()"  # the last sample time
+START_OCCUPATION = "start()"  # n₀ of a thermal run
+
+
+def conjugate_name(mode: str) -> str:
+    """The variable β of a mode; α has the mode's own name."""
+    return f"dag({mode})"
+
+
+def hop_name(variable: str) -> str:
+    """With hopping Σ h_ij a_i† a_j: Σ_j h_ij α_j for a variable α, and Σ_j conj(h_ij) β_j for a β."""
+    return f"hop({variable})"
+
+
+def draw_name(index: int) -> str:
+    """A standard normal number, drawn once for each trajectory and site."""
+    return f"normal({index})"
+
+
+@dataclass(frozen=True)
+class System:
+    variables: tuple[str, ...]  # LOG_WEIGHT is the last, where trajectories have weights
+    noises: tuple[str, ...]
+    drift: tuple[Formula, ...]
+    noise: tuple[Mapping[str, Formula], ...]  # for each variable, by noise; zeros are left out
+    initial: tuple[Formula, ...]  # of parameters and draws
+    draws: int
+    potential: bool  # whether the mean weight may leave 1
+    # What the formulas take each parameter for: "complex", "real" or "nonnegative".
+    kinds: Mapping[str, str]
+
+    @property
+    def weighted(self) -> bool:
+        return self.variables[-1] == LOG_WEIGHT
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A function of moments. A trajectory gives each part X of a moment the value Re(X Ω).
+
+    A real moment has one part; a complex one has two, whose means are its real and imaginary parts.
+    On a lattice, a part may hold `site` nodes (whose value names a variable) and `mean` and `sum` nodes.
+    """
+
+    formula: Formula  # of t, parameters and `moment_name`s
+    moments: tuple[Moment, ...]
+    parts: tuple[Formula, ...]  # of variables, t and parameters
+    real: bool
+
+
+@dataclass(frozen=True)
+class Derivation:
+    system: System
+    observables: Mapping[str, Observable]
+    choices: Mapping[str, str]  # for people: "drift_gauge", "diffusion_gauge", "gauge_reason"
