@@ -1,0 +1,7 @@
+import os
+from pathlib import Path
+
+# One cache for the whole suite and for the processes that it starts, apart from the user's own.
+os.environ.setdefault("GPMPI_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "gpmpi"))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
