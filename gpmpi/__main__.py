@@ -1,0 +1,5 @@
+import sys
+
+from gpmpi.cli import main
+
+sys.exit(main())

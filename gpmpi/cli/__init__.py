@@ -1,0 +1,160 @@
+"""The `gpmpi` command.
+
+Each command is a module here with HELP, EXAMPLE, `add_arguments(parser)` and `execute(arguments)`, which
+returns the exit status and holds the heavy imports.
+"""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import contextlib
+import difflib
+import importlib
+import io
+import os
+import sys
+import time
+import unicodedata
+from collections.abc import Sequence
+from typing import NoReturn
+
+from gpmpi.errors import InputError, RunError
+from gpmpi.version import __version__
+
+COMMANDS = ("run", "check", "derive", "exact", "show", "plot", "merge", "slurm", "example", "doctor")
+FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+_PLAIN = {"±": "+-", "†": "^+", "−": "-", "–": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "√": "sqrt"}
+_EPILOG = """example:
+  gpmpi example absorber > job.toml
+  gpmpi run job.toml -o result.h5
+  gpmpi plot result.h5 -o result.png
+
+`gpmpi COMMAND --help` tells more.
+Exit status: 0 done, 1 failed, 2 bad input, 75 stopped early and can be resumed."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    _spell_out_what_cannot_be_printed()
+    try:
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except InputError as error:
+        _complain_once(f"gpmpi: {error}")
+        return BAD_INPUT
+    except BrokenPipeError:
+        _abandon_output()
+        return BROKEN_PIPE
+    except (RunError, OSError, MemoryError) as error:
+        print(f"gpmpi: {_cause(error)}", file=sys.stderr)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _abandon_output()
+        return FAILED
+    except KeyboardInterrupt:
+        _complain_once("gpmpi: interrupted")
+        return INTERRUPTED
+    return status
+
+
+def is_first_rank() -> bool:
+    """What the launcher says, for MPI may not have started. True without a launcher."""
+    in_step = ("SLURM_PROCID",) if "SLURM_STEP_NUM_TASKS" in os.environ else ()
+    ranks = [os.environ[name] for name in (*_RANK_VARIABLES, *in_step) if name in os.environ]
+    return not ranks or ranks[0] == "0"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\n{self.format_usage()}`{self.prog} --help` shows an example.")
+
+
+def _dispatch(words: list[str]) -> int:
+    if words[:1] == ["help"]:
+        words = [*words[1:2], "--help"]
+    if words and not words[0].startswith("-") and words[0] not in COMMANDS:
+        raise _unknown_command(words[0])
+    quiet = contextlib.nullcontext() if is_first_rank() else contextlib.redirect_stdout(io.StringIO())
+    try:
+        with quiet:
+            arguments = _parse(words or ["--help"])
+    except SystemExit as stop:  # after --help or --version
+        return int(stop.code or 0)
+    return arguments.execute(arguments)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    layout = argparse.RawDescriptionHelpFormatter
+    description = "Bosonic master equations by the gauge-P method."
+    parser = _Parser(prog="gpmpi", description=description, epilog=_EPILOG, formatter_class=layout)
+    parser.add_argument("--version", action="version", version=f"gpmpi {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in words[:1] if words[0] in COMMANDS else COMMANDS:
+        module = importlib.import_module(f"gpmpi.cli.{name}")
+        example = "example:\n" + "\n".join(
+            f"  {line.strip()}" for line in module.EXAMPLE.strip().splitlines()
+        )
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.HELP, epilog=example, formatter_class=layout
+        )
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+        if name == words[0]:
+            return command.parse_intermixed_args(words[1:])
+    return parser.parse_args(words)
+
+
+def _unknown_command(word: str) -> InputError:
+    close = difflib.get_close_matches(word.lower(), COMMANDS, 1)
+    by_suffix = {".toml": f"run {word}", ".h5": f"show {word}"}.get(os.path.splitext(word)[1])
+    guess = by_suffix or (close and close[0])
+    mend = f"Did you mean `gpmpi {guess}`?" if guess else f"The commands are {', '.join(COMMANDS)}."
+    return InputError(f"there is no command {word!r}. {mend}")
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory. `gpmpi check JOB` estimates what a job needs."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def _complain_once(message: str) -> None:
+    """Every rank meets the same bad input, and the first one says so."""
+    if is_first_rank():
+        print(message, file=sys.stderr, flush=True)
+    else:
+        time.sleep(2)  # a launcher may end all ranks, the speaker too, as soon as one of them fails
+
+
+def _abandon_output() -> None:
+    """Python flushes the output once more as it exits, and would complain again."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _spell_out_what_cannot_be_printed() -> None:
+    codecs.register_error("gpmpi-spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="gpmpi-spell")
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
+
+
+def _in_ascii(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK"):
+        letter = name.split()[-1].replace("LAMDA", "LAMBDA")
+        return letter.title() if "CAPITAL" in name else letter.lower()
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    if plain and "SUPERSCRIPT" in name:
+        return f"^{plain}"
+    return _PLAIN.get(character) or plain or character.encode("ascii", "backslashreplace").decode()

@@ -1,0 +1,85 @@
+"""Replace a file all at once or not at all, whatever happens to the process or the disk."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpmpi.errors import InputError, RunError
+
+
+@contextlib.contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """Gives a draft to write beside `path`. When the block ends well, the draft takes that name.
+
+    An OSError becomes a RunError, and leaves the old file as it was. Drafts of killed writers are removed.
+    """
+    target = Path(os.path.realpath(path))  # through a link, and not over it
+    _check_kind(path, target)
+    draft = _new_draft(target)
+    try:
+        _remove_drafts(target)
+        yield draft
+        _flush(draft)
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        kept = " The file that was there is unchanged." if os.path.exists(target) else ""
+        raise RunError(f"{path}: cannot be written: {error.strerror or error}.{kept}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+    with contextlib.suppress(OSError):  # some file systems cannot flush a folder
+        _flush(target.parent)
+
+
+def check_output(path: str | Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, an output that exists unasked or that cannot be written."""
+    target = Path(os.path.realpath(path))
+    _check_kind(path, target)
+    if os.path.exists(target) and not overwrite:
+        raise InputError(f"{path} exists already. Name another file with -o, or add --overwrite.")
+    if not os.path.isdir(target.parent):
+        raise InputError(f"{path}: there is no folder {Path(path).parent}. Make it, or name another file.")
+    probe = _new_draft(target)
+    try:
+        with contextlib.suppress(FileNotFoundError):
+            target.stat()  # fails for a name that is too long
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Name another file.") from error
+
+
+def _check_kind(path: str | Path, target: Path) -> None:
+    if os.path.exists(target) and not os.path.isfile(target):
+        kind = "a folder" if os.path.isdir(target) else "not an ordinary file"
+        raise InputError(f"{path} is {kind}. Name a file to write.")
+
+
+def _draft_prefix(target: Path) -> str:
+    return f".gpmpi-draft-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def _new_draft(target: Path) -> Path:
+    return target.with_name(_draft_prefix(target) + uuid.uuid4().hex[:12])
+
+
+def _remove_drafts(target: Path) -> None:
+    with contextlib.suppress(OSError):
+        for draft in target.parent.glob(_draft_prefix(target) + "*"):
+            draft.unlink()
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

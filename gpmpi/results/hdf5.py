@@ -1,0 +1,147 @@
+"""Open HDF5 files so that every failure is one clear message.
+
+Files are opened by Python and handed to HDF5, whose own locks fail on many cluster file systems.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.results.record import Unfilled
+from gpmpi.version import __version__
+
+FORMAT = "gpmpi result"
+FORMAT_VERSION = 1
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# What h5py, NumPy and json raise on meeting something other than what was written.
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError, OverflowError)
+
+
+class _PatientFile(io.FileIO):
+    """Keeps a failure to write until HDF5 has closed the file, for HDF5 does not survive one."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = memoryview(content).cast("B")
+        size = len(left)
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextlib.contextmanager
+def creating(path: Path) -> Iterator[h5py.File]:
+    with _PatientFile(path, "w+") as raw:
+        try:
+            # From the format of HDF5 1.8 on, the structure carries checksums and attributes may be large.
+            with h5py.File(raw, "w", libver=("v108", "v108")) as file:
+                file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure
+
+
+def reserve(path: Path) -> None:
+    """Claim the disk under a file's unfilled parts now, while a full disk can be told to the user."""
+    if hasattr(os, "posix_fallocate"):
+        with open(path, "r+b") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
+def put(group: h5py.Group, path: str, array: Any) -> h5py.Dataset:
+    if not isinstance(array, Unfilled):
+        return group.create_dataset(path, data=array)
+    # With its place in the file fixed now, any one rank can write the dataset without the others.
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return group.create_dataset(path, array.shape, array.dtype, dcpl=properties)
+
+
+def storable(text: str) -> str:
+    """HDF5's strings hold neither a NUL nor the stray bytes of a file's name."""
+    return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
+
+
+def strings(texts: Any) -> np.ndarray:
+    return np.array([storable(text) for text in texts], h5py.string_dtype())
+
+
+def is_hdf5(path: str | Path) -> bool:
+    if not os.path.isfile(path):  # reading a pipe would use it up
+        return False
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(len(SIGNATURE)) == SIGNATURE
+    return False
+
+
+@contextlib.contextmanager
+def reading(path: str | Path) -> Iterator[h5py.File]:
+    """A result file of a version that can be read. Damage met inside the block is an InputError."""
+    try:
+        raw = open(path, "rb")  # noqa: SIM115
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    with raw:
+        _check_signature(path, raw.read(len(SIGNATURE)))
+        try:
+            with h5py.File(raw, "r") as file:
+                _check_format(path, file)
+                yield file
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise _damaged(path, error) from error
+
+
+def _check_signature(path: str | Path, start: bytes) -> None:
+    if not start:
+        raise InputError(f"{path} is empty. Copy the result again, or repeat the run.")
+    if not SIGNATURE.startswith(start):
+        is_job = str(path).lower().endswith(".toml")
+        mend = f" It looks like a job: make its result with `gpmpi run {path}`." if is_job else ""
+        raise InputError(f"{path} is not a gpmpi result: it is not an HDF5 file.{mend}")
+
+
+def _check_format(path: str | Path, file: h5py.File) -> None:
+    if str(file.attrs.get("format")) != FORMAT:
+        raise InputError(f"{path} is an HDF5 file, but not a gpmpi result.")
+    version = int(file.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} comes from a newer gpmpi: its format version is {version}, and gpmpi {__version__} "
+            f"reads up to version {FORMAT_VERSION}. Upgrade gpmpi."
+        )
+
+
+def _damaged(path: str | Path, error: Exception) -> InputError:
+    if "truncated file" in str(error) or os.path.getsize(path) < 512:
+        return InputError(f"{path} is cut short, as by a copy that did not finish. Copy it again.")
+    return InputError(f"{path} is damaged or cut short ({error}). Copy it again, or repeat the run.")

@@ -1,0 +1,122 @@
+"""All that a result file holds. A checkpoint is the record of an unfinished run."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmpi.job.spec import Grid, Job, Source
+from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.plan import Plan
+from gpmpi.statistics.summary import Summary
+from gpmpi.statistics.sums import Sums
+from gpmpi.version import __version__
+
+# Why a run stopped.
+FINISHED = "finished"  # all its trajectories are done
+TARGET_ERROR = "target_error"  # the errors reached the job's target
+LIMIT = "limit"  # the trajectories ran out before the errors reached the job's target
+UNFINISHED = "unfinished"  # it can be resumed
+
+GAUGE_P = "gauge-P"
+EXACT = "exact"
+
+HISTOGRAM_EDGES = np.linspace(-20, 20, 161)  # of log10
+
+
+class Span(NamedTuple):
+    """The trajectories first, first + 1, ... of one seed."""
+
+    seed: int
+    first: int
+    trajectories: int
+
+
+@dataclass(frozen=True)
+class Unfilled:
+    """Stands for an array that the file makes room for, and that its owner writes afterwards."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Where the numbers came from. `provenance_of` fills in what the job and this machine tell."""
+
+    source: Source
+    title: str
+    requested: int  # the trajectories that the job asks for
+    spans: tuple[Span, ...]  # the trajectories that belong to this file; a merged result has several
+    sites: tuple[Axis, ...]  # the axes of the job's lattice or grid
+    versions: Mapping[str, str]
+    created: str
+    solver: str = GAUGE_P
+    ranks: int = 1
+    writer: str = "serial"  # or "mpio"
+    processor: str = ""
+    seconds: float = 0.0  # by the clock, over all resumptions
+
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(span.seed for span in self.spans))
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    provenance: Provenance
+    plan: Plan
+    summary: Summary
+    trajectories: int  # those that are done
+    status: str = FINISHED
+    sums: Sums | None = None  # over all trajectories that are done
+    # The finished subtrees, under any tuples of whole numbers that are not negative.
+    subtrees: Mapping[tuple[int, ...], Sums] = field(default_factory=dict)
+    # Whole trajectories by variable, and "log_weight". Axes: trajectory, scan parameters, time, sites.
+    kept: Mapping[str, np.ndarray | Unfilled] = field(default_factory=dict)
+    bookkeeping: Mapping[str, Any] = field(default_factory=dict)  # what else resuming needs; stored as JSON
+
+
+def provenance_of(job: Job, spans: Iterable[tuple[int, int, int]] = (), **facts: Any) -> Provenance:
+    """The provenance of a result made here and now. `facts` are any other fields of Provenance."""
+    known: dict[str, Any] = {
+        "source": job.source,
+        "title": job.title,
+        "requested": job.run.trajectories,
+        "spans": tuple(Span(*map(int, span)) for span in spans),
+        "sites": site_axes(job),
+        "versions": versions("numpy", "h5py", "sympy", "numba", "llvmlite", "scipy", "mpi4py"),
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    return Provenance(**known | facts)
+
+
+def site_axes(job: Job) -> tuple[Axis, ...]:
+    space = job.space
+    if space is None:
+        return ()
+    if isinstance(space, Grid):
+        sides = zip("xyz", space.shape, space.box, strict=False)
+        return tuple(Axis(name, (np.arange(n) - n // 2) * length / n) for name, n, length in sides)
+    names = "xyz" if space.regular else ["site"]
+    return tuple(Axis(name, np.arange(n)) for name, n in zip(names, space.shape, strict=False))
+
+
+@cache
+def versions(*packages: str) -> dict[str, str]:
+    """The versions of gpmpi, Python and those of `packages` that are installed, with none imported."""
+    from importlib import metadata
+
+    found = {"gpmpi": __version__, "python": platform.python_version()}
+    for package in packages:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

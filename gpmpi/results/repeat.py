@@ -1,0 +1,27 @@
+"""A job from wherever one can be: a job file, a dict, or the result that it once made."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpmpi.job import read_job, reread_job
+from gpmpi.job.spec import Job, Source
+from gpmpi.results.hdf5 import is_hdf5
+from gpmpi.results.store import job_source
+
+JobLike = str | os.PathLike | Mapping[str, Any] | Source | Job
+
+
+def open_job(job: JobLike, overrides: Sequence[str] = ()) -> Job:
+    overrides = (overrides,) if isinstance(overrides, str) else tuple(overrides)
+    if isinstance(job, Job):
+        return open_job(job.source, overrides) if overrides else job
+    if isinstance(job, Source):
+        return reread_job(replace(job, overrides=(*job.overrides, *overrides)))
+    if isinstance(job, str | os.PathLike):
+        path = os.fspath(job)
+        return open_job(job_source(path), overrides) if is_hdf5(path) else read_job(path, overrides)
+    return read_job(job, overrides)
