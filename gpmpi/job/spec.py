@@ -146,6 +146,8 @@ class Job:
     space: Lattice | Grid | None
     observables: Mapping[str, Formula]  # as written, with or without <...>
     scan: Mapping[str, tuple[complex, ...]]
-    points: tuple[Values, ...]  # each combination of `scan` in C order, with coordinates x, y, z; at least one
+    points: tuple[
+        Values, ...
+    ]  # each combination of `scan` in C order, with coordinates x, y, z; at least one
     run: Run
     output: Output

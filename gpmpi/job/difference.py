@@ -1,0 +1,117 @@
+"""Whether two jobs ask for the same numbers, so that their sums may be joined."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import CONSTANTS, FUNCTIONS, Formula, evaluate, number
+from gpmpi.job.spec import Equations, Grid, Job
+from gpmpi.job.trees import rebuild, spell, spell_number
+from gpmpi.job.wording import describe, listing, shorten
+
+_ARITHMETIC = (*FUNCTIONS, "add", "mul", "neg", "div", "pow", "dag")
+_ORDERED = ("observables", "scan")  # their order is that of the sums
+_JOB_KEYS = {"steps": "step", "periodic": "boundary"}
+
+
+def job_difference(a: Job, b: Job) -> str | None:
+    """The first difference, as a phrase that begins with its key, or None.
+
+    Titles, comments, spelling, unused parameters, trajectories, seeds and target errors do not count.
+    """
+    first, second = _tables(a), _tables(b)
+    return next(_differences("", first, second), None) or next(_parameter_differences(a, b, first), None)
+
+
+def _tables(job: Job) -> dict[str, Any]:
+    tables = {
+        "sde" if isinstance(job.dynamics, Equations) else "model": job.dynamics,
+        "grid" if isinstance(job.space, Grid) else "lattice": job.space,
+        "thermal": job.thermal,
+        "initial": {mode: {"state": state.kind, **state.arguments} for mode, state in job.initial.items()},
+        "gauge": job.gauge,
+        "time": job.schedule,
+        "observables": job.observables,
+        "scan": job.scan,
+        "run": {"step_check": job.run.step_check},
+        "output": job.output,
+    }
+    return {key: _plain(table) for key, table in tables.items() if table is not None}
+
+
+def _plain(value: Any) -> Any:
+    """Dicts and lists, with every formula in one spelling."""
+    if isinstance(value, Formula):
+        return rebuild(value, _respelt)
+    if is_dataclass(value):
+        value = {_JOB_KEYS.get(field.name, field.name): getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {key if isinstance(key, str) else ",".join(key): _plain(item) for key, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
+def _respelt(node: Formula) -> Formula:
+    if node.op == "name" and node.value in CONSTANTS:
+        return number(CONSTANTS[node.value])
+    if node.op in _ARITHMETIC and all(arg.op == "number" for arg in node.args):
+        return number(evaluate(node, {}))
+    if node.op in ("add", "mul"):
+        parts = [part for arg in node.args for part in (arg.args if arg.op == node.op else (arg,))]
+        if len(numbers := tuple(part for part in parts if part.op == "number")) > 0:
+            parts = [_respelt(Formula(node.op, numbers)), *(part for part in parts if part.op != "number")]
+        return Formula(node.op, tuple(parts))
+    return Formula("expect", node.args) if node.op == "expect" else node
+
+
+def _differences(key: str, a: Any, b: Any) -> Iterator[str]:
+    if isinstance(a, dict) and isinstance(b, dict):
+        yield from _table_differences(key, a, b)
+    elif isinstance(a, list | np.ndarray) and isinstance(b, list | np.ndarray):
+        if len(a) != len(b):
+            yield f"{key} has {len(a)} entries in one job and {len(b)} in the other"
+        else:
+            indices = np.flatnonzero(a != b)[:1] if isinstance(a, np.ndarray) else range(len(a))
+            for index in indices:
+                yield from _differences(f"{key}[{index}]", a[index], b[index])
+    elif isinstance(a, np.ndarray) or isinstance(b, np.ndarray) or a != b:
+        yield f"{key} is {_shown(a)} in one job and {_shown(b)} in the other"
+
+
+def _table_differences(key: str, a: dict[str, Any], b: dict[str, Any]) -> Iterator[str]:
+    for inner in a | b:
+        path = f"{key}.{inner}" if key else inner
+        if inner in a and inner in b:
+            yield from _differences(path, a[inner], b[inner])
+        else:
+            yield f"{path if key else f'[{inner}]'} is in only one of the jobs"
+    if key in _ORDERED and list(a) != list(b):
+        yield f"[{key}] has the order {listing(a)} in one job and {listing(b)} in the other"
+
+
+def _parameter_differences(a: Job, b: Job, tables: dict[str, Any]) -> Iterator[str]:
+    used = {word for formula in _formulas(tables) for word in formula.names()}
+    for word in [word for word in {**a.points[0], **b.points[0]} if word in used]:
+        for first, second in zip(a.points, b.points, strict=True):
+            yield from _differences(f"parameters.{word}", first.get(word), second.get(word))
+
+
+def _formulas(value: Any) -> Iterator[Formula]:
+    if isinstance(value, Formula):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _formulas(item)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Formula):
+        return f'"{shorten(spell(value), 120)}"'
+    if isinstance(value, float | complex):
+        return spell_number(value)
+    if isinstance(value, np.ndarray):
+        return "given by site"
+    return "left out" if value is None else describe(value)

@@ -1,0 +1,83 @@
+"""[model] and [sde]: what is to be integrated."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from gpmpi.formula import Formula
+from gpmpi.job.entry import Entry
+from gpmpi.job.names import Names
+from gpmpi.job.scope import Scope
+from gpmpi.job.spec import Equations, Model
+from gpmpi.job.trees import spell
+from gpmpi.job.wording import shorten
+
+MODEL_KEYS = ("modes", "hamiltonian", "jumps")
+SDE_KEYS = ("variables", "noises", "drift", "noise", "potential", "calculus")
+
+
+def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
+    variables = names.declare_list(entry, kind)
+    if not variables:
+        raise entry.must_be('a list of one or more names, such as ["a"]')
+    return variables
+
+
+def read_model(keys: dict[str, Entry], modes: tuple[str, ...], scope: Scope) -> Model:
+    hamiltonian = keys["hamiltonian"].otherwise(0)
+    terms = [scope.operator(term) for term in hamiltonian.items()] or [Formula("number", value=0.0)]
+    jumps = tuple(_read_jump(jump, scope) for jump in keys["jumps"].items())
+    return Model(modes, terms[0] if len(terms) == 1 else Formula("add", tuple(terms)), jumps)
+
+
+def _read_jump(entry: Entry, scope: Scope) -> Formula:
+    jump = scope.operator(entry)
+    # The phase of a jump is lost, so a negative rate under a root would act as a positive one.
+    for rate in (node.args[0] for node in jump.walk() if node.op == "sqrt"):
+        for value, point in scope.parameters.values(rate) if scope.is_number(rate) else ():
+            if np.any(bad := (np.imag(value) == 0) & (np.real(value) < 0)):
+                raise entry.error(
+                    f"the rate {shorten(spell(rate))} is negative{scope.parameters.where(rate, point, bad)}. "
+                    "Rates are 0 or more; gain is a jump with dag(a)."
+                )
+    return jump
+
+
+def read_equations(
+    keys: dict[str, Entry], initial: Entry, variables: tuple[str, ...], noises: tuple[str, ...], scope: Scope
+) -> Equations:
+    def by_variable(entry: Entry) -> dict[str, Entry]:
+        return _by_name(entry, variables, "one of sde.variables")
+
+    def formulas(entries: dict[str, Entry]) -> dict[str, Formula]:
+        return {key: scope.formula(entry, "variable") for key, entry in entries.items()}
+
+    rows, starts, draws = by_variable(keys["noise"]), by_variable(initial), itertools.count()
+    return Equations(
+        variables=variables,
+        noises=noises,
+        drift=formulas(by_variable(keys["drift"])),
+        noise={key: formulas(_by_name(row, noises, "one of sde.noises")) for key, row in rows.items()},
+        potential=scope.formula(keys["potential"].otherwise(0), "variable"),
+        calculus=keys["calculus"].otherwise("ito").choice("ito", "stratonovich"),
+        initial={key: _read_start(starts[key], scope, draws) for key in variables if key in starts},
+    )
+
+
+def _by_name(entry: Entry, known: tuple[str, ...], what: str) -> dict[str, Entry]:
+    """A table by name. Where there is only one name, its expression may stand alone."""
+    if entry and len(known) == 1 and not isinstance(entry.value, dict):
+        return {known[0]: entry}
+    return entry.by_name(known, what)
+
+
+def _read_start(entry: Entry, scope: Scope, draws: itertools.count[int]) -> Formula:
+    if isinstance(entry.value, dict):
+        raise entry.error(
+            'an [sde] starts from a number or an expression, such as "1 + normal()", not a state.'
+        )
+    formula = scope.formula(entry, "normal", draws=draws)
+    scope.parameters.forbid(formula, entry, "t")
+    return formula

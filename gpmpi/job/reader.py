@@ -1,0 +1,189 @@
+"""From a file or a dict to a Job."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from gpmpi.errors import InputError
+from gpmpi.job import limits, space
+from gpmpi.job.document import load_document
+from gpmpi.job.dynamics import MODEL_KEYS, SDE_KEYS, declare_variables, read_equations, read_model
+from gpmpi.job.entry import Entry, Origin, keyword
+from gpmpi.job.gauge import GAUGE_KEYS, read_gauge
+from gpmpi.job.names import COORDINATES, Names
+from gpmpi.job.observables import read_observables
+from gpmpi.job.parameters import Parameters
+from gpmpi.job.sampling import OUTPUT_KEYS, RUN_KEYS, read_output, read_run
+from gpmpi.job.schedule import THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
+from gpmpi.job.scope import Scope
+from gpmpi.job.sites import Files, Sites
+from gpmpi.job.spec import Equations, Grid, Job, Lattice, Model, Source
+from gpmpi.job.states import read_states
+from gpmpi.job.text import read_text
+from gpmpi.job.toml_write import to_toml
+from gpmpi.job.wording import Mistake, shorten
+
+KEYS = {
+    "model": MODEL_KEYS,
+    "sde": SDE_KEYS,
+    "gauge": GAUGE_KEYS,
+    "time": TIME_KEYS,
+    "thermal": THERMAL_KEYS,
+    "lattice": space.LATTICE_KEYS,
+    "grid": space.GRID_KEYS,
+    "run": RUN_KEYS,
+    "output": OUTPUT_KEYS,
+}
+TABLES = (*KEYS, "parameters", "scan", "initial", "observables")
+_HOMES = {key: f"{table}.{key}" for table in reversed(KEYS) for key in KEYS[table]}
+_CLASHES = (
+    ("sde", "model", "Give a master equation or stochastic equations, not both."),
+    ("lattice", "sde", "Equations by hand have no sites."),
+    ("grid", "sde", "Equations by hand have no sites."),
+    ("thermal", "sde", "A thermal run needs a Hamiltonian."),
+    ("grid", "lattice", "Choose one."),
+    ("time", "thermal", "A thermal run goes in inverse temperature: put samples and step in [thermal]."),
+    ("initial", "thermal", "A thermal run chooses its own start."),
+)
+
+
+def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Job:
+    """Read a job file, or a dict with the same tables. Each override is KEY=VALUE, as in "run.seed=2"."""
+    if not isinstance(job, str | os.PathLike | Mapping):
+        raise InputError(f"a job is the path of a job file or a dict, not {type(job).__name__}.")
+    changes = (overrides,) if isinstance(overrides, str) else tuple(overrides)
+    name = "job" if isinstance(job, Mapping) else shorten(os.fspath(job), 1000)
+    try:
+        if isinstance(job, Mapping):
+            text, legacy, folder = to_toml(job), False, Path()
+        else:
+            read = read_text(Path(job), limits.JOB_BYTES)
+            text, legacy, folder = read.content, read.legacy, Path(job).parent
+    except Mistake as mistake:
+        raise InputError(f"{name}: {mistake}") from None
+    return _read(name, text, changes, Files(folder, {}), legacy)
+
+
+def reread_job(source: Source) -> Job:
+    """The job that `source` came from, without touching the disk."""
+    return _read(source.name, source.text, tuple(source.overrides), Files(None, dict(source.files)))
+
+
+def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy: bool = False) -> Job:
+    document = load_document(name, text, overrides, legacy)
+    places: dict[str, str] = {}
+    source = Source(name, text, overrides, files.texts, places)
+    return _Reader(Entry(document.tables, "", (), Origin(source, document.places, places)), files).job()
+
+
+class _Reader:
+    """Reads the tables in the order in which they need one another: names, constants, sites, the rest."""
+
+    def __init__(self, root: Entry, files: Files) -> None:
+        self.source = root.origin.source
+        self.tables = root.keywords("title", *TABLES, misplaced=_HOMES | _parameter_homes(root))
+        homes = _HOMES | {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
+        self.keys = {table: self.tables[table].keywords(*KEYS[table], misplaced=homes) for table in KEYS}
+        self._check_tables()
+        names = Names()
+        self.variables, self.noises = self._declare(names)
+        parameters = Parameters(self.tables["parameters"], self.tables["scan"], names, self._coordinates())
+        self.scope = Scope(parameters, timeless=bool(self.tables["thermal"]))
+        self.geometry = self._geometry()
+        self.sites = Sites(self.geometry.shape, self.geometry.regular, files, parameters)
+        parameters.spread(self.geometry.coordinates(), self.sites.values)
+
+    def job(self) -> Job:
+        tables, keys, scope = self.tables, self.keys, self.scope
+        dynamics, place = self._dynamics(), self._space()
+        has_states = not (tables["sde"] or tables["thermal"])
+        initial = read_states(tables["initial"], self.variables, scope, self.sites) if has_states else {}
+        gauge = read_gauge(keys["gauge"], dynamics, scope)
+        thermal, schedule = (
+            read_thermal(keys["thermal"], scope)
+            if tables["thermal"]
+            else (None, read_time(keys["time"], scope))
+        )
+        observables = read_observables(tables["observables"], place, scope)
+        run = read_run(keys["run"], list(observables), scope)
+        output = read_output(keys["output"], run, scope)
+        scope.parameters.check_used()
+        return Job(
+            source=self.source,
+            title=self._title(),
+            dynamics=dynamics,
+            initial=initial,
+            gauge=gauge,
+            schedule=schedule,
+            thermal=thermal,
+            space=place,
+            observables=observables,
+            scan=scope.parameters.scan,
+            points=tuple(scope.parameters.points),
+            run=run,
+            output=output,
+        )
+
+    def _check_tables(self) -> None:
+        tables = self.tables
+        for table, rival, mend in _CLASHES:
+            if tables[table] and tables[rival]:
+                raise tables[table].error(f"[{table}] cannot go with [{rival}]. {mend}")
+        if not (tables["model"] or tables["sde"] or tables["grid"]):
+            raise tables["model"].error(
+                "is missing. A job needs [model], [sde] or [grid]; see `gpmpi example`."
+            )
+        if tables["thermal"] and self.keys["model"]["jumps"].items():
+            raise self.keys["model"]["jumps"].error(
+                "cannot go with [thermal], which needs only a Hamiltonian."
+            )
+
+    def _declare(self, names: Names) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        if self.tables["sde"]:
+            keys = self.keys["sde"]
+            return declare_variables(keys["variables"], names, "variable"), names.declare_list(
+                keys["noises"], "noise"
+            )
+        modes = self.keys["model"]["modes"]
+        return declare_variables(modes.otherwise("psi") if self.tables["grid"] else modes, names, "mode"), ()
+
+    def _coordinates(self) -> tuple[str, ...]:
+        if self.tables["lattice"]:
+            return COORDINATES[: space.count_axes(self.keys["lattice"]["shape"])]
+        if self.tables["grid"]:
+            return COORDINATES[: space.count_axes(self.keys["grid"]["points"], self.keys["grid"]["box"])]
+        return ()
+
+    def _geometry(self) -> space.Geometry:
+        if self.tables["lattice"]:
+            return space.lattice_geometry(self.keys["lattice"], self.scope)
+        return space.grid_geometry(self.keys["grid"], self.scope) if self.tables["grid"] else space.Geometry()
+
+    def _dynamics(self) -> Model | Equations:
+        if self.tables["sde"]:
+            return read_equations(
+                self.keys["sde"], self.tables["initial"], self.variables, self.noises, self.scope
+            )
+        return read_model(self.keys["model"], self.variables, self.scope)
+
+    def _space(self) -> Lattice | Grid | None:
+        if self.tables["lattice"]:
+            return space.read_lattice(self.keys["lattice"], self.variables, self.scope, self.sites)
+        return space.read_grid(self.keys["grid"], self.geometry, self.scope) if self.tables["grid"] else None
+
+    def _title(self) -> str:
+        title = self.tables["title"].otherwise(Path(self.source.name).stem)
+        if isinstance(title.value, list | dict):
+            raise title.must_be("text in quotes")
+        return "".join(c if c.isprintable() else " " for c in str(title.value)).strip()
+
+
+def _parameter_homes(root: Entry) -> dict[str, str]:
+    """For `--set gamma=1`, which means parameters.gamma."""
+    tables = [table for key, table in root.value.items() if keyword(key) == "parameters"]
+    return {
+        keyword(word): f"parameters.{word}" for table in tables if isinstance(table, dict) for word in table
+    }
