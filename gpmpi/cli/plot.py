@@ -1,0 +1,66 @@
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from gpmpi.errors import InputError
+
+HELP = "draw results with their error bands, several files overlaid"
+EXAMPLE = """gpmpi plot result.h5 exact.h5 -o result.png
+gpmpi plot scan.h5 --against gamma --time 2 --only n -o scan.pdf"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="results; exact ones are thin lines"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PICTURE",
+        help="a .png, .pdf or .svg (default: the first FILE's name)",
+    )
+    parser.add_argument("--only", action="append", default=[], metavar="NAME", help="just these observables")
+    parser.add_argument("--against", metavar="AXIS", help="the x axis of curves: time, or a scan parameter")
+    parser.add_argument(
+        "--time",
+        type=float,
+        metavar="T",
+        help="draw profiles, maps and scans at the sample nearest T, not the last",
+    )
+    parser.add_argument("--log", action="store_true", help="a logarithmic scale for the values")
+    parser.add_argument(
+        "--label", action="append", default=[], metavar="TEXT", help="a name in the legend; one for each FILE"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from gpmpi.results.panels import View
+    from gpmpi.results.result import chosen_names, load
+
+    results = [load(path) for path in arguments.files]
+    names = chosen_names(results, arguments.only)
+    if not names:
+        raise InputError(f"{arguments.files[0]} holds no results yet. Resume the run.")
+    labels = _labels(arguments.files, arguments.label)
+    output = arguments.output or arguments.files[0].with_suffix(".png")
+
+    from gpmpi.results.plot import MOST_PANELS, save_picture
+
+    if not save_picture(
+        output, results, labels, names, View(arguments.against, arguments.time), arguments.log
+    ):
+        print(f"gpmpi: only the first {MOST_PANELS} panels are drawn. Choose with --only.", file=sys.stderr)
+    print(f"Wrote {output}")
+    return 0
+
+
+def _labels(files: list[Path], given: list[str]) -> list[str]:
+    if given and len(given) != len(files):
+        raise InputError(
+            f"--label: give one for each of the {len(files)} files, or none; there are {len(given)}."
+        )
+    stems = [path.stem for path in files]
+    return given or (stems if len(set(stems)) == len(stems) else list(map(str, files)))

@@ -1,0 +1,72 @@
+"""How far one result lies from another, in standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.results.result import Observable, Result
+
+# Differences below this share of an observable's size are within the exact solver's own accuracy.
+RESOLUTION = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Both arrays have the observable's shape, and NaN where the reference has no such entry."""
+
+    reference: np.ndarray
+    distance: np.ndarray  # signed for a real mean
+
+
+def compare(result: Result, reference: Result, names: Iterable[str]) -> dict[str, Comparison]:
+    """The observables that both have, at the times, scan values and sites that both have."""
+    if result.thermal != reference.thermal:
+        raise InputError(
+            f"{reference.path} and {result.path} cannot be compared: only one of them is thermal."
+        )
+    shared = [name for name in names if name in reference]
+    if not shared:
+        raise InputError(f"{reference.path} has none of these observables: it has {', '.join(reference)}.")
+    for name in shared:
+        if set(result[name].axes) != set(reference[name].axes):
+            mine, theirs = (", ".join(one[name].axes) for one in (result, reference))
+            raise InputError(
+                f"{name} has the axes ({mine}) in {result.path} and ({theirs}) in {reference.path}. "
+                f"Make the reference from the same job: `gpmpi exact {result.path} -o FILE`."
+            )
+    comparisons = {name: _compare(result[name], reference[name]) for name in shared}
+    if all(np.isnan(one.reference).all() for one in comparisons.values()):
+        raise InputError(f"{reference.path} and {result.path} have no sample time and scan point in common.")
+    return comparisons
+
+
+def _compare(mine: Observable, theirs: Observable) -> Comparison:
+    order = [list(theirs.axes).index(name) for name in mine.axes]
+    places = np.ix_(*(_places(values, theirs.axes[name]) for name, values in mine.axes.items()))
+
+    def aligned(array: np.ndarray) -> np.ndarray:
+        padded = np.pad(array.transpose(order), (0, 1), constant_values=np.nan)
+        return padded[places]
+
+    reference = aligned(theirs.mean)
+    with np.errstate(all="ignore"):
+        gap = mine.mean - reference
+        error = np.hypot(mine.error, aligned(theirs.error))
+        resolution = RESOLUTION * np.max(np.abs(reference), where=np.isfinite(reference), initial=1e-6)
+        # Where nothing is random, as at the start or in a linear model, only the step makes an error.
+        noiseless = error <= RESOLUTION * np.abs(reference)
+        unit = np.where(noiseless, np.fmax(resolution, mine.step_error), error)
+        return Comparison(reference, (np.abs(gap) if np.iscomplexobj(gap) else gap) / unit)
+
+
+def _places(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Where each wanted value stands among those present, or -1."""
+    order = np.argsort(present)
+    above = np.searchsorted(present[order], wanted).clip(0, len(present) - 1)
+    below, above = order[np.maximum(above - 1, 0)], order[above]
+    nearest = np.where(np.abs(present[below] - wanted) < np.abs(present[above] - wanted), below, above)
+    return np.where(np.isclose(present[nearest], wanted, rtol=1e-9, atol=0), nearest, -1)
