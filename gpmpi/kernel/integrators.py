@@ -1,0 +1,61 @@
+"""The methods. Each takes one step of Stratonovich equations, with the Wiener increments held fixed.
+
+A method is written as its formula, on states that stand for generated code. `at` is a time within the
+step, as a fraction of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gpmpi.kernel.stepper import State, Stepper
+
+
+@dataclass(frozen=True)
+class Integrator:
+    step: Callable[[Stepper, State], State]
+    order: int  # weak order where the noises commute; it is 1 for all methods where they do not
+
+
+def midpoint(equations: Stepper, start: State) -> State:
+    """The semi-implicit midpoint method, with three iterations."""
+    middle = start
+    for _ in range(3):
+        half = equations.increment(middle, at=0.5, share=0.5)
+        middle = start + half
+    return middle + half
+
+
+def _runge_kutta(increment: Callable[[State, float], State], place: Callable[[State], State]) -> State:
+    """The classical rule. `place` turns a displacement from the start into a state."""
+    k1 = increment(place(State({})), 0.0)
+    k2 = increment(place(k1 * 0.5), 0.5)
+    k3 = increment(place(k2 * 0.5), 0.5)
+    k4 = increment(place(k3), 1.0)
+    return place((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6))
+
+
+def rk4(equations: Stepper, start: State) -> State:
+    """Runge–Kutta on drift and noise together."""
+    return _runge_kutta(equations.increment, start.__add__)
+
+
+def splitting(equations: Stepper, start: State) -> State:
+    """Strang's splitting: half the drift, the flow of the noise, half the drift; Runge–Kutta on each."""
+    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), start.__add__)
+    kicked = _runge_kutta(lambda x, at: equations.noise(x, 0.5), early.__add__)
+    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), kicked.__add__)
+
+
+def exponential(equations: Stepper, start: State) -> State:
+    """Runge–Kutta in the logarithm of each variable whose equation is proportional to it."""
+    return _runge_kutta(equations.growth, lambda displacement: equations.grown(start, displacement))
+
+
+INTEGRATORS = {
+    "midpoint": Integrator(midpoint, order=1),
+    "rk4": Integrator(rk4, order=1),
+    "splitting": Integrator(splitting, order=2),
+    "exponential": Integrator(exponential, order=1),
+}

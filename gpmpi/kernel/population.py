@@ -1,0 +1,106 @@
+"""The state of some trajectories, and the calls into compiled code that move it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.kernel import sizes
+from gpmpi.kernel.bonds import Bonds, bond_tables
+from gpmpi.kernel.program import Program, draw_program
+from gpmpi.kernel.sizes import Halving
+from gpmpi.kernel.tiling import Tiling, aligned_zeros
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    times: np.ndarray
+    table: np.ndarray
+    halving: Halving
+    skip: int  # the number of its first step, which addresses the random numbers
+
+
+class Bound:
+    """A program with its coefficients at one scan point."""
+
+    def __init__(
+        self, program: Program, tiling: Tiling, values: Mapping[str, Any], bonds: Sequence[Bonds] = ()
+    ) -> None:
+        self.program, self.values = program, values
+        fields = aligned_zeros(len(program.tables.fields) * tiling.stride).reshape(-1, tiling.stride)
+        for row, field in zip(fields, program.tables.field_values(values), strict=True):
+            row[: tiling.cells] = np.repeat(field, tiling.trajectories)
+        self.arrays = (program.tables.constant_values(values), fields, *bond_tables(bonds, tiling))
+        self.addresses = [array.ctypes.data for array in self.arrays]
+
+    def path(self, times: np.ndarray, halving: Halving = Halving.NONE, skip: int = 0) -> Path:
+        """The steps between `times`, or their halves. The first is step number `skip` of the plain run."""
+        if halving:
+            times, skip = np.insert(times, np.arange(1, len(times)), (times[:-1] + times[1:]) / 2), 2 * skip
+        table = self.program.tables.step_values(self.values, times[:-1], np.diff(times))
+        return Path(times, table, halving, skip)
+
+    def time_table(self, times: np.ndarray) -> np.ndarray:
+        return self.program.tables.step_values(self.values, times, np.zeros(len(times)))
+
+
+class Population:
+    """Trajectories `first` and on, in whole tiles. Arrays of their values have the axes [site, trajectory]."""
+
+    def __init__(
+        self, variables: Sequence[str], rows: int, tiling: Tiling, seed: int, first: int, count: int
+    ) -> None:
+        self.variables, self.tiling, self.count = list(variables), tiling, count
+        tiles = -(-count // tiling.trajectories)
+        self.capacity = tiles * tiling.trajectories
+        self._memory = aligned_zeros(tiles * rows * tiling.stride)
+        cells = self._memory.reshape(tiles, rows, -1)[:, :, tiling.lanes : tiling.lanes + tiling.cells]
+        # Axes: row, site, tile, trajectory in the tile. The variables' parts come first, then the peak.
+        self.rows = cells.reshape(tiles, rows, tiling.sites, -1).transpose(1, 2, 0, 3)[
+            : 2 * len(variables) + 1
+        ]
+        self._sizes = np.zeros(sizes.COUNT, np.int64)
+        self._sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, rows * tiling.stride, tiling.stride
+        self._sizes[[sizes.CELLS, sizes.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
+        self._sizes[[sizes.FIRST, sizes.SEED]] = first, seed - (seed >> 63 << 64)
+        self._addresses = self._memory.ctypes.data, self._sizes.ctypes.data
+
+    def __getitem__(self, variable: str) -> np.ndarray:
+        row = 2 * self.variables.index(variable)
+        values = np.empty(self.rows.shape[1:], complex)
+        values.real, values.imag = self.rows[row : row + 2]
+        return values.reshape(self.tiling.sites, self.capacity)
+
+    def __setitem__(self, variable: str, values: Any) -> None:
+        row = 2 * self.variables.index(variable)
+        spread = np.broadcast_to(values, (self.tiling.sites, self.capacity)).reshape(self.rows.shape[1:])
+        self.rows[row], self.rows[row + 1] = spread.real, spread.imag
+
+    def draws(self, count: int) -> list[np.ndarray]:
+        """The initial normal numbers. They pass through the first variable, so set it afterwards."""
+        found = []
+        for pair in range((count + 1) // 2):
+            self._sizes[sizes.START] = pair
+            draw_program().load()(*self._addresses, *[0] * 6)
+            both = self[self.variables[0]]
+            found += [both.real, both.imag]
+        # Whole vectors were filled, but the padding must hold zeros.
+        rows = self._memory.reshape(len(self.rows[0, 0]), -1, self.tiling.stride)
+        rows[:, :2, self.tiling.lanes + self.tiling.cells :] = 0
+        return found[:count]
+
+    def advance(self, steps: Bound, path: Path, start: int, stop: int) -> None:
+        """Go from path.times[start] to path.times[stop]."""
+        self._sizes[sizes.HALVING : sizes.STOP + 1] = path.halving, start + path.skip, stop + path.skip
+        constants, *others = steps.addresses
+        table = path.table.ctypes.data - path.skip * path.table.strides[0]
+        steps.program.load()(*self._addresses, constants, table, *others, 0)
+
+    def sample(self, values: Bound, table_row: np.ndarray, out: np.ndarray) -> None:
+        """Fill out[quantity, trajectory], as `sample_program` says."""
+        self._sizes[sizes.OUT_STRIDE] = out.strides[0] // out.itemsize
+        constants, *others = values.addresses
+        values.program.load()(*self._addresses, constants, table_row.ctypes.data, *others, out.ctypes.data)

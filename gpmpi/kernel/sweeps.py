@@ -1,0 +1,98 @@
+"""The graph of a step, as loops over the cells of a tile.
+
+A sum over bonds needs its neighbours' values, so it begins a new sweep; what one sweep leaves to a later
+one waits in a spare row. Without bonds the whole step is one sweep, and stays in registers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from gpmpi.kernel.graph import Real, Value, ancestors
+from gpmpi.kernel.printing import as_vector, indented, statements
+
+
+class Sweeps:
+    """`stores` gives the new value of each row. Rows from `first_spare` on are free."""
+
+    def __init__(self, stores: Mapping[int, Value], first_spare: int) -> None:
+        self.nodes = ancestors(stores.values())
+        self.rows = first_spare
+        self._stores = stores
+        self._sweep: dict[Real, int] = {}
+        for node in self.nodes:
+            latest = max((self._sweep[arg] for arg in node.args if isinstance(arg, Real)), default=0)
+            self._sweep[node] = latest + (node.op == "share" and not _is_whole_start(node))
+        self._last = max(self._sweep.values(), default=0)
+        self._last_use = {value: self._last for value in stores.values()}
+        for node in self.nodes:
+            for arg in node.args:
+                self._last_use[arg] = max(
+                    self._last_use.get(arg, 0), self._sweep[node] - (node.op == "share")
+                )
+        self._shared = {node: self._buffer(node) for node in self.nodes if node.op == "share"}
+        self._waiting: dict[Real, int] = {}
+        self._free: list[int] = []
+        self.lines = [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
+
+    def _buffer(self, share: Real) -> int:
+        """Sweeps write to two sets of rows in turn, while their neighbours read the other."""
+        if _is_whole_start(share):
+            return 0
+        if not hasattr(self, "_first_buffer"):
+            self._first_buffer = self.rows
+            self.rows += 2 * len(share.args)
+        return self._first_buffer + self._sweep[share] % 2 * len(share.args)
+
+    def _spare_row(self) -> int:
+        if not self._free:
+            self._free.append(self.rows)
+            self.rows += 1
+        return self._free.pop()
+
+    def _loop(self, sweep: int) -> list[str]:
+        own = [
+            node for node in self.nodes if self._sweep[node] == sweep and node.op not in ("input", "share")
+        ]
+        readable = dict(self._waiting)
+        stores = dict(self._stores) if sweep == self._last else {}
+        padded = list(stores) if self._shared else []
+        for share, first in self._shared.items():
+            if self._sweep[share] == sweep:
+                readable |= {arg: first + k for k, arg in enumerate(share.args) if isinstance(arg, Real)}
+            if self._sweep[share] == sweep + 1:
+                stores |= dict(enumerate(share.args, first))
+                padded += range(first, first + len(share.args))
+        for node in [node for node in self._waiting if self._last_use[node] <= sweep]:
+            self._free.append(self._waiting.pop(node))
+        next_shared = {arg for share in self._shared if self._sweep[share] == sweep + 1 for arg in share.args}
+        for node in own:
+            if self._last_use.get(node, 0) > sweep + (node in next_shared):
+                self._waiting[node] = self._spare_row()
+                stores[self._waiting[node]] = node
+        body = self._body(own, readable, stores)
+        # The last vector may reach past the last cell, where neighbours must find zeros.
+        zeros = [f"store(y, tile_start + {row} * stride + cells, 0.0)" for row in padded]
+        return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
+
+    def _body(self, own: list[Real], readable: Mapping[Real, int], stores: Mapping[int, Value]) -> list[str]:
+        names = {share: f"tile_start + {first} * stride" for share, first in self._shared.items()}
+        lines, computed = ["here = tile_start + cell"], set(own)
+        wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *stores.values()])
+        for node in wanted:
+            if not isinstance(node, Real) or node in computed or node in names:
+                continue
+            kind, place = node.label if node.op == "input" else ("row", readable[node])
+            names[node] = f"{kind}{place}"
+            if kind == "row":
+                lines.append(f"{names[node]} = load(y, here + {place} * stride)")
+            elif kind == "field":
+                lines.append(f"{names[node]} = load(fields, cell + {place} * stride)")
+        lines += statements(own, stores.values(), names)
+        return lines + [
+            f"store(y, here + {row} * stride, {as_vector(v, names)})" for row, v in stores.items()
+        ]
+
+
+def _is_whole_start(share: Real) -> bool:
+    return all(isinstance(arg, Real) and arg.label == ("row", row) for row, arg in enumerate(share.args))

@@ -1,0 +1,54 @@
+"""The processor that kernels are made for."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+
+from gpmpi.errors import InputError
+
+# A kernel works on several hardware vectors at once, so that one's square root hides behind another's.
+VECTORS_IN_FLIGHT = int(os.environ.get("FLIGHT", 4))
+
+
+@dataclass(frozen=True)
+class Target:
+    triple: str
+    processor: str
+    features: str
+    width: int  # doubles in a hardware vector
+
+    @property
+    def lanes(self) -> int:
+        return self.width * VECTORS_IN_FLIGHT
+
+    def machine(self) -> llvm.TargetMachine:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        return llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.processor, features=self.features, opt=3, codemodel="jitdefault", jit=True
+        )
+
+
+@cache
+def host() -> Target:
+    """This processor; without AVX-512 if GPMPI_VECTORS is "avx2"."""
+    try:
+        features = dict(llvm.get_host_cpu_features())
+    except RuntimeError:
+        features = {}
+    limit = os.environ.get("GPMPI_VECTORS", "").lower()
+    if limit not in ("", "avx2"):
+        raise InputError(f'GPMPI_VECTORS must be "avx2" or unset, and is {limit!r}')
+    if limit:
+        features = {name: on and not name.startswith(("avx512", "avx10")) for name, on in features.items()}
+    width = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
+    flags = ",".join(("+" if on else "-") + name for name, on in sorted(features.items()))
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), flags, width)
+
+
+def describe() -> str:
+    return f"{host().processor}, {64 * host().width}-bit vectors"

@@ -1,0 +1,119 @@
+"""The automatic step: the march's steps, made finer until a pilot run shows no bias that matters.
+
+The pilot has its own seed, and sees the number of trajectories only as a rough class. So runs of one job
+that differ in seed, ranks or somewhat in size have the same steps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from gpmpi.kernel.population import Path
+from gpmpi.kernel.sizes import Halving
+from gpmpi.simulation.march import march
+from gpmpi.simulation.point import Point
+from gpmpi.simulation.pulses import Pulses
+from gpmpi.simulation.resources import block_size, trajectory_seconds
+from gpmpi.simulation.steps import check_step_count, refined
+from gpmpi.statistics import estimates
+from gpmpi.statistics.accumulate import sum_samples
+from gpmpi.statistics.estimates import Sampled, StepShift
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict import BIAS_PER_SHIFT, NEGLIGIBLE
+
+SEED = 2**63  # no job can have it
+BIAS_ALLOWED = 0.3  # of the sampling error
+SMALLEST_CLASS, CLASS_SECONDS = 2**17, 5.0  # runs count as this large, or as taking this long if that is less
+PILOT_SHARE, PILOT_SECONDS, FEWEST = 1 / 64, 1.0, 4
+MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Biases, as multiples of what is allowed."""
+
+    certain: float  # what stands out from the pilot's noise
+    possible: float  # what may hide in it
+
+
+def automatic_steps(point: Point) -> np.ndarray:
+    problem = point.problem
+    anchors = np.union1d([0.0], problem.times)
+    if len(anchors) == 1:
+        return anchors
+    if problem.program.tables.timed:
+        anchors = Pulses(point.bound, anchors[-1]).resolve(anchors)
+    shape = times = march(point, anchors, SEED)
+    seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
+    run = _size_class(problem.job.run.trajectories, seconds)
+    count = max(int(min(run * PILOT_SHARE, max(PILOT_SECONDS / seconds, 256))), FEWEST)
+    # A run too large for a pilot of its share is aimed at by extrapolation.
+    resolved, factor = min(run, count / PILOT_SHARE), 1.0
+    for _ in range(MOST_ROUNDS):
+        finding = _measure(point, times, count, resolved)
+        if finding.certain <= 1:
+            factor *= min(max(math.sqrt(finding.possible), 1.0), 3.0)
+            break
+        factor = max(factor, len(times) / len(shape)) * min(max(1.2 * math.sqrt(finding.certain), 1.5), 4.0)
+        check_step_count(problem.job, len(shape) * factor)
+        times = refined(shape, anchors, factor)
+    factor *= (run / resolved) ** (1 / 3)
+    check_step_count(problem.job, len(shape) * factor)
+    return refined(shape, anchors, factor)
+
+
+def _size_class(trajectories: int, seconds: float) -> int:
+    least = max(trajectories, min(SMALLEST_CLASS, CLASS_SECONDS / seconds))
+    return 2 * 4 ** math.ceil(math.log2(least / 2) / 2)
+
+
+def _sums(point: Point, path: Path, count: int) -> Sums:
+    def block(first: int) -> Sums:
+        pieces = point.samples(
+            path, SEED, first, min(size, count - first), point.rows_at_once(min(size, count))
+        )
+        return Sums.stack([sum_samples(point.layout, piece, first, histograms=False) for piece in pieces])
+
+    size = block_size(point.problem, 1)
+    return reduce(Sums.merge, map(block, range(0, count, size)))
+
+
+@np.errstate(all="ignore")
+def _measure(point: Point, times: np.ndarray, count: int, run: float) -> Finding:
+    coarse, fine = (
+        _sums(point, point.bound.path(times, how), count) for how in (Halving.NONE, Halving.BRIDGED)
+    )
+    # Trajectories that diverge only at the longer step are the step's doing.
+    if np.any((coarse.lost > 1) & (coarse.lost > 4 * fine.lost)):
+        return Finding(4.0, 4.0)
+    sums, layout = replace(fine, checks={"coarse": coarse.batches, "fine": fine.batches}), point.layout
+    pairs = [
+        (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.estimands
+    ]
+    if layout.thermal:
+        pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))
+    effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
+    usable = np.logical_and.accumulate((coarse.lost + fine.lost == 0) & (effective > min(count / 4, 20)))
+    findings = [_judge(sampled, shift, usable, count, run) for sampled, shift in pairs]
+    return Finding(max(each.certain for each in findings), max(each.possible for each in findings))
+
+
+def _judge(sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float) -> Finding:
+    largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
+    allowed = np.maximum(
+        BIAS_ALLOWED * sampled.error * math.sqrt(count / run), NEGLIGIBLE / 10 * largest + 1e-14
+    )
+    shift, noise = (
+        np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)
+    )
+    if not shift.size:
+        return Finding(0.0, 0.0)
+    # Student's tails are wide for few batches; and of many sites, some stand out by chance.
+    certain = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, 0.9, axis=1)
+    if np.isnan(step.noise).all():
+        certain = certain * 0
+    return Finding(float(certain.max()), float(np.quantile(shift + noise, 0.75)))

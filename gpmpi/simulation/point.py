@@ -1,0 +1,68 @@
+"""Trajectories at one scan point: start them, move them, and sum what they show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpmpi.formula import evaluate_all
+from gpmpi.kernel.population import Bound, Path, Population
+from gpmpi.kernel.stepper import row_order
+from gpmpi.simulation.problem import OTHER_SITES, Problem
+from gpmpi.simulation.sampler import as_samples, quantity_count
+from gpmpi.statistics.accumulate import Samples
+from gpmpi.system import LOG_WEIGHT, draw_name
+
+VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers
+
+
+class Point:
+    def __init__(self, problem: Problem, index: int) -> None:
+        self.problem, self.values = problem, problem.points[index]
+        self.bound = Bound(problem.program, problem.tiling, self.values, problem.hops.bonds(self.values))
+        own = {key: values[index : index + 1] for key, values in problem.layout.parameters.items()}
+        self.layout = replace(problem.layout, scan=(), parameters=own)
+        self._record = problem.sampler.recorder(self.values, problem.times)
+        self._order = row_order(problem.system)
+
+    def start(self, seed: int, first: int, count: int) -> Population:
+        problem, system = self.problem, self.problem.system
+        population = Population(self._order, problem.program.rows, problem.tiling, seed, first, count)
+        values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
+        values |= {draw_name(index): draw for index, draw in enumerate(population.draws(system.draws))}
+        for variable, value in zip(system.variables, evaluate_all(system.initial, values), strict=True):
+            population[variable] = value
+        return population
+
+    def advance(self, population: Population, path: Path, start: int, stop: int) -> None:
+        if OTHER_SITES not in self._order:
+            population.advance(self.bound, path, start, stop)
+            return
+        for step in range(start, stop):
+            shares = population[LOG_WEIGHT]
+            with np.errstate(all="ignore"):
+                population[OTHER_SITES] = shares.sum(axis=0) - shares
+            population.advance(self.bound, path, step, step + 1)
+
+    def visit(self, population: Population, path: Path) -> Iterator[int]:
+        """Move the trajectories to each sample time in turn, and give its number."""
+        ends = np.searchsorted(path.times, self.problem.times).tolist()
+        for sample, (start, stop) in enumerate(zip([0, *ends], ends, strict=False)):
+            self.advance(population, path, start, stop)
+            yield sample
+
+    def samples(self, path: Path, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
+        """`rows` sample times at once. Each piece is good until the next is asked for."""
+        population, estimands = self.start(seed, first, count), self.layout.estimands
+        recorded = np.empty((rows, quantity_count(estimands), population.capacity))
+        for sample in self.visit(population, path):
+            slot = sample % rows
+            self._record(population, sample, recorded[slot])
+            if slot == rows - 1 or sample == len(self.problem.times) - 1:
+                yield as_samples(recorded[: slot + 1, :, :count], estimands)
+
+    def rows_at_once(self, count: int) -> int:
+        size = quantity_count(self.layout.estimands) * max(count, self.problem.tiling.trajectories)
+        return min(max(VALUES_AT_ONCE // size, 1), len(self.problem.times))

@@ -1,0 +1,86 @@
+"""Where coefficients that depend on time need short steps. It is known before any trajectory is run.
+
+A pulse can be narrower than any fixed comb of times. But its centre or edge is where some part of its
+formula, such as t - t0, passes through zero, so the comb is made ever finer around each such time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpmpi.formula import TIME
+from gpmpi.kernel.graph import Real, Varies, ancestors
+from gpmpi.kernel.population import Bound
+from gpmpi.kernel.routine import evaluate_nodes
+from gpmpi.system import END
+
+COMB = 2**14
+MOST_CROSSINGS = 2000
+TOLERANCE = 1e-4  # the area that one step may miss, as a share of the area of a coefficient's variation
+MOST_HALVINGS = 40
+
+
+class Pulses:
+    def __init__(self, bound: Bound, end: float) -> None:
+        self._values = bound.values
+        self._coefficients = [
+            node for node in dict.fromkeys(n for n, _ in bound.program.tables.timed) if _is_the_jobs(node)
+        ]
+        comb = np.linspace(0, end, COMB + 1)
+        crossings = self._crossings(comb)
+        distances = end / COMB * 8 * 2.0 ** (-np.arange(100) / 4)
+        near = np.concatenate([[0.0], crossings])[:, None] + np.concatenate([distances, -distances])
+        edges = np.unique(np.clip(np.concatenate([comb, crossings, near.ravel()]), 0, end))
+        self._times, self._widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+        self._curves = self._at(self._coefficients, self._times)
+        typical = np.median(self._at(self._coefficients, comb[1:]), axis=1, keepdims=True)
+        self._areas = (np.abs(self._curves - typical) + 1e-9 * np.abs(typical)) @ self._widths
+        self._crossing_times = crossings
+
+    def resolve(self, bounds: np.ndarray) -> np.ndarray:
+        """`bounds`, and as many more times as it takes for no step between them to miss anything."""
+        for _ in range(MOST_HALVINGS):
+            coarse = np.flatnonzero(self.missed(bounds) > TOLERANCE)
+            if not len(coarse):
+                break
+            starts, stops = bounds[coarse], bounds[coarse + 1]
+            crossings = np.append(self._crossing_times, np.inf)
+            inside = crossings[np.searchsorted(crossings, starts + 1e-6 * (stops - starts))]
+            cuts = np.where(inside < stops - 1e-6 * (stops - starts), inside, (starts + stops) / 2)
+            bounds = np.union1d(bounds, cuts)
+        return bounds
+
+    def missed(self, bounds: np.ndarray) -> np.ndarray:
+        """For each step, the area between a coefficient and the parabola through its ends and middle."""
+        starts, lengths = bounds[:-1], np.diff(bounds)
+        step = np.clip(np.searchsorted(bounds, self._times) - 1, 0, len(starts) - 1)
+        x = (self._times - starts[step]) / lengths[step]
+        a, b, c = (
+            self._at(self._coefficients, starts[step] + at * lengths[step]) for at in (1e-9, 0.5, 1 - 1e-9)
+        )
+        parabolas = a * (1 - x) * (1 - 2 * x) + 4 * b * x * (1 - x) + c * x * (2 * x - 1)
+        shares = np.abs(self._curves - parabolas) * self._widths / (self._areas[:, None] + 1e-300)
+        return np.bincount(step, shares.max(axis=0, initial=0), minlength=len(starts))
+
+    def _at(self, nodes: list[Real], times: np.ndarray) -> np.ndarray:
+        curves = evaluate_nodes(nodes, {**self._values, TIME: times})
+        return np.nan_to_num(np.reshape(curves, (len(nodes), len(times))), posinf=0, neginf=0)
+
+    def _crossings(self, comb: np.ndarray) -> np.ndarray:
+        found = [np.zeros(0)]
+        for node in ancestors(self._coefficients):
+            if node.varies == Varies.IN_TIME and node.op in ("+", "-", "sin", "cos"):
+                negative = self._at([node], comb)[0] < 0
+                places = np.flatnonzero(negative[1:] != negative[:-1])[:MOST_CROSSINGS]
+                low, high = comb[places], comb[places + 1]
+                for _ in range(MOST_HALVINGS if len(places) else 0):
+                    middle = (low + high) / 2
+                    same = (self._at([node], middle)[0] < 0) == negative[places]
+                    low, high = np.where(same, middle, low), np.where(same, high, middle)
+                found.append(high)
+        return np.unique(np.concatenate(found))[:MOST_CROSSINGS]
+
+
+def _is_the_jobs(coefficient: Real) -> bool:
+    """The time left, in an adaptive gauge, is no pulse."""
+    return all(node.label != (END, "re") for node in ancestors([coefficient]))

@@ -1,0 +1,103 @@
+"""A job with its plan: blocks of trajectories go in by number, and sums come out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from gpmpi.job.spec import Job
+from gpmpi.kernel.population import Path
+from gpmpi.kernel.program import draw_program
+from gpmpi.kernel.sizes import Halving
+from gpmpi.simulation.pilot import automatic_steps
+from gpmpi.simulation.point import Point
+from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.resources import block_size, refuse_what_cannot_fit
+from gpmpi.simulation.steps import describe_steps, given_steps
+from gpmpi.statistics.accumulate import sum_batches, sum_samples
+from gpmpi.statistics.plan import Plan
+from gpmpi.statistics.sums import Sums
+from gpmpi.system import LOG_WEIGHT
+
+
+class Simulation:
+    def __init__(self, problem: Problem, points: list[Point], plan: Plan) -> None:
+        self.problem, self.plan, self._points = problem, plan, points
+        self._path = cache(self._make_path)
+
+    def run_block(self, seed: int, first: int, count: int) -> Sums:
+        """Trajectories `first` to `first + count`, at every scan point with the same random numbers."""
+        layout, histograms = self.plan.layout, self.problem.job.output.histograms
+        checked_before = self._checked_before(first)
+        checked = min(self._checked_before(first + self.plan.block) - checked_before, count)
+        pieces = []
+        for index, point in enumerate(self._points):
+            rows = point.rows_at_once(count)
+            halved = (
+                point.samples(self._path(index, Halving.BRIDGED), seed, first, checked, rows)
+                if checked
+                else None
+            )
+            for samples in point.samples(self._path(index, Halving.NONE), seed, first, count, rows):
+                both = {"coarse": samples.first(checked), "fine": next(halved)} if halved else {}
+                checks = {key: sum_batches(layout, each, checked_before) for key, each in both.items()}
+                pieces.append(replace(sum_samples(layout, samples, first, histograms), checks=checks))
+        return Sums.stack(pieces)
+
+    def keep(self, seed: int, first: int, count: int) -> dict[str, np.ndarray]:
+        """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan parameters, time, sites."""
+        space, shape = self.problem.job.space, self.plan.layout.shape
+        variables = [
+            variable for variable in self.problem.derivation.system.variables if variable != LOG_WEIGHT
+        ]
+        sizes = count, len(self._points), shape[-1]
+        kept = {variable: np.empty((*sizes, self.problem.sites), complex) for variable in variables}
+        log_weight = np.zeros(sizes, complex)
+        for index, point in enumerate(self._points):
+            population = point.start(seed, first, count)
+            for sample in point.visit(population, self._path(index, Halving.NONE)):
+                for variable in variables:
+                    kept[variable][:, index, sample] = population[variable].T[:count]
+                if self.plan.layout.weighted:
+                    with np.errstate(all="ignore"):
+                        log_weight[:, index, sample] = population[LOG_WEIGHT].T[:count].copy().sum(axis=1)
+        kept = {
+            key: values.reshape(count, *shape, *(space.shape if space else ()))
+            for key, values in kept.items()
+        }
+        return kept | {"log_weight": log_weight.reshape(count, *shape)}
+
+    def _make_path(self, index: int, halving: Halving) -> Path:
+        return self._points[index].bound.path(self.plan.steps[index], halving)
+
+    def _checked_before(self, trajectory: int) -> int:
+        """How many earlier trajectories the step check runs again: the first whole tiles of some blocks."""
+        tile = self.problem.tiling.trajectories
+        return tile * math.ceil(trajectory * self.problem.job.run.step_check / tile)
+
+
+def prepare(job: Job, plan: Plan | None = None) -> Simulation:
+    """Derive and compile, or load from the cache. Without a plan, make one."""
+    problem = Problem(job)
+    refuse_what_cannot_fit(problem)
+    given = given_steps(job) if job.schedule.steps and not plan else None
+    points = [Point(problem, index) for index in range(len(job.points))]
+    # Everything is compiled here, so that the other ranks find it in the cache.
+    for program in [
+        problem.program,
+        *problem.sampler.programs,
+        *[draw_program()] * (problem.system.draws > 0),
+    ]:
+        program.load()
+    if not plan:
+        steps = tuple(automatic_steps(point) if given is None else given for point in points)
+        choices = {
+            **problem.derivation.choices,
+            "method": problem.method,
+            "step": describe_steps(steps) + ", chosen by a pilot run" * (given is None),
+        }
+        plan = Plan(problem.layout, block_size(problem, max(map(len, steps))), steps, choices)
+    return Simulation(problem, points, plan)

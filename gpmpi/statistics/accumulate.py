@@ -1,0 +1,122 @@
+"""From the values of trajectories to their sums. No BLAS: its order of adding depends on its threads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.sums import BATCHES, TAIL, Batches, Spread, Sums, largest
+
+NO_SCALE = -1e300  # of a row whose trajectories are all lost
+MOST_BATCH_SUMS = 2**19  # of one observable with many entries
+HISTOGRAM_BINS, HISTOGRAM_DECADES = 160, 20  # log10 from -20 to 20; the outer bins take what lies beyond
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The last axis is the trajectory. A lost one has log_weight = -inf, and zeros elsewhere."""
+
+    log_weight: np.ndarray  # [row]: ln|Ω|
+    cosine: np.ndarray  # [row]: Re Ω/|Ω|
+    squared_size: np.ndarray  # [row]: Σ|n|² over the modes, at the site where it is largest
+    squared_peak: np.ndarray  # [row]: the same, at its largest since the last sample
+    values: Mapping[str, np.ndarray]  # by observable, [row, part, entry]: Re(X Ω/|Ω|)
+
+    def first(self, count: int) -> Samples:
+        arrays = self.log_weight, self.cosine, self.squared_size, self.squared_peak
+        values = {name: array[..., :count] for name, array in self.values.items()}
+        return Samples(*(array[..., :count] for array in arrays), values)  # type: ignore[call-arg, arg-type]
+
+
+def batch_count(layout: Layout, name: str) -> int:
+    estimand = layout.estimands[name]
+    room = MOST_BATCH_SUMS // max(math.prod(layout.shape) * estimand.parts * estimand.entries, 1)
+    return BATCHES if estimand.entries == 1 else min(BATCHES, 2 ** (max(room, 1).bit_length() - 1))
+
+
+def sum_batches(layout: Layout, samples: Samples, first: int) -> Batches:
+    """`first` is the number of the first trajectory."""
+    scale, _, weight, moments = _weigh(layout, samples)
+    return _batches(layout, scale, weight, moments, first)
+
+
+def sum_samples(layout: Layout, samples: Samples, first: int, histograms: bool) -> Sums:
+    scale, modulus, weight, moments = _weigh(layout, samples)
+    with np.errstate(all="ignore"):
+        square = np.einsum("rn,rn->r", weight, weight)
+        tails = {"peak": np.log(_top(samples.squared_peak)) / 2}
+        if layout.weighted:
+            tails["weight"] = np.log(_top(modulus)) + scale[:, None]
+        for name, values in moments.items():
+            if values.shape[2] == 1:
+                logarithms = np.log(_top(np.abs(values[:, :, 0]))) + scale[:, None, None]
+                tails |= {f"moment/{name}/{part}": logarithms[:, part] for part in range(values.shape[1])}
+        return Sums(
+            count=weight.shape[1],
+            lost=np.count_nonzero(samples.log_weight == -np.inf, axis=1),
+            batches=_batches(layout, scale, weight, moments, first),
+            weight_square=square,
+            spreads={name: _spread(values, weight, square) for name, values in moments.items()},
+            tails=tails,
+            histograms=_histograms(samples) if histograms else {},
+            checks={},
+        )
+
+
+def _weigh(
+    layout: Layout, samples: Samples
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Mapping[str, np.ndarray]]:
+    if not layout.weighted:
+        return np.zeros(len(samples.cosine)), samples.cosine, samples.cosine, samples.values
+    scale = np.maximum(samples.log_weight.max(axis=1), NO_SCALE)
+    modulus = samples.log_weight - scale[:, None]
+    np.exp(modulus, out=modulus)
+    moments = {name: values * modulus[:, None, None] for name, values in samples.values.items()}
+    return scale, modulus, modulus * samples.cosine, moments
+
+
+def _batches(
+    layout: Layout, scale: np.ndarray, weight: np.ndarray, moments: Mapping[str, np.ndarray], first: int
+) -> Batches:
+    folded = {name: _fold(values, first, batch_count(layout, name)) for name, values in moments.items()}
+    return Batches(scale, _fold(weight, first, BATCHES), folded)
+
+
+def _fold(values: np.ndarray, first: int, batches: int) -> np.ndarray:
+    count, offset = values.shape[-1], first % batches
+    if offset or count % batches:
+        padded = np.zeros((*values.shape[:-1], -(-(offset + count) // batches) * batches))
+        padded[..., offset : offset + count] = values
+        values = padded
+    return values.reshape(*values.shape[:-1], values.shape[-1] // batches, batches).sum(axis=-2)
+
+
+def _spread(values: np.ndarray, weight: np.ndarray, square: np.ndarray) -> Spread:
+    centre = np.einsum("rpen,rn->rpe", values, weight) / np.where(square > 0, square, 1)[:, None, None]
+    residual = centre[..., None] * weight[:, None, None]
+    residual -= values
+    return Spread(centre, np.einsum("rpen,rqen->rpqe", residual, residual))
+
+
+def _top(values: np.ndarray) -> np.ndarray:
+    missing = np.zeros((*values.shape[:-1], max(TAIL - values.shape[-1], 0)))
+    return largest(np.concatenate([missing, values], axis=-1) if missing.size else values)
+
+
+def _histograms(samples: Samples) -> dict[str, np.ndarray]:
+    alive = samples.log_weight > -np.inf
+    rows = np.nonzero(alive)[0]
+
+    def count(decades: np.ndarray) -> np.ndarray:
+        place = (decades[alive] / HISTOGRAM_DECADES + 1) * HISTOGRAM_BINS / 2
+        bins = rows * HISTOGRAM_BINS + np.clip(place, 0, HISTOGRAM_BINS - 1).astype(int)
+        return np.bincount(bins, minlength=len(alive) * HISTOGRAM_BINS).reshape(len(alive), -1)
+
+    return {
+        "weight": count(samples.log_weight / np.log(10)),
+        "size": count(np.log10(samples.squared_size) / 2),
+    }

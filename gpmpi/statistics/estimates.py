@@ -1,0 +1,124 @@
+"""Means and their errors, from the sums. Arrays have the axes [row, entry].
+
+A moment is the ratio r = Σf/Σw, with variance Σ(f - rw)²/(Σw)², which holds the covariance of weight and
+moment. A function of moments takes its error from their covariance, to first order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.formula import TIME, evaluate
+from gpmpi.statistics.layout import Estimand, Layout, moment_name
+from gpmpi.statistics.sums import Batches, Sums, by_row
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    mean: np.ndarray
+    error: np.ndarray
+    bend: np.ndarray  # how far the function leaves its tangent within two errors of its moments
+
+
+@dataclass(frozen=True, eq=False)
+class StepShift:
+    shift: np.ndarray  # the mean at the step, less the mean at half the step, on the same paths
+    noise: np.ndarray  # its standard error; NaN where too few batches are kept to tell
+
+
+def moment_values(estimand: Estimand, parts: np.ndarray) -> list[np.ndarray]:
+    """From parts[row, part, ...] to one array for each moment."""
+    remaining = iter(np.moveaxis(parts, 1, 0))
+    return [
+        next(remaining) if moment.real else next(remaining) + 1j * next(remaining)
+        for moment in estimand.moments
+    ]
+
+
+def observable_value(layout: Layout, name: str, parts: np.ndarray) -> np.ndarray:
+    """The observable's formula at parts[row, part, entry, ...]."""
+    estimand, times = layout.estimands[name], len(layout.times)
+    given = {key: values.repeat(times, axis=0) for key, values in layout.parameters.items()}
+    given[TIME] = np.tile(layout.times, len(parts) // times)[:, None]
+    values = {key: array.reshape(*array.shape, *[1] * (parts.ndim - 3)) for key, array in given.items()}
+    values |= {moment_name(k): moment for k, moment in enumerate(moment_values(estimand, parts))}
+    value = np.broadcast_to(evaluate(estimand.formula, values), (len(parts), *parts.shape[2:]))
+    return np.real(value).astype(float) if estimand.real else value.astype(complex)
+
+
+def ratios(batches: Batches, name: str) -> np.ndarray:
+    """[row, part, entry]"""
+    return batches.moments[name].sum(axis=-1) / batches.weight.sum(axis=-1)[:, None, None]
+
+
+def ratios_without_each_batch(batches: Batches, name: str) -> np.ndarray:
+    """[row, part, entry, batch], for the batches that hold trajectories."""
+    moments = batches.moments[name]
+    weight = batches.weight.reshape(len(moments), -1, moments.shape[-1]).sum(axis=1)
+    used = np.any(weight != 0, axis=0)
+    rest = weight.sum(axis=-1, keepdims=True) - weight[:, used]
+    return (moments.sum(axis=-1, keepdims=True) - moments[..., used]) / rest[:, None, None]
+
+
+def jackknife_error(values: np.ndarray) -> np.ndarray:
+    """From the values that leave out one batch each, along the last axis."""
+    count = values.shape[-1]
+    return np.sqrt((count - 1) * values.var(axis=-1)) if count > 1 else np.full(values.shape[:-1], np.nan)
+
+
+@np.errstate(all="ignore")
+def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
+    parts, spread, alive = ratios(sums.batches, name), sums.spreads[name], sums.count - sums.lost
+    gap = parts - spread.centre
+    scatter = spread.scatter + by_row(sums.weight_square, gap[:, :, None] * gap[:, None, :])
+    covariance = by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
+    mean = observable_value(layout, name, parts)
+    slopes, bend = np.zeros(parts.shape, mean.dtype), np.zeros(mean.shape)
+    for part in range(parts.shape[1]):
+        deviation = np.sqrt(covariance[:, part, part])
+        nudge = np.zeros_like(parts)
+        nudge[:, part] = np.maximum(1e-5 * np.abs(parts[:, part]), 1e-4 * deviation)
+        above, below = (observable_value(layout, name, parts + sign * nudge) for sign in (1, -1))
+        slopes[:, part] = np.where(deviation > 0, (above - below) / (2 * nudge[:, part]), 0)
+        swing = 2 * covariance[:, part] / np.where(deviation > 0, deviation, 1)[:, None]
+        above, below = (observable_value(layout, name, parts + sign * swing) for sign in (1, -1))
+        bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
+    variance = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
+    return Sampled(mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0))), bend)
+
+
+@np.errstate(all="ignore")
+def step_shift(layout: Layout, sums: Sums, name: str) -> StepShift:
+    coarse, fine = sums.checks["coarse"], sums.checks["fine"]
+    shift = observable_value(layout, name, ratios(coarse, name)) - observable_value(
+        layout, name, ratios(fine, name)
+    )
+    left_out = [observable_value(layout, name, ratios_without_each_batch(b, name)) for b in (coarse, fine)]
+    comparable = left_out[0].shape == left_out[1].shape
+    return StepShift(
+        shift, jackknife_error(left_out[0] - left_out[1]) if comparable else np.abs(shift) * np.nan
+    )
+
+
+@np.errstate(all="ignore")
+def log_mean_weight(sums: Sums) -> Sampled:
+    """ln<Ω>, which is ln Z in a thermal run."""
+    total = sums.batches.weight.sum(axis=-1)
+    relative_variance = np.maximum(sums.count * sums.weight_square / total**2 - 1, 0) / np.float64(
+        sums.count - 1
+    )
+    mean = sums.batches.scale + np.log(total / sums.count)
+    return Sampled(mean[:, None], np.sqrt(relative_variance)[:, None], 2 * relative_variance[:, None])
+
+
+@np.errstate(all="ignore")
+def log_mean_weight_shift(sums: Sums) -> StepShift:
+    def logarithms(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
+        total = batches.weight.sum(axis=-1, keepdims=True)
+        return batches.scale[:, None] + np.log(total), np.log(total - batches.weight[:, used])
+
+    used = np.any(sums.checks["coarse"].weight != 0, axis=0)
+    (coarse, coarse_rest), (fine, fine_rest) = (logarithms(sums.checks[key]) for key in ("coarse", "fine"))
+    return StepShift(coarse - fine, jackknife_error(coarse_rest - fine_rest)[:, None])
