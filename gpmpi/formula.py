@@ -132,6 +132,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "step": lambda x: np.heaviside(np.real(x), 0.5),
 }
 
+
+def _gamma_quantile(shape: Any, tail: Any) -> Any:
+    """The value that a gamma variable exceeds with the probability `tail`."""
+    from scipy.special import gammainccinv
+
+    return gammainccinv(np.real(shape), tail)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     "add": lambda *args: reduce(np.add, args),
@@ -142,6 +150,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "dag": np.conj,
     # 1/x, but 0 at 0: the theory writes it where a kink makes any finite value right.
     "inverse": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
+    # The rest are for initial values and functions of moments, and never reach the kernel.
+    "gamma_quantile": _gamma_quantile,
+    "nonnegative": lambda x: np.where(np.real(x) < 0, np.nan, np.real(x)),
 }
 
 

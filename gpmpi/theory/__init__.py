@@ -1,1 +1,9 @@
-"""Operators to Itô equations, gauges, Stratonovich form, states and moments. The only SymPy."""
+"""Operators to Itô equations, gauges, Stratonovich form, states and moments. The only SymPy.
+
+What is symbolic is cached on disk. The modules that run on every start (derivation, survey, auto, thermal,
+escape and those they import at the top) use NumPy alone.
+"""
+
+from gpmpi.theory.derivation import derive
+
+__all__ = ["derive"]

@@ -1,0 +1,99 @@
+"""A job's gauged equations in both calculi, and the System and observables that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from gpmpi.formula import number
+from gpmpi.job.spec import Job
+from gpmpi.system import LOG_WEIGHT, Observable, System
+from gpmpi.theory import symbols as s
+from gpmpi.theory.auto import Choice
+from gpmpi.theory.calculus import Column, ito_excess
+from gpmpi.theory.compact import compact
+from gpmpi.theory.emit import Emitter
+from gpmpi.theory.gauges import gauged_by_hand
+from gpmpi.theory.ito import Ito, hopping_terms, ito_equations
+from gpmpi.theory.kinds import parameter_kinds
+from gpmpi.theory.observables import read_observables
+from gpmpi.theory.operators import collected
+from gpmpi.theory.scope import Scope
+from gpmpi.theory.states import Start, start_of
+from gpmpi.theory.symbols import THETA, ZERO, Expr, Variable
+
+
+@dataclass(frozen=True)
+class Gauged:
+    scope: Scope
+    variables: tuple[Variable, ...]  # the log weight is the last, where there is one
+    ito: Mapping[Variable, Expr]
+    stratonovich: Mapping[Variable, Expr]
+    columns: Mapping[str, Column]
+    potential: bool
+    start: Start
+
+    def rows(self) -> dict[Variable, dict[str, Expr]]:
+        rows: dict[Variable, dict[str, Expr]] = {variable: {} for variable in self.variables}
+        for noise, column in self.columns.items():
+            for variable, entry in column.items():
+                rows[variable][noise] = entry
+        return rows
+
+
+def gauged_equations(job: Job, choice: Choice) -> Gauged:
+    scope, start = Scope(job), start_of(job)
+    equations = gauged_by_hand(ito_equations(job, choice, scope), job, scope)
+    parts = (equations.drift, *equations.columns.values())
+    weighted = LOG_WEIGHT in start.values or any(THETA in part for part in parts)
+    if not weighted:
+        equations = _with_unit_weight(equations)
+    variables = (*scope.variables, *([THETA] if weighted else []))
+    excess, hops = ito_excess(equations.columns, scope), collected(hopping_terms(job, scope))
+    ito, stratonovich = {}, {}
+    for x in variables:
+        drift, hop = equations.drift.get(x, ZERO), hops.get(x, ZERO)
+        ito[x], stratonovich[x] = drift + hop, compact(drift - excess.get(x, ZERO)) + hop
+    return Gauged(scope, variables, ito, stratonovich, equations.columns, equations.potential, start)
+
+
+def _with_unit_weight(equations: Ito) -> Ito:
+    def settled(part: Mapping[Variable, Expr]) -> dict[Variable, Expr]:
+        return collected((variable, entry.xreplace({THETA: ZERO})) for variable, entry in part.items())
+
+    columns = {noise: settled(column) for noise, column in equations.columns.items()}
+    return Ito(settled(equations.drift), columns, equations.potential)
+
+
+def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, Observable]]:
+    gauged = gauged_equations(job, choice)
+    emit = Emitter(gauged.scope.meanings)
+    system = System(
+        variables=tuple(variable.name for variable in gauged.variables),
+        noises=tuple(gauged.columns),
+        drift=tuple(map(emit, gauged.stratonovich.values())),
+        noise=tuple({noise: emit(entry) for noise, entry in row.items()} for row in gauged.rows().values()),
+        initial=tuple(gauged.start.values.get(variable.name, number(0)) for variable in gauged.variables),
+        draws=gauged.start.draws,
+        potential=gauged.potential,
+        kinds=parameter_kinds(job),
+    )
+    return system, read_observables(job, gauged.scope, _staying_real(gauged))
+
+
+def _staying_real(gauged: Gauged) -> dict[Variable, Variable]:
+    """A real twin for each variable of an [sde] that starts on the real axis and cannot leave it."""
+    scope, start = gauged.scope, gauged.start
+    if scope.modes:
+        return {}
+    draws = {draw: sp.Dummy(real=True) for draw in start.leaves()}
+    rows = gauged.rows()
+    needs = {x: [gauged.ito[x], *rows[x].values()] for x in scope.variables}
+    for x in scope.variables:
+        needs[x].append(scope.read(start.values.get(x.name, number(0)), draws))
+    twins = {x: s.symbol(x.name, s.Kind.REAL, Variable) for x in scope.variables}
+    while leaving := [x for x in twins if not all(s.is_real(part.xreplace(twins)) for part in needs[x])]:
+        twins = {x: twin for x, twin in twins.items() if x not in leaving}
+    return twins

@@ -1,0 +1,179 @@
+"""A master equation in normal order, sorted into the kinds of term that drift, noises and gauges need.
+
+    dρ/dt = K ρ + ρ K† + Σ rate L ρ L†        K = -iH - ½ Σ rate L†L,  or -½ (H - μₑN) in imaginary time
+
+On the kernel Λ each a† of K becomes β + ∂/∂α. So α_j drifts by ∂K/∂β_j + Σ rate (∂L/∂β_j) L†, the diffusion
+of α_j and α_k is ∂²K/∂β_j∂β_k, that of α_j and β_k is Σ rate (∂L/∂β_j)(∂L†/∂α_k), and β mirrors α.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from gpmpi.formula import Formula
+from gpmpi.job.spec import Job, Model, Thermal
+from gpmpi.theory import monomials
+from gpmpi.theory import symbols as s
+from gpmpi.theory.monomials import Monomial, annihilations, creations
+from gpmpi.theory.operators import Algebra, Polynomial, added, by_creator, collected, mirror, scaled, times
+from gpmpi.theory.refusal import Refusal, located
+from gpmpi.theory.scope import Scope
+from gpmpi.theory.symbols import HALF, ONE, ZERO, Expr
+
+HAMILTONIAN = "model.hamiltonian"
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Jump:
+    key: str
+    rate: Expr
+    operator: Polynomial
+    decay: Polynomial  # its part of K
+
+    @property
+    def hermitian(self) -> bool:
+        return mirror(self.operator) == self.operator
+
+    @property
+    def only_removes(self) -> bool:
+        return not any(map(creations, self.operator))
+
+
+@dataclass(frozen=True)
+class Master:
+    typed: Polynomial  # the Hamiltonian as the job has it, which may be Hermitian by its numbers alone
+    hamiltonian: Polynomial
+    jumps: tuple[Jump, ...]
+    # Density terms, which add -(loss + i kerr) α_j n_k to the drift of α_j, and the same for α_k.
+    loss: dict[Pair, Expr]  # two-boson loss, or the interaction in imaginary time
+    kerr: dict[Pair, Expr]
+    rest: Polynomial  # K without the density terms and without the Hermitian jumps
+    potential: Polynomial
+
+    def drift(self) -> dict[int, Polynomial]:
+        """Of each α, but for the density terms."""
+        generator = added(self.rest, *(jump.decay for jump in self.jumps if jump.hermitian))
+        terms = {mode: list(part.items()) for mode, part in by_creator(generator).items()}
+        for jump in self.jumps:
+            for mode, raising in by_creator(jump.operator).items():
+                terms.setdefault(mode, []).extend(
+                    (monomials.merged([*first, *second]), times(jump.rate, times(x, y)))
+                    for second, y in mirror(jump.operator).items()
+                    for first, x in raising.items()
+                )
+        return {mode: collected(parts) for mode, parts in terms.items()}
+
+
+def read_master(job: Job, model: Model, scope: Scope) -> Master:
+    with located(job, HAMILTONIAN):
+        algebra = Algebra(scope)
+        typed = algebra.read(model.hamiltonian)
+        hamiltonian = algebra.halves(typed)[0]
+    if job.thermal:
+        return _in_imaginary_time(job, job.thermal, typed, hamiltonian, scope)
+    jumps = _read_jumps(job, model, scope)
+    sources = {HAMILTONIAN: scaled(hamiltonian, -sp.I), **{jump.key: jump.decay for jump in jumps}}
+    _refuse_third_derivatives(job, sources, scope)
+    kerr, coherent = _density_terms(hamiltonian, ONE)
+    loss, removing = _density_terms(added(*(jump.decay for jump in jumps if jump.only_removes)), -ONE)
+    others = (jump.decay for jump in jumps if not jump.only_removes and not jump.hermitian)
+    return Master(
+        typed, hamiltonian, jumps, loss, kerr, added(scaled(coherent, -sp.I), removing, *others), {}
+    )
+
+
+def _in_imaginary_time(
+    job: Job, thermal: Thermal, typed: Polynomial, energy: Polynomial, scope: Scope
+) -> Master:
+    _refuse_without_equilibrium(job, energy, scope)
+    _refuse_third_derivatives(job, {HAMILTONIAN: energy}, scope)
+    with located(job, "thermal.chemical_potential"):
+        effective = scope.read(thermal.chemical_potential) + sp.log(1 + 1 / s.N_START) / s.T_END
+    potential = added(scaled(energy, -ONE), {((mode, 1, 1),): effective for mode in range(len(scope.modes))})
+    loss, rest = _density_terms(scaled(potential, HALF), -ONE)
+    return Master(typed, energy, (), loss, {}, rest, potential)
+
+
+def _refuse_without_equilibrium(job: Job, energy: Polynomial, scope: Scope) -> None:
+    if isinstance(job.dynamics, Model) and job.dynamics.jumps:
+        raise job.source.error(
+            "model.jumps", "[thermal] finds the equilibrium of H alone; take the jumps out"
+        )
+    for monomial, coefficient in energy.items():
+        term = monomials.spelt(monomial, scope.modes)
+        if creations(monomial) != annihilations(monomial):
+            cause = f"[thermal] needs a Hamiltonian that conserves the number of bosons, and {term} does not"
+            raise job.source.error(HAMILTONIAN, cause)
+        if coefficient.has(s.T):
+            cause = f"[thermal] needs a constant Hamiltonian, and the coefficient of {term} depends on t"
+            raise job.source.error(HAMILTONIAN, cause)
+
+
+def _density_terms(polynomial: Polynomial, factor: Expr) -> tuple[dict[Pair, Expr], Polynomial]:
+    """The c of each (c/2) a†²a² and c a†b†ab in factor × polynomial, and the polynomial without them."""
+    strengths, rest = {}, {}
+    for monomial, coefficient in polynomial.items():
+        if pair := monomials.density_pair(monomial):
+            strengths[pair] = s.re(coefficient) * factor * (2 if pair[0] == pair[1] else 1)
+        else:
+            rest[monomial] = coefficient
+    return dict(sorted(strengths.items())), rest
+
+
+def _read_jumps(job: Job, model: Model, scope: Scope) -> tuple[Jump, ...]:
+    """Jumps that differ only by a factor become one, and so share their noises."""
+    found: dict[frozenset[tuple[Monomial, Expr]], tuple[str, Expr, Polynomial]] = {}
+    for index, formula in enumerate(model.jumps):
+        key = f"model.jumps[{index}]"
+        with located(job, key):
+            rate, operator = _rate_and_operator(formula, Algebra(scope))
+            _refuse_high_powers(operator, scope)
+        if rate != 0 and any(operator):
+            key, earlier, _ = found.get(frozenset(operator.items()), (key, ZERO, operator))
+            found[frozenset(operator.items())] = key, earlier + rate, operator
+    jumps = []
+    for key, rate, operator in found.values():
+        with located(job, key):
+            decay = scaled(Algebra(scope).product(mirror(operator), operator), -rate / 2)
+        jumps.append(Jump(key, rate, operator, decay))
+    return tuple(jumps)
+
+
+def _rate_and_operator(formula: Formula, algebra: Algebra) -> tuple[Expr, Polynomial]:
+    operator = algebra.read(formula)
+    if not operator:
+        return ZERO, operator
+    first, *others = (sp.Mul.make_args(sp.factor_terms(own)) for own in operator.values())
+    common = [factor for factor in first if all(factor in factors for factors in others)]
+    rests = (sp.Mul(*(factor for factor in factors if factor not in common)) for factors in (first, *others))
+    return s.modulus(sp.Mul(*common)) ** 2, dict(zip(operator, rests, strict=True))
+
+
+def _refuse_high_powers(operator: Polynomial, scope: Scope) -> None:
+    for monomial in operator:
+        order = max(2 * creations(monomial), creations(monomial) + annihilations(monomial))
+        if order > 2:
+            raise Refusal(
+                f"{monomials.spelt(monomial, scope.modes)} {_needs(order)}; "
+                "a jump's terms may be like a, dag(a), a*b or dag(a)*b"
+            )
+
+
+def _refuse_third_derivatives(job: Job, sources: dict[str, Polynomial], scope: Scope) -> None:
+    for monomial in sorted(added(*sources.values()), key=creations, reverse=True)[:1]:
+        if creations(monomial) > 2:
+            key = next(key for key, part in sources.items() if monomial in part)
+            where = "" if key == HAMILTONIAN else " of dag(L)*L"
+            raise job.source.error(
+                key,
+                f"the term {monomials.spelt(monomial, scope.modes)}{where} {_needs(creations(monomial))}; "
+                "in normal order a term may hold two creation and two annihilation operators at most",
+            )
+
+
+def _needs(order: int) -> str:
+    derivatives = "third derivatives" if order == 3 else f"third derivatives and higher (order {order})"
+    return f"needs {derivatives} in phase space, which no stochastic equation has"

@@ -1,0 +1,104 @@
+"""Observables as functions of moments, and each moment as one or two functions of a trajectory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from gpmpi.formula import Formula, call, name, number
+from gpmpi.job.spec import Job
+from gpmpi.job.trees import rebuild, spell
+from gpmpi.statistics.layout import Moment, moment_name
+from gpmpi.system import Observable
+from gpmpi.theory import symbols as s
+from gpmpi.theory.compact import compact, multiplied_out
+from gpmpi.theory.emit import Emitter
+from gpmpi.theory.kinds import own_observables, site_count, site_parameters
+from gpmpi.theory.operators import Algebra, in_phase_space
+from gpmpi.theory.refusal import located
+from gpmpi.theory.scope import Scope
+from gpmpi.theory.sites import SiteAlgebra
+from gpmpi.theory.symbols import Expr, Kind, Variable
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """A moment's Hermitian halves in phase space. The second is missing for a real moment."""
+
+    halves: tuple[Expr, ...]
+    parts: tuple[Formula, ...]
+
+
+def read_observables(
+    job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]
+) -> dict[str, Observable]:
+    reader, observables = _Reader(job, scope, real_twins), {}
+    for label, formula in own_observables(job).items():
+        with located(job, f"observables.{label}"):
+            observables[label] = reader.observable(formula)
+    return observables
+
+
+class _Reader:
+    def __init__(self, job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]) -> None:
+        self._job, self._scope, self._real_twins = job, scope, real_twins
+        self._by_site = site_parameters(job)
+        self._emit = Emitter(scope.meanings)
+
+    def observable(self, formula: Formula) -> Observable:
+        if all(node.op != "expect" for node in formula.walk()):
+            formula = Formula("expect", (formula,), spell(formula))
+        measured = {node: self._measure(node.args[0]) for node in formula.walk() if node.op == "expect"}
+        means = _symbols_for(measured)
+        names = {node: name(moment_name(index)) for index, node in enumerate(measured)}
+        formula = rebuild(formula, lambda node: node if node in means else self._kept_real(node, means))
+        return Observable(
+            formula=formula.substitute(names),
+            moments=tuple(Moment(node.value, len(own.parts) == 1) for node, own in measured.items()),
+            parts=tuple(part for own in measured.values() for part in own.parts),
+            real=_evidently_real(self._scope.read(formula, means)),
+        )
+
+    def _measure(self, operator: Formula) -> _Measured:
+        if not self._scope.modes:
+            value = self._scope.read(operator)
+            is_real = _evidently_real(value.xreplace(self._real_twins))
+            halves = [value] if is_real else [value, -sp.I * value]
+        elif self._job.space:
+            on_lattice = SiteAlgebra(self._scope, site_count(self._job), self._by_site)
+            halves = list(map(on_lattice.in_phase_space, on_lattice.halves(on_lattice.read(operator))))
+        else:
+            algebra = Algebra(self._scope)
+            halves = [in_phase_space(half, self._scope) for half in algebra.halves(algebra.read(operator))]
+        kept = halves[:1] if halves[-1] == 0 else halves
+        return _Measured(tuple(kept), tuple(self._emit(compact(half)) for half in kept))
+
+    def _kept_real(self, node: Formula, means: Mapping[Formula, Expr]) -> Formula:
+        """A root or logarithm of real moments is real, as a standard deviation is, and NaN below zero."""
+        is_root = node.op == "pow" and node.args[1].op in ("number", "div") and not _whole(node.args[1])
+        if not (is_root or node.op in ("sqrt", "log")) or means.keys().isdisjoint(node.args[0].walk()):
+            return node
+        if not _evidently_real(self._scope.read(node.args[0], means)):
+            return node
+        return call(node.op, call("nonnegative", node.args[0]), *node.args[1:])
+
+
+def _whole(exponent: Formula) -> bool:
+    return exponent.op == "number" and exponent == number(round(exponent.value.real))
+
+
+def _symbols_for(measured: Mapping[Formula, _Measured]) -> dict[Formula, Expr]:
+    """A symbol for each mean. Those of an operator and of its adjoint are conjugates."""
+    known: dict[tuple[Expr, ...], Expr] = {}
+    for own in measured.values():
+        if own.halves not in known:
+            mean = s.symbol(moment_name(len(known)), Kind.REAL if len(own.halves) == 1 else Kind.COMPLEX)
+            known[own.halves[0], *(-half for half in own.halves[1:])] = s.conj(mean)
+            known[own.halves] = mean
+    return {node: known[own.halves] for node, own in measured.items()}
+
+
+def _evidently_real(expr: Expr) -> bool:
+    return s.is_real(expr) or sp.Add(*multiplied_out(expr - s.conj(expr))) == 0
