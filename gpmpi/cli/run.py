@@ -1,0 +1,98 @@
+from __future__ import annotations
+
+import argparse
+import os
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpmpi.cli.options import add_job, add_output
+from gpmpi.cluster.signals import Stop
+from gpmpi.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from gpmpi.ensemble.request import Request
+
+HELP = "run a job, alone or under mpiexec or srun"
+EXAMPLE = """
+gpmpi run job.toml
+mpiexec -n 4 gpmpi run job.toml -o result.h5 --set run.trajectories=1e7
+gpmpi run job.toml -o result.h5 --resume --walltime 2h
+"""
+
+STOPPED_EARLY = 75
+# The ranks fill the cores, and sums must not depend on a number of threads.
+THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    add_output(parser, "the result; by default JOB's name with .h5, in this folder")
+    add = parser.add_argument
+    add("--resume", action="store_true", help="continue or extend the run in the output, if there is one")
+    add("--walltime", metavar="T", help="save and stop before T is up: 90s, 15m, 2h or D-HH:MM:SS")
+    add("--checkpoint-every", metavar="T", help="how often an unfinished run is saved (default: 5m)")
+    add("--shard", metavar="K/N", help="do part K of N, for `gpmpi merge` to join")
+    add("--strict", action="store_true", help="exit with 1 if any value cannot be trusted")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    started = time.monotonic()
+    with Stop().listening() as stop:  # first of all, for SLURM's warning can come during the imports
+        os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
+        return _run(arguments, _request(arguments, started), stop)
+
+
+def default_output(job: str, resume: bool = False, suffix: str = "") -> Path:
+    if resume and job.endswith(".h5") and not suffix:
+        return Path(job)
+    return Path(f"{Path(job).stem}{suffix}.h5")
+
+
+def _request(arguments: argparse.Namespace, started: float) -> Request:
+    from gpmpi.ensemble.request import make_request
+
+    options = ("overrides", "overwrite", "resume", "shard", "walltime", "checkpoint_every")
+    suffix = f".shard-{arguments.shard.partition('/')[0].strip()}" if arguments.shard else ""
+    output = arguments.output or default_output(arguments.job, arguments.resume, suffix)
+    return make_request(output, started, **{option: getattr(arguments, option) for option in options})
+
+
+def _run(arguments: argparse.Namespace, request: Request, stop: Stop) -> int:
+    from gpmpi.cli import BAD_INPUT, FAILED
+    from gpmpi.ensemble.team import assemble
+
+    with closing(assemble()) as team:
+        from gpmpi.ensemble.course import run_on
+        from gpmpi.ensemble.progress import Quiet, voice
+        from gpmpi.ensemble.request import EmptyShard
+        from gpmpi.ensemble.run import insist_on_trust
+        from gpmpi.results.record import UNFINISHED
+        from gpmpi.results.result import Result
+
+        speaker = voice() if team.rank == 0 else Quiet()
+        try:
+            record = run_on(team, arguments.job, request, stop, speaker)
+
+            def report() -> int:
+                assert record is not None
+                speaker.say(f"Saved in {request.output}\n\n{Result(record, request.output)}")
+                if record.status == UNFINISHED:
+                    return STOPPED_EARLY
+                if arguments.strict:
+                    insist_on_trust(record)
+                return 0
+
+            with team.together():
+                return team.from_root(report)
+        except EmptyShard as nothing:
+            speaker.say(str(nothing))
+            return 0
+        except KeyboardInterrupt:
+            speaker.say("Stopped at once, with nothing new saved. --resume goes on from the last checkpoint.")
+            return STOPPED_EARLY
+        except (InputError, RunError) as refusal:
+            if team.rank == 0:
+                raise
+            return BAD_INPUT if isinstance(refusal, InputError) else FAILED

@@ -1,0 +1,71 @@
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from gpmpi.cli.options import add_job, job_from
+from gpmpi.cli.run import default_output
+
+HELP = "print or submit a batch script that requeues itself until the run is done"
+EXAMPLE = """
+gpmpi slurm job.toml --account physics --tasks 256 --time 4h > job.sbatch
+gpmpi slurm job.toml --array 8 --tasks 64 --time 4h --submit
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar="FILE", help="the result; by default JOB's name with .h5")
+    add("--resume", action="store_true", help="continue the run in an output that exists")
+    add("-A", "--account")
+    add("-p", "--partition")
+    add("-n", "--tasks", "--ntasks", type=_positive, default=1, metavar="N", help="ranks, for each shard")
+    add("-t", "--time", default="1h", metavar="T", help="the limit of one stay on the nodes (default: 1h)")
+    add("--array", type=_positive, metavar="N", help="split the run into N shards, and merge them")
+    add("--launcher", choices=("srun", "mpirun"), default="srun")
+    add("--mpi", metavar="PLUGIN", help="for srun; by default the one that suits the MPI library")
+    add("--checkpoint-every", metavar="T", help="as for `gpmpi run`")
+    add("--sbatch", action="append", default=[], metavar="OPTION", help="any other, as in --sbatch=--mem=4G")
+    add("--submit", action="store_true", help="hand the script to sbatch and do not print it")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from gpmpi.cluster.clock import parse_duration
+    from gpmpi.cluster.slurm import Submission, script, submit
+    from gpmpi.ensemble.submission import launcher_command, own_command, vet
+
+    job = job_from(arguments)
+    output = (arguments.output or default_output(arguments.job, arguments.resume)).absolute()
+    overrides = [*arguments.overrides, *vet(job, output, arguments.array, arguments.resume)]
+    run_options = [f"--set={override}" for override in overrides]
+    if arguments.checkpoint_every:
+        parse_duration(arguments.checkpoint_every, "--checkpoint-every")
+        run_options.append(f"--checkpoint-every={arguments.checkpoint_every}")
+    submission = Submission(
+        job=Path(arguments.job).absolute(),
+        output=output,
+        title=job.title or output.stem,
+        gpmpi=own_command(),
+        launcher=launcher_command(arguments.launcher, arguments.mpi, arguments.tasks),
+        tasks=arguments.tasks,
+        # To SLURM's users, a bare number is minutes.
+        seconds=parse_duration(arguments.time + "m" * arguments.time.isdecimal(), "--time"),
+        account=arguments.account,
+        partition=arguments.partition,
+        shards=arguments.array,
+        run_options=run_options,
+        merge_options=["--overwrite"] if arguments.resume else [],
+        sbatch_options=arguments.sbatch,
+    )
+    if arguments.submit:
+        print("\n".join(f"Submitted batch job {number}" for number in submit(submission)))
+    else:
+        print(script(submission), end="")
+    return 0
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)

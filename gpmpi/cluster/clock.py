@@ -1,0 +1,69 @@
+"""Lengths of time as people and SLURM write them, and the time that SLURM has left for this job."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import subprocess
+import time
+
+from gpmpi.errors import InputError
+
+UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+NUMBER_AND_UNIT = r"(\d+\.?\d*|\.\d+)\s*(d|h|m(?:in)?|s)\s*"
+
+
+def parse_duration(text: str, option: str) -> float:
+    """Seconds, from `90s`, `15m`, `1h30m`, or SLURM's `MM:SS`, `HH:MM:SS` and `D-HH[:MM[:SS]]`."""
+    seconds = _seconds(text.strip().lower())
+    if seconds is None or not 0 < seconds < math.inf:
+        raise InputError(
+            f"{option}: {text!r} is no length of time above zero. "
+            "Give it with a unit, as in 90s, 15m or 2h, or as D-HH:MM:SS."
+        )
+    return seconds
+
+
+def _seconds(text: str) -> float | None:
+    if re.fullmatch(f"(?:{NUMBER_AND_UNIT})+", text):
+        return sum(float(number) * UNITS[unit[0]] for number, unit in re.findall(NUMBER_AND_UNIT, text))
+    if re.fullmatch(r"\d+-\d+(:\d+){0,2}", text):
+        parts = re.split("[-:]", text)
+        return sum(float(part) * unit for part, unit in zip(parts, UNITS.values(), strict=False))
+    if re.fullmatch(r"\d+(:\d+){1,2}", text):
+        return sum(float(part) * 60**place for place, part in enumerate(reversed(text.split(":"))))
+    return None
+
+
+def slurm_duration(seconds: float) -> str:
+    minutes, second = divmod(math.ceil(seconds), 60)
+    hours, minute = divmod(minutes, 60)
+    return f"{hours // 24}-{hours % 24:02}:{minute:02}:{second:02}"
+
+
+def spoken_duration(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.1f} s"
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def slurm_time_left() -> float:
+    """Seconds until SLURM ends this job; infinite outside a job, or where SLURM does not say."""
+    job = os.environ.get("SLURM_JOB_ID")
+    if not job:
+        return math.inf
+    if element := os.environ.get("SLURM_ARRAY_TASK_ID"):
+        # One element shares its id with the whole array.
+        job = f"{os.environ.get('SLURM_ARRAY_JOB_ID')}_{element}"
+    try:
+        command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
+    except (OSError, subprocess.SubprocessError):
+        # Only a fallback: older versions lack it, and it does not follow a limit that is changed later.
+        end = os.environ.get("SLURM_JOB_END_TIME", "")
+        return int(end) - time.time() if end.isdecimal() else math.inf
+    seconds = _seconds(answer.stdout.strip())
+    return math.inf if seconds is None else seconds

@@ -1,0 +1,74 @@
+"""One writer to a file. The lock is the kernel's, so it ends with its process, however that ends."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import platform
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from gpmpi.errors import InputError
+
+PATIENCE = 1.0  # seconds, for a run that has just been killed to let go
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
+    """The lock lies on a file beside `path`, which is itself replaced at every checkpoint."""
+    target = Path(os.path.realpath(path))
+    lock = target.with_name(f".gpmpi-lock-{zlib.crc32(os.fsencode(target.name)):08x}")
+    try:
+        descriptor = _acquire(lock, path)
+    except (OSError, ImportError) as error:
+        warn(f"{path} cannot be locked here ({error}), so see to it that no other run writes to it.")
+        descriptor = None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            lock.unlink()
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _acquire(lock: Path, path: Path) -> int:
+    give_up = time.monotonic() + PATIENCE
+    while (descriptor := _try(lock)) is None:
+        if time.monotonic() > give_up:
+            raise InputError(
+                f"{path} is being written by another run{_holder(lock)}. "
+                "Wait for it or stop it, or name another file with -o."
+            )
+        time.sleep(0.05)
+    with contextlib.suppress(OSError):
+        os.ftruncate(descriptor, 0)
+        os.write(descriptor, f"process {os.getpid()} on {platform.node()}".encode())
+    return descriptor
+
+
+def _try(lock: Path) -> int | None:
+    import fcntl
+
+    descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # Its last holder may have removed the file since it was opened.
+        if os.path.samestat(os.fstat(descriptor), lock.stat()):
+            return descriptor
+    except OSError as error:
+        if error.errno not in (errno.EAGAIN, errno.EACCES, errno.ENOENT):
+            os.close(descriptor)
+            raise
+    os.close(descriptor)
+    return None
+
+
+def _holder(lock: Path) -> str:
+    with contextlib.suppress(OSError):
+        if holder := lock.read_text(errors="replace")[:200]:
+            return f" ({holder})"
+    return ""

@@ -1,0 +1,56 @@
+"""Turns the signals of a queue, and Ctrl-C, into a request to stop after the block in hand."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+ENDING = (signal.SIGINT, signal.SIGTERM)
+CAUGHT = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+ECHO = 1.0  # seconds; one Ctrl-C can arrive twice, from the terminal and through the launcher
+
+
+class Stop:
+    """`signal` is the first one that came, or 0."""
+
+    def __init__(self) -> None:
+        self.signal = 0
+        self._since = 0.0
+        self._at_once = False
+
+    @contextmanager
+    def listening(self) -> Iterator[Stop]:
+        """Catch the signals for a while. Only the main thread can, and elsewhere this does nothing."""
+        main = threading.current_thread() is threading.main_thread()
+        previous = {number: signal.signal(number, self._hear) for number in CAUGHT if main}
+        try:
+            yield self
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """For long work that leaves nothing to save: Ctrl-C and SIGTERM raise KeyboardInterrupt."""
+        self._at_once = True
+        try:
+            if self.signal in ENDING:
+                raise KeyboardInterrupt
+            yield
+        finally:
+            self._at_once = False
+
+    def pass_on(self) -> None:
+        """Let a program that was told to end do so, now that its run is saved."""
+        if self.signal in ENDING:
+            signal.raise_signal(self.signal)
+
+    def _hear(self, number: int, frame: object) -> None:
+        insists = number == self.signal == signal.SIGINT and time.monotonic() > self._since + ECHO
+        if not self.signal:
+            self.signal, self._since = number, time.monotonic()
+        if insists or (self._at_once and number in ENDING):
+            raise KeyboardInterrupt

@@ -1,0 +1,138 @@
+"""Batch scripts for one job: the ready scripts of slurm/, with their settings written anew."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmpi.cluster.clock import slurm_duration
+from gpmpi.errors import InputError, RunError
+
+PACKAGE = Path(__file__).parents[1]
+END_OF_SETTINGS = "# End of the settings.\n"
+MERGE_SECONDS = 1800
+# Without it, one failed shard would leave the merge in the queue for ever.
+GIVE_UP = "--kill-on-invalid-dep=yes"
+
+
+@dataclass(frozen=True)
+class Submission:
+    job: Path
+    output: Path
+    title: str
+    gpmpi: Sequence[str]  # the command
+    launcher: Sequence[str]
+    tasks: int
+    seconds: float
+    account: str | None = None
+    partition: str | None = None
+    shards: int | None = None
+    run_options: Sequence[str] = ()
+    merge_options: Sequence[str] = ()
+    sbatch_options: Sequence[str] = ()
+
+
+def script(submission: Submission) -> str:
+    """A batch script; or for an array, a shell script that submits its two."""
+    if not submission.shards:
+        return run_script(submission)
+    return (
+        "#!/bin/bash\n# Submits an array and its merge. Run this with bash, and not with sbatch.\nset -e\n\n"
+        f"shards() {{\ncat <<'END_OF_SCRIPT'\n{run_script(submission)}END_OF_SCRIPT\n}}\n\n"
+        f"merge() {{\ncat <<'END_OF_SCRIPT'\n{merge_script(submission)}END_OF_SCRIPT\n}}\n\n"
+        'array=$(shards | sbatch --parsable)\necho "Submitted batch job ${array%%;*}"\n'
+        f'merge | sbatch --dependency="afterok:${{array%%;*}}" {GIVE_UP}\n'
+    )
+
+
+def submit(submission: Submission) -> list[str]:
+    """The ids of the run, and of the merge if it is an array."""
+    run = _sbatch(run_script(submission))
+    if not submission.shards:
+        return [run]
+    try:
+        return [run, _sbatch(merge_script(submission), f"--dependency=afterok:{run}", GIVE_UP)]
+    except RunError as error:
+        raise RunError(f"the array is submitted as job {run}, but not its merge. {error}") from None
+
+
+def run_script(submission: Submission) -> str:
+    # The run watches the limit itself. This warning is the fallback, and may come a minute early.
+    warning = int(min(60, max(submission.seconds / 20, 5)))
+    options = [
+        *_common_options(submission, "%A_%a" if submission.shards else "%j"),
+        f"--ntasks={submission.tasks}",
+        f"--time={slurm_duration(submission.seconds)}",
+        "--requeue",
+        "--open-mode=append",
+        f"--signal=B:USR1@{warning}",
+        *([f"--array=1-{submission.shards}"] if submission.shards else []),
+        *submission.sbatch_options,
+    ]
+    settings = [
+        f"launcher=({_words(submission.launcher)})",
+        *([f"GPMPI_SHARDS={submission.shards}"] if submission.shards else []),
+        f"set -- {_words([submission.job, submission.output, *submission.run_options])}",
+    ]
+    return _fill("run.sbatch", submission, options, settings)
+
+
+def merge_script(submission: Submission) -> str:
+    seconds = min(submission.seconds, MERGE_SECONDS)
+    options = [*_common_options(submission, "merge-%j"), "--ntasks=1", f"--time={slurm_duration(seconds)}"]
+    # A site may insist on these, and the others are about the size of the run.
+    options += [
+        one for one in submission.sbatch_options if one.startswith(("--qos", "--constraint", "--mem"))
+    ]
+    settings = [f"set -- {_words([submission.output, *submission.merge_options])}"]
+    return _fill("merge.sbatch", submission, options, settings)
+
+
+def _common_options(submission: Submission, number: str) -> list[str]:
+    stem = re.sub(r"[^\w.-]", "_", submission.output.stem)  # SLURM reads % and \ in the name of a log
+    return [
+        f"--job-name={' '.join(submission.title.split())[:100]}",
+        f"--output={stem}-{number}.log",
+        *([f"--account={submission.account}"] if submission.account else []),
+        *([f"--partition={submission.partition}"] if submission.partition else []),
+    ]
+
+
+def _fill(name: str, submission: Submission, options: list[str], settings: list[str]) -> str:
+    ready = next(path for folder in (PACKAGE, PACKAGE.parent) if (path := folder / "slurm" / name).exists())
+    head = ["#!/bin/bash", *map(_directive, options), "", f"gpmpi=({_words(submission.gpmpi)})", *settings]
+    return "\n".join(head) + "\n" + ready.read_text().partition(END_OF_SETTINGS)[2]
+
+
+def _directive(option: str) -> str:
+    """sbatch has quoting rules of its own, and no shell ever reads these lines."""
+    name, equals, value = _one_line(option).partition("=")
+    if not re.fullmatch(r"--[a-z-]+", name):
+        raise InputError(f"--sbatch: {option!r} is not one long option. Write it as in --sbatch=--mem=4G.")
+    if not re.fullmatch(r"[\w%@:,./+-]*", value):
+        value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+    return f"#SBATCH {name}{equals}{value}"
+
+
+def _words(words: Sequence[str | Path]) -> str:
+    return shlex.join(_one_line(str(word)) for word in words)
+
+
+def _one_line(text: str) -> str:
+    if re.search(r"[\x00-\x08\x0a-\x1f\ud800-\udfff]", text):
+        raise InputError(f"{text!r} holds a line break or a stray byte, and cannot go into a batch script.")
+    return text
+
+
+def _sbatch(text: str, *options: str) -> str:
+    try:
+        answer = subprocess.run(["sbatch", "--parsable", *options], input=text.encode(), capture_output=True)
+    except OSError:
+        raise RunError("there is no sbatch here. Leave out --submit to print the script.") from None
+    if answer.returncode:
+        raise RunError(f"SLURM refused the job: {answer.stderr.decode(errors='replace').strip()}")
+    return answer.stdout.decode().strip().split(";")[0]

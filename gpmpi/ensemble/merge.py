@@ -1,0 +1,163 @@
+"""Several results as one: the shards of a run, or runs with different seeds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import reduce
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from gpmpi.cluster.lock import sole_writer
+from gpmpi.errors import InputError
+from gpmpi.job import job_difference, reread_job
+from gpmpi.results.atomic import check_output
+from gpmpi.results.reader import read_light
+from gpmpi.results.record import FINISHED, GAUGE_P, UNFINISHED, Record, Span
+from gpmpi.results.store import write_record
+from gpmpi.statistics.forest import Forest
+from gpmpi.statistics.plan import Plan
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict import summarise
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Input:
+    path: Path
+    record: Record
+    on_disk: Mapping[str, Sums]  # the total, read when it is needed
+
+
+def merge_files(paths: Sequence[Path], output: Path, overwrite: bool, warn: Warn) -> Record:
+    check_output(output, overwrite)
+    with sole_writer(output, warn):
+        record = merge(paths, warn)
+        write_record(output, record)
+    return record
+
+
+def merge(paths: Sequence[Path], warn: Warn) -> Record:
+    """The order of the files does not matter. Shards give the bits of their run, which can be resumed."""
+    inputs = sorted(map(_read, paths), key=lambda one: one.record.provenance.spans)
+    _check_jobs(inputs)
+    spans = _join_spans(inputs)
+    first = inputs[0].record
+    same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
+    if not same_steps:
+        warn(
+            "the runs differ in their time steps. Each trajectory keeps the bias of its own, the step error "
+            "is that of the mixture, and the result cannot be resumed."
+        )
+    if len({span.seed for span in spans}) > 1:
+        return _independent(inputs, spans, warn)
+    longest = max((one.record for one in inputs), key=lambda record: record.provenance.requested)
+    if same_steps and all(one.record.subtrees for one in inputs):
+        forest = _forest(inputs)
+        record = replace(_combine(inputs, longest, forest.total(), spans), subtrees=forest.subtrees)  # type: ignore[arg-type]
+    else:
+        record = _combine(inputs, longest, _pool(inputs), spans)
+    if len(inputs) == 1:
+        return replace(record, status=first.status, bookkeeping=first.bookkeeping)
+    if record.trajectories < longest.provenance.requested:
+        warn(
+            f"these shards hold {record.trajectories:,} of the run's {longest.provenance.requested:,} "
+            "trajectories. Merge the others too, or finish the result with `gpmpi run --resume`."
+        )
+        return replace(record, status=UNFINISHED)
+    return record
+
+
+def _independent(inputs: list[_Input], spans: tuple[Span, ...], warn: Warn) -> Record:
+    for one in inputs:
+        if one.record.status == UNFINISHED:
+            warn(f"{one.path} is unfinished, and adds the {one.record.trajectories:,} trajectories it has.")
+    record = _combine(inputs, inputs[0].record, _pool(inputs), spans)
+    return replace(record, provenance=replace(record.provenance, requested=record.trajectories))
+
+
+def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span, ...]) -> Record:
+    origins = [one.record.provenance for one in inputs]
+    provenance = replace(
+        model.provenance,
+        spans=spans,
+        ranks=sum(origin.ranks for origin in origins),
+        seconds=max(origin.seconds for origin in origins),
+        processor="; ".join(dict.fromkeys(origin.processor for origin in origins)),
+        writer="serial",
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+    )
+    kept = next((dict(one.record.kept) for one in inputs if one.record.kept), {})
+    summary = summarise(model.plan.layout, total)
+    return Record(provenance, model.plan, summary, total.count, FINISHED, total, kept=kept)
+
+
+def _forest(inputs: list[_Input]) -> Forest:
+    forest = Forest(inputs[0].record.plan.block)
+    for one in inputs:
+        for (first, blocks), sums in one.record.subtrees.items():
+            forest.add((first, blocks), sums)
+    return forest
+
+
+def _pool(inputs: list[_Input]) -> Sums:
+    return reduce(Sums.merge, (one.on_disk["sums"] for one in inputs))
+
+
+def _read(path: Path) -> _Input:
+    record, on_disk = read_light(path)
+    if record.provenance.solver != GAUGE_P or "sums" not in on_disk:
+        raise InputError(f"{path} is an exact solution, and has no trajectories to merge.")
+    return _Input(path, record, on_disk)
+
+
+def _check_jobs(inputs: list[_Input]) -> None:
+    first, job = inputs[0], reread_job(inputs[0].record.provenance.source)
+    for other in inputs[1:]:
+        difference = job_difference(job, reread_job(other.record.provenance.source))
+        if difference := difference or _plan_difference(first.record.plan, other.record.plan):
+            raise InputError(
+                f"{first.path} and {other.path} cannot be merged, for their jobs differ: "
+                f"{difference.rstrip('.')}. `gpmpi plot` can overlay them."
+            )
+
+
+def _plan_difference(a: Plan, b: Plan) -> str | None:
+    """What two versions of gpmpi may have made differently of one job."""
+    for gauge in ("drift_gauge", "diffusion_gauge"):
+        if a.choices.get(gauge) != b.choices.get(gauge):
+            return f"the {gauge.replace('_', ' ')} is {a.choices.get(gauge)} and {b.choices.get(gauge)}"
+    for name, estimand in a.layout.estimands.items():
+        if estimand.moments != b.layout.estimands[name].moments:
+            return f"observables.{name} is formed from other moments"
+    return None
+
+
+def _same_steps(a: Plan, b: Plan) -> bool:
+    return (
+        a.block == b.block
+        and a.choices.get("method") == b.choices.get("method")
+        and all(map(np.array_equal, a.steps, b.steps))
+    )
+
+
+def _join_spans(inputs: list[_Input]) -> tuple[Span, ...]:
+    owned = sorted((span, one.path) for one in inputs for span in one.record.provenance.spans)
+    joined = [owned[0][0]]
+    for (before, its_path), (span, path) in pairwise(owned):
+        end = before.first + before.trajectories
+        if span.seed == before.seed and span.first < end:
+            raise InputError(
+                f"{its_path} and {path} share random streams: both hold trajectory {span.first} of seed "
+                f"{span.seed}, so merging them would count it twice and shrink the error bars falsely. "
+                "Give each run its own run.seed, or split one run with --shard."
+            )
+        if (span.seed, span.first) == (before.seed, end):
+            joined[-1] = joined[-1]._replace(trajectories=joined[-1].trajectories + span.trajectories)
+        else:
+            joined.append(span)
+    return tuple(joined)

@@ -1,0 +1,93 @@
+"""What a run says while it works: nothing, plain lines for a log, or a bar for a terminal."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+import warnings
+from typing import Any
+
+from gpmpi.cluster.clock import spoken_duration
+from gpmpi.cluster.launcher import writes_to_terminal
+
+FIRST_LINE, LONGEST_SILENCE = 5.0, 300.0  # seconds
+
+
+class Quiet:
+    def say(self, text: str) -> None:
+        """A line about the run."""
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+    def advance(self, done: int, total: int) -> None:
+        """So many trajectories are done. The first call gives those that were there before."""
+
+    def close(self) -> None:
+        """The computing is over."""
+
+
+class Log(Quiet):
+    def __init__(self) -> None:
+        self._start: tuple[float, int] | None = None
+        self._due = FIRST_LINE
+
+    def say(self, text: str) -> None:
+        # A closed pipe or a full disk under the log is no reason to lose the run.
+        with contextlib.suppress(OSError):
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.say(f"Warning: {text}")
+
+    def advance(self, done: int, total: int) -> None:
+        self._start = self._start or (time.monotonic(), done)
+        elapsed, gained = time.monotonic() - self._start[0], done - self._start[1]
+        if elapsed >= self._due and gained > 0:
+            left = spoken_duration((total - done) * elapsed / gained)
+            self._due = elapsed + self._show(done, total, left, elapsed)
+
+    def _show(self, done: int, total: int, left: str, elapsed: float) -> float:
+        """Returns the seconds until the next time."""
+        self.say(f"{done:,} of {total:,} trajectories ({100 * done // total} %), {left} left")
+        return min(elapsed, LONGEST_SILENCE)
+
+
+class Bar(Log):
+    def __init__(self) -> None:
+        super().__init__()
+        self._due = 0.2
+        self._bar: Any = None
+
+    def say(self, text: str) -> None:
+        self.close()
+        super().say(text)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def _show(self, done: int, total: int, left: str, elapsed: float) -> float:
+        if self._bar is None:
+            self._bar = _new_bar()
+        self._bar.update(self._bar.task_ids[0], completed=done, total=total, left=left, refresh=True)
+        return 0.1
+
+
+def _new_bar() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress
+
+    counts = "{task.completed:,} of {task.total:,} trajectories, {task.fields[left]} left"
+    console = Console(force_terminal=True)
+    bar = Progress(BarColumn(), counts, console=console, auto_refresh=False, transient=True)
+    bar.add_task("", total=1, left="")
+    bar.start()
+    console.show_cursor(True)  # or a run that is killed would leave the terminal without one
+    return bar
+
+
+def voice() -> Log:
+    return Bar() if writes_to_terminal() and os.environ.get("TERM") != "dumb" else Log()

@@ -1,0 +1,87 @@
+"""What a run is asked to do, beside its job."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gpmpi.cluster.clock import parse_duration
+from gpmpi.errors import InputError
+
+CHECKPOINT_EVERY = 300.0  # seconds
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Part `index` of `count`, from 1. Shards are runs of whole blocks, as even as can be."""
+
+    index: int = 1
+    count: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.index}/{self.count}"
+
+    @staticmethod
+    def parse(text: str) -> Shard:
+        match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+        if not match or not 1 <= int(match[1]) <= int(match[2]):
+            raise InputError(f"--shard: {text!r} is not K/N with K from 1 to N, as in --shard 3/8.")
+        return Shard(int(match[1]), int(match[2]))
+
+    def blocks(self, total: int) -> range:
+        each, spare = divmod(total, self.count)
+        return range(*(k * each + min(k, spare) for k in (self.index - 1, self.index)))
+
+
+class EmptyShard(InputError):
+    """There are more shards than blocks, and none is left for this one."""
+
+
+@dataclass(frozen=True)
+class Request:
+    output: Path | None = None
+    overrides: tuple[str, ...] = ()
+    overwrite: bool = False
+    resume: bool = False
+    shard: Shard = field(default_factory=Shard)
+    walltime: float = math.inf  # seconds from `started`
+    checkpoint_every: float = CHECKPOINT_EVERY
+    started: float = field(default_factory=time.monotonic)
+
+
+def make_request(
+    output: str | os.PathLike | None,
+    started: float,
+    *,
+    overrides: Sequence[str],
+    overwrite: bool,
+    resume: bool,
+    shard: str | None,
+    walltime: float | str | None,
+    checkpoint_every: float | str | None,
+) -> Request:
+    if resume and overwrite:
+        raise InputError("--resume continues a run and --overwrite discards it. Give one of them.")
+    if resume and output is None:
+        raise InputError("A run can only be resumed from a file. Give its output.")
+    return Request(
+        None if output is None else Path(output),
+        (overrides,) if isinstance(overrides, str) else tuple(overrides),
+        overwrite,
+        resume,
+        Shard() if shard is None else Shard.parse(shard),
+        _seconds(walltime, "--walltime", math.inf),
+        _seconds(checkpoint_every, "--checkpoint-every", CHECKPOINT_EVERY),
+        started,
+    )
+
+
+def _seconds(length: float | str | None, option: str, default: float) -> float:
+    if length is None:
+        return default
+    return parse_duration(length if isinstance(length, str) else f"{length:f}s", option)

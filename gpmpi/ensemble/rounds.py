@@ -1,0 +1,101 @@
+"""One round: every rank works through its share until time is up, and the sums travel to the root."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.cluster.signals import Stop
+from gpmpi.ensemble.shares import Round
+from gpmpi.ensemble.team import Team
+from gpmpi.statistics.forest import Forest
+from gpmpi.statistics.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    blocks: np.ndarray  # done by each rank
+    seconds: np.ndarray  # that each rank took for them
+    signal: int  # one that any rank has heard, or 0
+    overhead: float  # seconds that the gathering took
+
+
+@dataclass(frozen=True, eq=False)
+class Worker:
+    """One rank. Between rounds, the root's forest holds all that is done and the others' are empty."""
+
+    team: Team
+    forest: Forest
+    integrate: Callable[[int], Sums]  # one block, by its index
+    stop: Stop
+    tick: Callable[[float], None]  # after each block, with the blocks that all ranks have likely done
+
+    def play(self, turn: Round) -> Outcome:
+        shift = _Shift(self, turn)
+        shift.work(until=turn.seconds)
+        blocks, seconds, signals = shift.compare()
+        left = np.diff(turn.bounds) - blocks
+        if np.count_nonzero(left) > turn.gaps and not signals.any():
+            # Too many are late. Those furthest behind are excused, and the others finish.
+            delays = left * seconds / np.maximum(blocks, 1)
+            if self.team.rank not in np.argsort(delays, kind="stable")[-turn.gaps :]:
+                shift.work(until=turn.latest)
+            blocks, seconds, signals = shift.compare()
+        start = time.monotonic()
+        late = np.flatnonzero(np.diff(turn.bounds) - blocks)
+        if len(late) > turn.gaps and self.team.rank > late[turn.gaps]:
+            # Only when the run is stopping. It loses part of one round, and its checkpoint stays small.
+            self.forest.subtrees.clear()
+        gather(self.team, self.forest)
+        return Outcome(blocks, seconds, int(signals.max()), time.monotonic() - start)
+
+
+class _Shift:
+    """One rank's way through its share."""
+
+    def __init__(self, worker: Worker, turn: Round) -> None:
+        self.worker = worker
+        self.blocks = turn.blocks(worker.team.rank)
+        self.share = turn.share(worker.team.rank)
+        self.all_shares = int(turn.bounds[-1])
+        self.start = time.monotonic()
+        self.done = 0
+        self.seconds = 0.0
+
+    def work(self, until: float) -> None:
+        while self.done < self.share and self._has_time(until):
+            began, block = time.monotonic(), next(self.blocks)
+            self.worker.forest.add((block, 1), self.worker.integrate(block))
+            self.done += 1
+            self.seconds += time.monotonic() - began
+            self.worker.tick(self.all_shares * self.done / self.share)
+
+    def compare(self) -> np.ndarray:
+        return self.worker.team.tally([self.done, self.seconds, self.worker.stop.signal]).T
+
+    def _has_time(self, until: float) -> bool:
+        if self.done == 0:  # so that a run gets somewhere, however soon it is stopped each time
+            return True
+        halfway_through_next = time.monotonic() - self.start + self.seconds / self.done / 2
+        return halfway_through_next < until and not self.worker.stop.signal
+
+
+def gather(team: Team, forest: Forest) -> None:
+    """Join all forests in the root's, along a binomial tree: no rank hears from more than log2(ranks).
+
+    Neighbouring ranks hold neighbouring blocks, so the forests join as they meet and stay small.
+    """
+    distance = 1
+    while distance < team.size:
+        if team.rank & distance:
+            for item in forest.drain():
+                team.send(item, team.rank - distance)
+            team.send(None, team.rank - distance)
+            return
+        if team.rank + distance < team.size:
+            while (item := team.receive(team.rank + distance)) is not None:
+                forest.add(*item)
+        distance *= 2

@@ -1,0 +1,17 @@
+#!/bin/bash
+# Submits one run as an array of shards, and the job that merges them. The job file needs a seed.
+#
+#     slurm/array.sh 8 job.toml result.h5 [OPTIONS]
+#
+# OPTIONS go to sbatch for the array, as in --ntasks=64 --time=4:00:00. SBATCH_ACCOUNT and
+# SBATCH_PARTITION in the environment reach both jobs.
+set -euo pipefail
+
+shards=${1:?give the number of shards} job=${2:?name the job file} output=${3:?name the result file}
+shift 3
+here=$(dirname "$0")
+
+array=$(GPMPI_SHARDS=$shards sbatch --parsable --array="1-$shards" "$@" "$here/run.sbatch" "$job" "$output")
+echo "Submitted batch job ${array%%;*}"
+# Without --kill-on-invalid-dep, one failed shard would leave the merge in the queue for ever.
+sbatch --dependency="afterok:${array%%;*}" --kill-on-invalid-dep=yes "$here/merge.sbatch" "$output"

@@ -1,0 +1,55 @@
+from dataclasses import dataclass
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gpmpi.statistics.forest import Forest
+
+BLOCK = 4
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """Sums that remember the order in which they were joined."""
+
+    count: int
+    order: object
+
+    def merge(self, other):
+        return Brackets(self.count + other.count, (self.order, other.order))
+
+
+def grow(forest, blocks, trajectories):
+    for block in blocks:
+        forest.add((block, 1), Brackets(min(BLOCK, trajectories - block * BLOCK), block))
+    return forest
+
+
+def all_blocks(trajectories):
+    return range(-(-trajectories // BLOCK))
+
+
+def test_the_order_is_a_binary_tree_with_the_short_block_apart():
+    forest = grow(Forest(BLOCK), range(8), 30)
+    assert forest.total() == Brackets(30, (((0, 1), (2, 3)), ((4, 5), (6, 7))))
+    assert sorted(forest.subtrees) == [(0, 4), (4, 2), (6, 1), (7, 1)]
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.integers(1, 300), st.integers(1, 300), st.randoms(use_true_random=False))
+def test_neither_order_nor_owner_nor_extension_changes_a_forest(short, more, random):
+    blocks = list(all_blocks(short))
+    random.shuffle(blocks)
+    cut = random.randint(0, len(blocks))
+    forest, other = grow(Forest(BLOCK), blocks[:cut], short), grow(Forest(BLOCK), blocks[cut:], short)
+    assert [block for gap in forest.missing(all_blocks(short)) for block in gap] == sorted(blocks[cut:])
+    for item in other.drain():
+        forest.add(*item)
+    assert forest.subtrees == grow(Forest(BLOCK), all_blocks(short), short).subtrees
+    assert (forest.spans(), other.subtrees) == ([range(short)], {})
+
+    long = short + more
+    forest.reopen(long)
+    grow(forest, [block for gap in forest.missing(all_blocks(long)) for block in gap], long)
+    assert forest.subtrees == grow(Forest(BLOCK), all_blocks(long), long).subtrees
+    assert len(forest.subtrees) <= len(all_blocks(long)).bit_length() + 1
