@@ -5,11 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from numba.extending import intrinsic
+from gpmpi.kernel.vectors import FLOATS, Floats, below, bits_of, fabs, from_bits, inlined, intrinsic
 
-from gpmpi.kernel.vectors import FLOATS, below, bits_of, fabs, from_bits, inlined
-
-Floats = Any
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which then stands in the lowest bits
 ONE, ROOT_HALF, FRACTION = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 2**52 - 1
 LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32

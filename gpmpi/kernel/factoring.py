@@ -1,4 +1,4 @@
-"""Common factors in formulas: fewer multiplications, and equations that are proportional to their variable."""
+"""Common factors in formulas: fewer multiplications, and equations proportional to their variable."""
 
 from __future__ import annotations
 

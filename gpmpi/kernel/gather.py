@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from gpmpi.kernel.vectors import LANES, floats, inlined, load
-
-Vector = Pointer = Any
+from gpmpi.kernel.vectors import LANES, Floats, Pointer, floats, inlined, load
 
 
 @inlined
@@ -18,7 +14,7 @@ def _entries(bonds: Pointer, coupling: int, cell: int) -> tuple[int, int]:
 @inlined
 def gather_real(
     y: Pointer, here: int, stride: int, bonds: Pointer, coupling: int, cell: int, factors: Pointer
-) -> tuple[Vector, ...]:
+) -> tuple[Floats, ...]:
     alpha_re = alpha_im = beta_re = beta_im = floats(0.0)
     entry, end = _entries(bonds, coupling, cell)
     while entry < end:
@@ -34,7 +30,7 @@ def gather_real(
 @inlined
 def gather_complex(
     y: Pointer, here: int, stride: int, bonds: Pointer, coupling: int, cell: int, factors: Pointer
-) -> tuple[Vector, ...]:
+) -> tuple[Floats, ...]:
     alpha_re = alpha_im = beta_re = beta_im = floats(0.0)
     entry, end = _entries(bonds, coupling, cell)
     while entry < end:

@@ -51,7 +51,7 @@ class Real:
         return _add(self, -other)
 
     def __rsub__(self, other: Value) -> Value:
-        return _add(-self, other)
+        return -self + other
 
     def __mul__(self, other: Value) -> Value:
         return _multiply(self, other)

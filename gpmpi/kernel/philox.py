@@ -7,12 +7,14 @@ stream (2 bits) and the pair of noises (14 bits); the step; the site. One counte
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from gpmpi.kernel.elementary import ONE, cos_sin_of_small, log_of_positive
 from gpmpi.kernel.sizes import CELLS, FIRST, HALVING, SEED, SITE_SHIFT, STRIDE, Halving, Stream
 from gpmpi.kernel.vectors import (
     LANES,
+    Floats,
+    Pointer,
+    Words,
     bits_of,
     called,
     from_bits,
@@ -24,13 +26,12 @@ from gpmpi.kernel.vectors import (
     words,
 )
 
-Vector = Pointer = Any
 LOW = 0xFFFFFFFF
-STEPS, HALVES, BRIDGED = int(Stream.STEPS), int(Stream.HALVES), int(Halving.BRIDGED)
+STEPS, BRIDGED = int(Stream.STEPS), int(Halving.BRIDGED)
 
 
 @inlined
-def philox(c0: Vector, c1: Vector, c2: Vector, c3: Vector, seed: int) -> tuple[Vector, ...]:
+def philox(c0: Words, c1: Words, c2: Words, c3: Words, seed: int) -> tuple[Words, ...]:
     """Only the low 32 bits of each word count, going in and coming out."""
     k0, k1 = seed, seed >> 32
     for _ in range(10):
@@ -41,7 +42,7 @@ def philox(c0: Vector, c1: Vector, c2: Vector, c3: Vector, seed: int) -> tuple[V
 
 
 @inlined
-def _fraction(high: Vector, low: Vector) -> Vector:
+def _fraction(high: Words, low: Words) -> Floats:
     """52 random bits as a number in [1, 2)."""
     return from_bits((((high << 32) | (low & LOW)) >> 12) | ONE)
 
@@ -81,19 +82,17 @@ def draw_increments(
     In a halved run, steps 2k and 2k + 1 add up to step k of the plain run, and as many rows again hold
     the second half until it is due.
     """
-    stride = sizes[STRIDE]
+    stride, halving = sizes[STRIDE], sizes[HALVING]
     spare = 2 * pairs * stride
-    for pair in range(pairs):
-        rows = start + 2 * pair * stride
-        if not sizes[HALVING]:
-            fill_normals(y, rows, sizes, tile, STEPS, pair, step, h)
-            continue
-        if step & 1 == 0:
-            fill_normals(y, rows, sizes, tile, STEPS, pair, step >> 1, h / 2)
-            swing_variance = h / 2 if sizes[HALVING] == BRIDGED else 0.0
-            fill_normals(y, rows + spare, sizes, tile, HALVES, pair, step >> 1, swing_variance)
-        for row in (rows, rows + stride):
-            for at in range(row, row + sizes[CELLS], LANES):
-                mean, swing = load(y, at), load(y, at + spare)
-                store(y, at, swing if step & 1 else mean + swing)
-                store(y, at + spare, mean - swing)
+    streams = 1 if not halving else 0 if step & 1 else 2
+    for stream in range(streams):
+        variance = h if not halving else h / 2 if stream == STEPS or halving == BRIDGED else 0.0
+        for pair in range(pairs):
+            rows = start + stream * spare + 2 * pair * stride
+            fill_normals(y, rows, sizes, tile, stream, pair, step >> 1 if halving else step, variance)
+    for row in range(2 * pairs if halving else 0):
+        for cell in range(0, sizes[CELLS], LANES):
+            at = start + row * stride + cell
+            mean, swing = load(y, at), load(y, at + spare)
+            store(y, at, swing if step & 1 else mean + swing)
+            store(y, at + spare, mean - swing)

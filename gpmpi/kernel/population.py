@@ -48,7 +48,7 @@ class Bound:
 
 
 class Population:
-    """Trajectories `first` and on, in whole tiles. Arrays of their values have the axes [site, trajectory]."""
+    """Trajectories `first` and on, in whole tiles. Their values have the axes [site, trajectory]."""
 
     def __init__(
         self, variables: Sequence[str], rows: int, tiling: Tiling, seed: int, first: int, count: int

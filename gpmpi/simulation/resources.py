@@ -72,6 +72,6 @@ def refuse_what_cannot_fit(problem: Problem) -> None:
     if needed > available:
         raise problem.job.source.error(
             "observables" if 2 * SUMS_AT_ONCE * sums_bytes(problem) > needed else "run",
-            f"each rank would need about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. "
+            f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "
             "Use fewer sites, samples, scan points or kept trajectories, or mean(...) in place of a profile",
         )

@@ -48,7 +48,7 @@ class Simulation:
         return Sums.stack(pieces)
 
     def keep(self, seed: int, first: int, count: int) -> dict[str, np.ndarray]:
-        """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan parameters, time, sites."""
+        """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan, time, sites."""
         space, shape = self.problem.job.space, self.plan.layout.shape
         variables = [
             variable for variable in self.problem.derivation.system.variables if variable != LOG_WEIGHT

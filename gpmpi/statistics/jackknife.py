@@ -89,7 +89,7 @@ def _fitted(reliable: np.ndarray, shape: tuple[int, ...], leading: int) -> np.nd
     if reliable.shape == shape:
         return reliable
     if reliable.shape[:leading] != shape[:leading]:
-        return reliable.all(keepdims=True).reshape(())
+        return np.asarray(reliable.all())
     return (
         reliable.reshape(*shape[:leading], -1)
         .all(axis=-1)
