@@ -177,7 +177,9 @@ class Result(Mapping[str, Observable]):
         if self.exact:
             mean = np.asarray(function({name: one.mean for name, one in self.items()}))
             zero = np.zeros(mean.shape)
-            return self._observable(Estimate(mean, zero, zero, np.isfinite(mean)))
+            alike = (one for one in self._record.summary.estimates.values() if one.mean.shape == mean.shape)
+            axes = next((one.axes for one in alike), ())
+            return self._observable(Estimate(mean, zero, zero, np.isfinite(mean), axes=axes))
         if self._sums is None:
             raise InputError(f"{self.path or 'The result'} holds no trajectories yet. Resume the run.")
         from gpmpi.statistics.jackknife import jackknife

@@ -1,0 +1,51 @@
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from gpmpi.cli import is_first_rank
+from gpmpi.cli.options import add_job, add_output
+
+HELP = "solve a small job in a truncated number basis, into the same result format"
+EXAMPLE = """gpmpi exact job.toml -o exact.h5
+gpmpi show result.h5 --exact exact.h5"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    add_output(parser, "the result file (default: the job's name with -exact.h5, in this folder)")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        default=argparse.SUPPRESS,
+        metavar="X",
+        help="grow the basis until no value changes by more than this share of its size (default: 1e-6)",
+    )
+    parser.add_argument(
+        "--max-states",
+        type=int,
+        metavar="N",
+        help="the largest basis to try (default: what fits in about 3 GB)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    if not is_first_rank():
+        return 0
+
+    from gpmpi.exact import TOLERANCE, solve
+    from gpmpi.results.result import Result
+
+    output = arguments.output or Path(f"{Path(arguments.job).stem}-exact.h5")
+    record = solve(
+        arguments.job,
+        output,
+        overrides=arguments.overrides,
+        overwrite=arguments.overwrite,
+        tolerance=getattr(arguments, "tolerance", TOLERANCE),
+        max_states=arguments.max_states,
+        tell=lambda text: print(text, file=sys.stderr),
+    )
+    print(f"{Result(record, output)}\nWrote {output}")
+    return 0

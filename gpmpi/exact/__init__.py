@@ -1,0 +1,64 @@
+"""The same job in a truncated number basis, through QuTiP: the check on a run, for small systems."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+
+from gpmpi.errors import InputError
+from gpmpi.extras import import_extra
+from gpmpi.job.spec import Equations, Grid, Job
+from gpmpi.results.atomic import check_output
+from gpmpi.results.record import Record
+from gpmpi.results.repeat import JobLike, open_job
+from gpmpi.results.store import write_record
+
+TOLERANCE = 1e-6
+MOST_MODES = 64
+
+
+def solve(
+    job: JobLike,
+    output: str | os.PathLike | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    tolerance: float = TOLERANCE,
+    max_states: int | None = None,
+    tell: Callable[[str], None] = lambda text: None,
+) -> Record:
+    """The basis grows until no observable changes by more than `tolerance` of its size."""
+    if not 1e-9 <= tolerance <= 0.1:
+        raise InputError(f"--tolerance must lie between 1e-9 and 0.1, and is {tolerance:g}.")
+    if max_states is not None and max_states < 1:
+        raise InputError(f"--max-states must be at least 1, and is {max_states}.")
+    opened = open_job(job, overrides)
+    _check_kind(opened)
+    if output is not None:
+        check_output(os.fspath(output), overwrite)
+    import_extra("qutip", "exact", "The exact solver")
+    from gpmpi.exact.solver import solve_job
+
+    record = solve_job(opened, tolerance, max_states, tell)
+    if output is not None:
+        write_record(os.fspath(output), record)
+    return record
+
+
+def _check_kind(job: Job) -> None:
+    if isinstance(job.dynamics, Equations):
+        raise job.source.error(
+            "sde", "equations by hand have no number basis. The exact solver needs a [model]."
+        )
+    if isinstance(job.space, Grid):
+        raise job.source.error(
+            "grid", "a field has too many states to solve exactly. Write a few points of it as a [lattice]."
+        )
+    modes = len(job.dynamics.modes) * (math.prod(job.space.shape) if job.space else 1)
+    if modes > MOST_MODES:
+        raise job.source.error(
+            "lattice.shape" if job.space else "model.modes",
+            f"too large to solve exactly: {modes:,} modes have 10^{modes * math.log10(2):.0f} states with at most "
+            f"one boson in each. The limit is {MOST_MODES} modes, and with losses about four are practical.",
+        )

@@ -1,0 +1,174 @@
+"""Choose the cut-offs: start from the initial state, and grow them until the observables settle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy.signal import convolve
+
+from gpmpi.exact.attempt import Attempt, Problem, at_edge
+from gpmpi.exact.basis import Basis, Cutoffs
+from gpmpi.exact.observables import Observables
+from gpmpi.exact.polynomial import Unsolvable
+from gpmpi.statistics.summary import PARTITION_FUNCTION
+
+_NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
+_LEAST_GROWTH = 0.05  # with less, a cut-off that is too low could change too little to be seen
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Arrays are by observable, with the axes time and then the observable's own."""
+
+    cutoffs: Cutoffs
+    states: int
+    values: dict[str, np.ndarray]
+    settled: dict[str, np.ndarray]
+    change: float  # the largest at the last growth, relative to the observable's size
+    limited: bool = False  # whether a larger basis would have passed the limit
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    problem: Problem
+    observables: Observables
+    tolerance: float
+    most_states: int
+    tell: Callable[[str], None]
+
+    def run(self) -> Solution:
+        cutoffs, attempt, solution, idle_rounds = self.first(), None, None, 0
+        while True:
+            basis = Basis(cutoffs)
+            self.tell(f"{basis.size:,} states, with {describe(cutoffs)}")
+            attempt = self.problem.attempt(basis, self.observables.monomials, attempt)
+            edges = self._edges(cutoffs, attempt)
+            solution = None if attempt.moments is None else self._judge(basis, attempt, edges, solution)
+            # Once the edges are empty, what still changes is rounding, which no larger basis mends.
+            idle_rounds += edges.max() < 1e-6 * self.tolerance
+            if solution and (all(each.all() for each in solution.settled.values()) or idle_rounds > 3):
+                return solution
+            choices = list(self._larger(cutoffs, edges.max(axis=1)))
+            fitting = [choice for choice in choices if self.problem.size(choice) <= self.most_states]
+            if not fitting:
+                return self._at_limit(solution, choices[-1])
+            cutoffs = fitting[0]
+
+    def first(self) -> Cutoffs:
+        """Room for the initial state; a tight fit will do if a loose one leaves no room for a check."""
+        populations = self.problem.populations
+        everything = [*populations, reduce(convolve, populations)]
+        for tail in self.tolerance * np.array([1e-3, 1e-1, 1e1, 1e3]):
+            reaches = zip(everything, self.problem.reach, strict=True)
+            wanted = [_covering(numbers, min(tail, 1e-3)) + 3 * reach for numbers, reach in reaches]
+            cutoffs = _consistent(wanted)
+            check = list(self._larger(cutoffs, np.zeros(len(cutoffs))))[-1]
+            if self.problem.size(check) <= self.most_states:
+                return cutoffs
+        raise self._too_large(check)
+
+    def _closed(self, cutoffs: Cutoffs) -> list[bool]:
+        """For each cut-off, whether it provably cuts nothing off."""
+        ends = [int(np.flatnonzero(numbers)[-1]) for numbers in self.problem.populations]
+        pairs = zip([*ends, sum(ends)], self.problem.reach, strict=True)
+        bounds = [math.inf if reach or self.problem.thermal else end for end, reach in pairs]
+        return [cutoff >= min(bound, bounds[-1]) for cutoff, bound in zip(cutoffs, bounds, strict=True)]
+
+    def _edges(self, cutoffs: Cutoffs, attempt: Attempt) -> np.ndarray:
+        """[cut-off, time]: the population just below each cut-off."""
+        parts = zip(attempt.peaks, self.problem.reach, self._closed(cutoffs), strict=True)
+        return np.array([at_edge(peak, reach) * (not closed) for peak, reach, closed in parts])
+
+    def _larger(self, cutoffs: Cutoffs, edges: np.ndarray) -> Iterator[Cutoffs]:
+        """Bases in which every cut-off that may matter has grown, the boldest first."""
+        growths = np.select([edges > 1e-3, edges > self.tolerance], [0.6, 0.25], 0.1)
+        open_ = ~np.array(self._closed(cutoffs))
+        for caution in (1, 2, 4, math.inf):
+            steps = np.ceil(np.maximum(growths / caution, _LEAST_GROWTH) * cutoffs)
+            # A cat state has every other number empty.
+            steps = np.maximum(steps, np.maximum(self.problem.reach, self._gaps())) * open_
+            steps[-1] = max(steps) * open_[-1]
+            yield _consistent((cutoffs + steps).astype(int).tolist())
+
+    def _gaps(self) -> list[int]:
+        gaps = [
+            int(np.diff(np.flatnonzero(numbers > 1e-12)).max(initial=1))
+            for numbers in self.problem.populations
+        ]
+        return [*gaps, max(gaps)]
+
+    def _judge(self, basis: Basis, attempt: Attempt, edges: np.ndarray, last: Solution | None) -> Solution:
+        values, noisy = self._values(attempt, 0), self._values(attempt, _NOISE)
+        whole = all(self._closed(basis.cutoffs))
+        # A cut-off that has acted spoils all later times, but each thermal state stands alone.
+        edge = edges.max(axis=0) if self.problem.thermal else np.maximum.accumulate(edges.max(axis=0))
+        settled, change = {}, 0.0
+        for label, value in values.items():
+            before = value if whole else last.values[label] if last else np.full(value.shape, np.inf)
+            shift = _relative_change(value, before, noisy[label])
+            clear = edge.reshape(-1, *[1] * (value.ndim - 1)) < math.sqrt(self.tolerance) / 10
+            settled[label], change = (shift <= self.tolerance) & clear, max(change, shift.max())
+        return Solution(basis.cutoffs, basis.size, values, settled, change)
+
+    def _values(self, attempt: Attempt, noise: float) -> dict[str, np.ndarray]:
+        assert attempt.moments is not None
+        jitter = noise * np.random.default_rng(0).uniform(0.5, 1.5, len(attempt.moments))
+        pairs = zip(attempt.moments.items(), jitter, strict=True)
+        values = self.observables.values(
+            {key: value + size * attempt.gross[key] for (key, value), size in pairs}
+        )
+        return (
+            values if attempt.log_trace is None else values | {PARTITION_FUNCTION: attempt.log_trace + noise}
+        )
+
+    def _at_limit(self, solution: Solution | None, wanted: Cutoffs) -> Solution:
+        """A solution is worth keeping if it is near, or if it has settled at some time after the start."""
+        if solution and (solution.change < 0.01 or any(each[1:].all() for each in solution.settled.values())):
+            return Solution(**vars(solution) | {"limited": True})
+        raise self._too_large(wanted)
+
+    def _too_large(self, cutoffs: Cutoffs) -> Unsolvable:
+        size = self.problem.size(cutoffs)
+        count = f"{size:,.0f}" if size < 1e9 else f"{size:.1e}"
+        return Unsolvable(
+            f"too large to solve exactly: it needs at least {count} states ({describe(cutoffs)}), and the "
+            f"limit for its {self.problem.method} is {self.most_states:,}. Try fewer modes or bosons, a looser "
+            "--tolerance, or a higher --max-states."
+        )
+
+
+def describe(cutoffs: Cutoffs) -> str:
+    *modes, everything = cutoffs
+    if len(modes) == 1:
+        return f"up to {everything} bosons"
+    each = f"{modes[0]} bosons in each of {len(modes)} modes" if len(set(modes)) == 1 else None
+    return f"up to {each or ', '.join(map(str, modes)) + ' bosons in the modes'} and {everything} in all"
+
+
+def _covering(populations: np.ndarray, tail: float) -> int:
+    """The least cut-off that leaves out no more than `tail` of the state, and of its Σ n²."""
+    weighted = populations * np.arange(len(populations)) ** 2
+    beyond = np.cumsum(weighted[::-1])[::-1]
+    return max(0, int(np.count_nonzero(beyond > tail * beyond[0])) - 1)
+
+
+def _consistent(wanted: list[int]) -> Cutoffs:
+    *modes, everything = wanted
+    modes = [min(cutoff, everything) for cutoff in modes]
+    return (*modes, min(everything, sum(modes)))
+
+
+def _relative_change(value: np.ndarray, before: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+    """Against the value's own size and its usual size, and beyond what the integrator's noise explains."""
+    finite = np.isfinite(value)
+    sizes = np.abs(value[finite]) if finite.any() else np.zeros(1)
+    usual = max(np.median(sizes), 1e-5 * sizes.max())
+    with np.errstate(all="ignore"):
+        excess = np.abs(value - before) - np.abs(value - noisy) - 1e-14 * usual
+        change = np.where(excess <= 0, 0, excess / (np.abs(value) + usual))
+    undefined_in_both = ~finite & ~np.isfinite(before)  # such as g² of the vacuum
+    return np.where(undefined_in_both, 0, np.nan_to_num(change, nan=np.inf, posinf=np.inf))

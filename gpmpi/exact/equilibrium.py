@@ -1,0 +1,111 @@
+"""The states that a thermal run passes through, by diagonalising the Hamiltonian.
+
+At inverse temperature τ the state is exp(-τ(H - μe N)) q^N, with q = n₀/(1 + n₀) and μe = μ - T ln q.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.special import logsumexp
+
+from gpmpi.exact.attempt import Attempt
+from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.evolution import reach
+from gpmpi.exact.operators import Operators
+from gpmpi.exact.polynomial import Monomial, lowering, total
+from gpmpi.exact.states import thermal
+
+
+class Equilibrium:
+    method = "diagonalisation"
+    thermal = True
+    most_states = 2500
+
+    def __init__(self, operators: Operators, start_occupation: float) -> None:
+        job = operators.job
+        assert job.thermal
+        self._inverse_temperatures = np.array(job.schedule.times)
+        log_ratio = -math.log1p(1 / start_occupation)
+        # The state is exp(-τ(H - μN) + N (1 - τT) ln q).
+        self._log_fugacity = log_ratio * (1 - self._inverse_temperatures * job.thermal.temperature)
+        with operators.blaming("thermal.chemical_potential"):
+            potentials = [
+                operators.constant(job.thermal.chemical_potential, at) for at in range(operators.sites)
+            ]
+        numbers = [lowering(mode).dag() * lowering(mode) for mode in range(operators.modes)]
+        work = (number * -potentials[mode % operators.sites].real for mode, number in enumerate(numbers))
+        self._energy = total([operators.hamiltonian, *work]).by_factors().get((), {})
+        self.populations = [thermal(start_occupation).populations] * operators.modes
+        self.reach = reach(operators)
+
+    def size(self, cutoffs: Cutoffs) -> float:
+        counts = states_by_total(cutoffs)
+        # The many blocks of a lone mode are single states, but each costs some time.
+        return counts.sum() if self.reach[-1] else max(counts.max(), counts.sum() / 100)
+
+    def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt:
+        operators = [basis.operator({monomial: 1}).data_as("csr_matrix").real for monomial in monomials]
+        samples = len(self._inverse_temperatures)
+        logs, values, populations = [], [], []
+        for states, log_weights, vectors, when in self._eigenstates(basis):
+            log_trace = logsumexp(log_weights, axis=1)
+            weights = np.exp(log_weights - log_trace[:, None])
+            logs.append(np.where(when, log_trace, -np.inf))
+            values.append(
+                [weights @ _diagonal(operator[states][:, states], vectors) for operator in operators]
+            )
+            populations.append(
+                (states, weights if sparse.issparse(vectors) else weights @ np.abs(vectors.T) ** 2)
+            )
+        log_trace = logsumexp(logs, axis=0)
+        shares = np.exp(logs - log_trace)
+        found = np.einsum("bt,bmt->mt", shares, np.reshape(values, (len(shares), len(monomials), samples)))
+        occupied = np.zeros((samples, basis.size))
+        for share, (states, within) in zip(shares, populations, strict=True):
+            occupied[:, states] += share[:, None] * within
+        peaks = [np.array(rows) for rows in zip(*map(basis.marginals, occupied), strict=True)]
+        moments = dict(zip(monomials, found, strict=True))
+        gross = {monomial: np.full(samples, np.abs(values).max()) for monomial, values in moments.items()}
+        return Attempt(peaks, moments, gross, log_trace)
+
+    def _eigenstates(
+        self, basis: Basis
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, sparse.csr_matrix, np.ndarray]]:
+        """By block: its states, ln of the weights [time, eigenstate], eigenvectors, and the times they serve."""
+        energy = basis.operator(self._energy).data_as("csr_matrix")
+        energy = energy if energy.imag.count_nonzero() else energy.real
+        taus, always = self._inverse_temperatures, np.ones(len(self._inverse_temperatures), bool)
+        for states, alone in _blocks(energy):
+            block, numbers = energy[states][:, states], basis.numbers[states, -1]
+            if alone:
+                levels, vectors = block.diagonal().real, sparse.identity(len(states), format="csr")
+            elif np.ptp(numbers) == 0:
+                levels, vectors = np.linalg.eigh(block.toarray())
+            else:  # H changes the number, and each sample has eigenstates of its own
+                for sample, (tau, log_fugacity) in enumerate(zip(taus, self._log_fugacity, strict=True)):
+                    logs, vectors = np.linalg.eigh(np.diag(log_fugacity * numbers) - tau * block.toarray())
+                    yield states, np.tile(logs, (len(taus), 1)), vectors, np.arange(len(taus)) == sample
+                continue
+            yield states, np.outer(self._log_fugacity, numbers) - np.outer(taus, levels), vectors, always
+
+
+def _blocks(energy: sparse.csr_matrix) -> Iterator[tuple[np.ndarray, bool]]:
+    """Sets of states that H does not leave. Those that are eigenstates already come as one set."""
+    _, labels = connected_components(abs(energy), directed=False)
+    sizes = np.bincount(labels)
+    if np.any(sizes == 1):
+        yield np.flatnonzero(sizes[labels] == 1), True
+    for label in np.flatnonzero(sizes > 1):
+        yield np.flatnonzero(labels == label), False
+
+
+def _diagonal(operator: sparse.csr_matrix, vectors: np.ndarray | sparse.csr_matrix) -> np.ndarray:
+    """<v|operator|v> for each column v."""
+    if sparse.issparse(vectors):
+        return operator.diagonal()
+    return np.einsum("sv,sv->v", vectors.conj(), operator @ vectors)

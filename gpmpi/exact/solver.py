@@ -1,0 +1,116 @@
+"""Solve every scan point of a job, and put the answers into a record."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from gpmpi.exact.attempt import Problem
+from gpmpi.exact.cutoffs import Search, Solution, describe
+from gpmpi.exact.equilibrium import Equilibrium
+from gpmpi.exact.evolution import Evolution
+from gpmpi.exact.observables import Observables, is_real
+from gpmpi.exact.operators import Operators
+from gpmpi.exact.polynomial import Unsolvable
+from gpmpi.job.spec import Job, Lattice, Model
+from gpmpi.results.record import EXACT, Record, provenance_of, versions
+from gpmpi.results.report import point_text
+from gpmpi.statistics.layout import Axis, Layout
+from gpmpi.statistics.plan import Plan
+from gpmpi.statistics.summary import Estimate, Summary
+
+Found = TypeVar("Found")
+
+
+def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable[[str], None]) -> Record:
+    started = time.monotonic()
+    searches = [_search(job, point, tolerance, max_states, tell) for point in range(len(job.points))]
+    for point, search in enumerate(searches):  # so that the last point's refusal does not come last
+        _blaming(job, point, search.first)
+    solutions = [_blaming(job, point, search.run) for point, search in enumerate(searches)]
+    scan = tuple(Axis(name, values) for name, values in _scan(job).items())
+    layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.thermal is not None)
+    estimates = {label: _estimate(label, layout, searches, solutions) for label in solutions[0].values}
+    states = np.repeat([solution.states for solution in solutions], len(layout.times)).reshape(layout.shape)
+    provenance = provenance_of(
+        job,
+        solver=EXACT,
+        requested=0,
+        versions=versions("numpy", "h5py", "scipy", "qutip"),
+        seconds=time.monotonic() - started,
+    )
+    plan = Plan(layout, block=0, steps=(), choices=_choices(searches, solutions))
+    return Record(provenance, plan, Summary(estimates, {"states": states}), trajectories=0)
+
+
+def _scan(job: Job) -> dict[str, np.ndarray]:
+    arrays = {name: np.array(values, complex) for name, values in job.scan.items()}
+    return {name: values if values.imag.any() else values.real for name, values in arrays.items()}
+
+
+def _search(
+    job: Job, point: int, tolerance: float, max_states: int | None, tell: Callable[[str], None]
+) -> Search:
+    assert isinstance(job.dynamics, Model) and isinstance(job.space, Lattice | None)
+    operators = Operators(job, job.dynamics, job.space, job.points[point])
+    problem = _blaming(job, point, lambda: _problem(operators, patient=max_states is not None))
+    most_states = max_states or problem.most_states
+    return Search(
+        problem, Observables(operators), tolerance, most_states, lambda text: tell(_where(job, point) + text)
+    )
+
+
+def _problem(operators: Operators, patient: bool) -> Problem:
+    if operators.job.thermal is None:
+        return Evolution(operators, patient)
+    from gpmpi.theory.thermal import start_occupation
+
+    return Equilibrium(operators, start_occupation(operators.job, operators.values))
+
+
+def _blaming(job: Job, point: int, action: Callable[[], Found]) -> Found:
+    try:
+        return action()
+    except Unsolvable as cause:
+        raise job.source.error("model", f"{_where(job, point)}{cause}") from None
+
+
+def _where(job: Job, point: int) -> str:
+    return f"at {point_text(_scan(job), point)}: " if job.scan else ""
+
+
+def _estimate(label: str, layout: Layout, searches: list[Search], solutions: list[Solution]) -> Estimate:
+    measure = searches[0].observables.measures.get(label)
+    shape = (*layout.shape, *solutions[0].values[label].shape[1:])
+    mean = np.reshape([solution.values[label] for solution in solutions], shape)
+    settled = np.reshape([solution.settled[label] for solution in solutions], shape)
+    if all(search.observables.real.get(label, True) for search in searches) and is_real(mean, 1e-4):
+        mean = mean.real
+    reasons = [_unsettled(solution) for solution in solutions if not solution.settled[label].all()]
+    if not np.isfinite(mean).all():
+        reasons.append("The observable is not defined there: it divides by zero, as g² of the vacuum does.")
+    zero, axes = np.zeros(shape), measure.axes if measure else ()
+    return Estimate(mean, zero, zero, settled & np.isfinite(mean), tuple(dict.fromkeys(reasons)), axes)
+
+
+def _unsettled(solution: Solution) -> str:
+    if solution.limited:
+        return (
+            f"The basis reached its limit at {solution.states:,} states, when values still changed by up to "
+            f"{solution.change:.0e} of their size. Raise --max-states, or accept that with --tolerance."
+        )
+    return "Rounding errors swamp these values, which are formed from very small expectation values."
+
+
+def _choices(searches: list[Search], solutions: list[Solution]) -> dict[str, str]:
+    largest = max(solutions, key=lambda solution: solution.states)
+    change = max(solution.change for solution in solutions)
+    return {
+        "method": ", ".join(dict.fromkeys(search.problem.method for search in searches)),
+        "basis": f"{largest.states:,} states, with {describe(largest.cutoffs)}"
+        + " (the largest)" * (len(solutions) > 1),
+        "basis_check": f"its last growth changed the values by {change:.1e} of their size; {searches[0].tolerance:g} is allowed",
+    }
