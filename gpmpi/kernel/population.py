@@ -58,15 +58,15 @@ class Population:
         self.capacity = tiles * tiling.trajectories
         self._memory = aligned_zeros(tiles * rows * tiling.stride)
         cells = self._memory.reshape(tiles, rows, -1)[:, :, tiling.lanes : tiling.lanes + tiling.cells]
-        # Axes: row, site, tile, trajectory in the tile. The variables' parts come first, then the peak.
-        self.rows = cells.reshape(tiles, rows, tiling.sites, -1).transpose(1, 2, 0, 3)[
-            : 2 * len(variables) + 1
-        ]
-        self._sizes = np.zeros(sizes.COUNT, np.int64)
-        self._sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, rows * tiling.stride, tiling.stride
-        self._sizes[[sizes.CELLS, sizes.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
-        self._sizes[[sizes.FIRST, sizes.SEED]] = first, seed - (seed >> 63 << 64)
-        self._addresses = self._memory.ctypes.data, self._sizes.ctypes.data
+        # Axes: row, site, tile, trajectory in the tile.
+        self.all_rows = cells.reshape(tiles, rows, tiling.sites, -1).transpose(1, 2, 0, 3)
+        # What lasts from step to step: the variables' parts, then the peak.
+        self.rows = self.all_rows[: 2 * len(variables) + 1]
+        self.sizes = np.zeros(sizes.COUNT, np.int64)
+        self.sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, rows * tiling.stride, tiling.stride
+        self.sizes[[sizes.CELLS, sizes.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
+        self.sizes[[sizes.FIRST, sizes.SEED]] = first, seed - (seed >> 63 << 64)
+        self.addresses = self._memory.ctypes.data, self.sizes.ctypes.data
 
     def __getitem__(self, variable: str) -> np.ndarray:
         row = 2 * self.variables.index(variable)
@@ -83,8 +83,8 @@ class Population:
         """The initial normal numbers. They pass through the first variable, so set it afterwards."""
         found = []
         for pair in range((count + 1) // 2):
-            self._sizes[sizes.START] = pair
-            draw_program().load()(*self._addresses, *[0] * 6)
+            self.sizes[sizes.START] = pair
+            draw_program().load()(*self.addresses, *[0] * 6)
             both = self[self.variables[0]]
             found += [both.real, both.imag]
         # Whole vectors were filled, but the padding must hold zeros.
@@ -94,13 +94,13 @@ class Population:
 
     def advance(self, steps: Bound, path: Path, start: int, stop: int) -> None:
         """Go from path.times[start] to path.times[stop]."""
-        self._sizes[sizes.HALVING : sizes.STOP + 1] = path.halving, start + path.skip, stop + path.skip
+        self.sizes[sizes.HALVING : sizes.STOP + 1] = path.halving, start + path.skip, stop + path.skip
         constants, *others = steps.addresses
         table = path.table.ctypes.data - path.skip * path.table.strides[0]
-        steps.program.load()(*self._addresses, constants, table, *others, 0)
+        steps.program.load()(*self.addresses, constants, table, *others, 0)
 
     def sample(self, values: Bound, table_row: np.ndarray, out: np.ndarray) -> None:
         """Fill out[quantity, trajectory], as `sample_program` says."""
-        self._sizes[sizes.OUT_STRIDE] = out.strides[0] // out.itemsize
+        self.sizes[sizes.OUT_STRIDE] = out.strides[0] // out.itemsize
         constants, *others = values.addresses
-        values.program.load()(*self._addresses, constants, table_row.ctypes.data, *others, out.ctypes.data)
+        values.program.load()(*self.addresses, constants, table_row.ctypes.data, *others, out.ctypes.data)

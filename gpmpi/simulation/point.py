@@ -48,7 +48,7 @@ class Point:
 
     def visit(self, population: Population, path: Path) -> Iterator[int]:
         """Move the trajectories to each sample time in turn, and give its number."""
-        ends = np.searchsorted(path.times, self.problem.times).tolist()
+        ends = np.searchsorted(path.times[:-1], self.problem.times).tolist()
         for sample, (start, stop) in enumerate(zip([0, *ends], ends, strict=False)):
             self.advance(population, path, start, stop)
             yield sample

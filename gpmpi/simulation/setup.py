@@ -25,7 +25,7 @@ from gpmpi.system import LOG_WEIGHT
 
 class Simulation:
     def __init__(self, problem: Problem, points: list[Point], plan: Plan) -> None:
-        self.problem, self.plan, self._points = problem, plan, points
+        self.problem, self.plan, self.points = problem, plan, points
         self._path = cache(self._make_path)
 
     def run_block(self, seed: int, first: int, count: int) -> Sums:
@@ -34,7 +34,7 @@ class Simulation:
         checked_before = self._checked_before(first)
         checked = min(self._checked_before(first + self.plan.block) - checked_before, count)
         pieces = []
-        for index, point in enumerate(self._points):
+        for index, point in enumerate(self.points):
             rows = point.rows_at_once(count)
             halved = (
                 point.samples(self._path(index, Halving.BRIDGED), seed, first, checked, rows)
@@ -53,10 +53,10 @@ class Simulation:
         variables = [
             variable for variable in self.problem.derivation.system.variables if variable != LOG_WEIGHT
         ]
-        sizes = count, len(self._points), shape[-1]
+        sizes = count, len(self.points), shape[-1]
         kept = {variable: np.empty((*sizes, self.problem.sites), complex) for variable in variables}
         log_weight = np.zeros(sizes, complex)
-        for index, point in enumerate(self._points):
+        for index, point in enumerate(self.points):
             population = point.start(seed, first, count)
             for sample in point.visit(population, self._path(index, Halving.NONE)):
                 for variable in variables:
@@ -71,7 +71,7 @@ class Simulation:
         return kept | {"log_weight": log_weight.reshape(count, *shape)}
 
     def _make_path(self, index: int, halving: Halving) -> Path:
-        return self._points[index].bound.path(self.plan.steps[index], halving)
+        return self.points[index].bound.path(self.plan.steps[index], halving)
 
     def _checked_before(self, trajectory: int) -> int:
         """How many earlier trajectories the step check runs again: the first whole tiles of some blocks."""

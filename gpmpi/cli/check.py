@@ -1,0 +1,23 @@
+from __future__ import annotations
+
+import argparse
+
+from gpmpi.cli.options import add_job, job_from
+
+HELP = "check a job, and estimate its time and memory"
+EXAMPLE = """gpmpi check job.toml
+gpmpi check job.toml --set run.trajectories=1e9"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    job = job_from(arguments)
+
+    from gpmpi.simulation.forecast import forecast
+
+    for line in forecast(job):
+        print(line, flush=True)
+    return 0

@@ -1,0 +1,88 @@
+"""The compiled step on lattices, against the same step in plain NumPy with the same noise."""
+
+import numpy as np
+import pytest
+
+from gpmpi.formula import evaluate_all
+from gpmpi.job import read_job
+from gpmpi.kernel.tiling import Tiling
+from gpmpi.simulation.point import Point
+from gpmpi.simulation.problem import Problem
+from gpmpi.system import conjugate_name, hop_name
+
+START, STEP = 0.3, 0.05
+
+
+def lattice_job(method, sites):
+    rng = np.random.default_rng(sites)
+    bonds = [
+        [i, int(j), f"{rng.normal():.3f} + {rng.normal():.3f}*i"]
+        for i in range(sites)
+        for j in {(i + 1) % sites, (i + 3) % sites}
+    ]
+    return {
+        "model": {"modes": ["a"], "hamiltonian": "dag(a)^2*a^2/2 + F*cos(t)*(a + dag(a))", "jumps": ["a^2"]},
+        "parameters": {"F": list(rng.normal(size=sites))},
+        "lattice": {"sites": sites, "bonds": bonds, "hopping": {"a": "0.7*exp(i*t)"}},
+        "initial": {"a": {"state": "thermal", "n": 0.5}},
+        "gauge": {"drift": "circular", "diffusion": "none"},
+        "time": {"end": 1, "step": STEP, "method": method},
+        "observables": {"n": "mean(dag(a)*a)"},
+    }
+
+
+def runge_kutta(increment, x):
+    k1 = increment(x, 0)
+    k2 = increment(x + k1 / 2, 0.5)
+    k3 = increment(x + k2 / 2, 0.5)
+    return x + (k1 + 2 * k2 + 2 * k3 + increment(x + k3, 1)) / 6
+
+
+def twin_step(problem, x, dW):
+    system, (term,) = problem.derivation.system, problem.job.space.hopping
+
+    def values(x, at):
+        t, matrix = START + at * STEP, np.zeros((problem.sites,) * 2, complex)
+        np.add.at(matrix, (term.to_sites, term.from_sites), -0.7 * np.exp(1j * t) * term.factors)
+        matrix += matrix.conj().T
+        hops = {hop_name("a"): matrix @ x[0], hop_name(conjugate_name("a")): matrix.conj() @ x[1]}
+        return {
+            **dict(zip(system.variables, x, strict=True)),
+            **hops,
+            "F": problem.points[0]["F"][:, None],
+            "t": t,
+        }
+
+    def drift(x, at):
+        return STEP * np.array(evaluate_all(system.drift, values(x, at)))
+
+    def noise(x, at):
+        rows = (zip(row, evaluate_all(row.values(), values(x, at)), strict=True) for row in system.noise)
+        return np.array([sum(entry * dW[system.noises.index(w)] for w, entry in row) for row in rows])
+
+    if problem.method == "midpoint":
+        middle = x
+        for _ in range(3):
+            middle = x + (drift(middle, 0.5) + noise(middle, 0.5)) / 2
+        return 2 * middle - x
+    if problem.method == "rk4":
+        return runge_kutta(lambda x, at: drift(x, at) + noise(x, at), x)
+    x = runge_kutta(lambda x, at: drift(x, at / 2) / 2, x)
+    x = runge_kutta(lambda x, at: noise(x, 0.5), x)
+    return runge_kutta(lambda x, at: drift(x, (1 + at) / 2) / 2, x)
+
+
+@pytest.mark.parametrize("method", ["midpoint", "rk4", "splitting"])
+def test_a_step_equals_its_twin_in_every_tiling(method):
+    for sites, together in [(7, 1), (7, 2), (7, 64), (75, 1), (75, 4), (128, 1)]:
+        problem = Problem(read_job(lattice_job(method, sites)))
+        problem.tiling = Tiling(sites, together, problem.tiling.lanes)
+        point, variables = Point(problem, 0), problem.system.variables
+        population = point.start(seed=1, first=0, count=3 * together)
+        path = point.bound.path(START + STEP * np.array([-1, 0, 1]))
+        point.advance(population, path, 0, 1)
+        before = np.array([population[variable] for variable in variables])
+        point.advance(population, path, 1, 2)
+        dW = population.all_rows[len(population.rows) :].reshape(-1, sites, population.capacity)
+        after = np.array([population[variable] for variable in variables])
+        np.testing.assert_allclose(after, twin_step(problem, before, dW), rtol=1e-9, atol=1e-9)
