@@ -15,8 +15,10 @@ from gpmpi.job.table import Table
 from gpmpi.job.trees import spell_number
 from gpmpi.job.wording import Mistake, listing
 
-_END_LABELS = (("i", "j"), ("to", "from"), ("source", "target"), ("site1", "site2"))
-_FACTOR_LABELS = ("factor", "weight", "amplitude", "hopping", "coupling", "strength", "value", "J", "t")
+_END_LABELS = (("i", "j"), ("to", "from"), ("target", "source"), ("site1", "site2"))
+_FACTOR_LABELS = ("factor", "weight", "amplitude", "hopping", "coupling", "strength", "value", "j", "t")
+_NOTE_LABELS = ("note", "notes", "comment", "comments", "label", "name", "id", "bond")
+_OTHER_LABELS = ("im", "imag", "imaginary", "phase", "angle", "length", "distance")
 
 
 class Bonds(NamedTuple):
@@ -62,6 +64,10 @@ def read_bonds(entry: Entry, sites: Sites, one_mode: bool) -> Bonds:
 
 
 def _from_list(entry: Entry, sites: Sites) -> Bonds:
+    if set(map(type, entry.value)) == {list} and set(map(len, entry.value)) == {2}:
+        ends = read_numbers(entry, sites.parameters)
+        if ends.ndim == 2:
+            return Bonds(ends[:, 0], ends[:, 1], np.ones(len(ends)))
     for index, bond in enumerate(entry.value):
         if not isinstance(bond, list) or len(bond) not in (2, 3) or list in map(type, bond):
             raise entry.item(index).must_be("[i, j] or [i, j, factor]")
@@ -95,15 +101,16 @@ def _factors(table: Table, others: list[int]) -> np.ndarray:
     real, imaginary = table.find("re", "real"), table.find("im", "imag", "imaginary")
     if real is not None and imaginary is not None:
         return table.column(real) + 1j * table.column(imaginary)
-    notes = ("note", "notes", "comment", "comments", "label", "name", "id", "bond")
-    others = [index for index in others if not table.header or table.header[index].casefold() not in notes]
-    if not others:
+    labels = {index: table.header[index].casefold() if table.header else "factor" for index in others}
+    candidates = [
+        index
+        for index, label in labels.items()
+        if label in _FACTOR_LABELS or (label not in _NOTE_LABELS and table.is_numeric(index))
+    ]
+    if not candidates:
         return np.ones(table.shape[0])
-    if len(others) == 1 and imaginary is None:
-        return table.column(others[0])
-    named = [index for index in others if table.header and table.header[index] in _FACTOR_LABELS]
-    if len(named) == 1 and not any(table.is_numeric(index) for index in others if index not in named):
-        return table.column(named[0])
+    if len(candidates) == 1 and labels[candidates[0]] not in _OTHER_LABELS:
+        return table.column(candidates[0])
     found = listing(table.header) or f"{table.shape[1]} columns and no header"
     raise Mistake(
         f"{table.name} has {found}, so its factors are in doubt. "

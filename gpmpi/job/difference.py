@@ -95,8 +95,12 @@ def _table_differences(key: str, a: dict[str, Any], b: dict[str, Any]) -> Iterat
 def _parameter_differences(a: Job, b: Job, tables: dict[str, Any]) -> Iterator[str]:
     used = {word for formula in _formulas(tables) for word in formula.names()}
     for word in [word for word in {**a.points[0], **b.points[0]} if word in used]:
-        for first, second in zip(a.points, b.points, strict=True):
-            yield from _differences(f"parameters.{word}", first.get(word), second.get(word))
+        # Values that no scan changes are one object at every point, and may be large.
+        pairs = (
+            (first.get(word), second.get(word)) for first, second in zip(a.points, b.points, strict=True)
+        )
+        for x, y in {(id(x), id(y)): (x, y) for x, y in pairs}.values():
+            yield from _differences(f"parameters.{word}", x, y)
 
 
 def _formulas(value: Any) -> Iterator[Formula]:

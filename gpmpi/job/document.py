@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpmpi.errors import InputError
@@ -33,6 +33,7 @@ _SYNTAX_HINTS = (
 class Document:
     tables: dict[str, Any]
     places: dict[KeyPath, str]  # by the keys as they were spelt
+    added: set[KeyPath] = field(default_factory=set)  # keys that only an override gives
 
 
 class _SyntaxMistake(Mistake):
@@ -97,15 +98,18 @@ def _apply(document: Document, override: str, place: str) -> None:
     holder: Any = document.tables
     path: KeyPath = ()
     for part in parents:
-        path = (*path, _spelling(holder, part, path))
-        holder = holder[path[-1]] if isinstance(holder, list) else holder.setdefault(path[-1], {})
+        spelt: Any = _spelling(holder, part, path)
+        path = (*path, spelt)
+        holder = holder[spelt] if isinstance(holder, list) else holder.setdefault(spelt, {})
         document.places.setdefault(path, place)
     last = _spelling(holder, last, path)
     if len(path) == 1 and keyword(str(path[0])) == "time" and isinstance(holder, dict):
         for rival in _RIVALS.get(keyword(str(last)), ()):
             holder.pop(_spelling(holder, rival, path), None)
-    holder[last] = _override_value(text.strip())
     path = (*path, last)
+    if path not in document.places:
+        document.added.add(path)
+    holder[last] = _override_value(text.strip())
     for inner in [known for known in document.places if known[: len(path)] == path]:
         del document.places[inner]
     document.places[path] = place

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from gpmpi.formula import Formula
+from gpmpi.formula import TIME, Formula, call, number
 from gpmpi.job.entry import Entry
 from gpmpi.job.names import Names
 from gpmpi.job.scope import Scope
@@ -27,9 +27,9 @@ def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
 
 def read_model(keys: dict[str, Entry], modes: tuple[str, ...], scope: Scope) -> Model:
     hamiltonian = keys["hamiltonian"].otherwise(0)
-    terms = [scope.operator(term) for term in hamiltonian.items()] or [Formula("number", value=0.0)]
+    terms = [scope.operator(term) for term in hamiltonian.items()] or [number(0)]
     jumps = tuple(_read_jump(jump, scope) for jump in keys["jumps"].items())
-    return Model(modes, terms[0] if len(terms) == 1 else Formula("add", tuple(terms)), jumps)
+    return Model(modes, terms[0] if len(terms) == 1 else call("add", *terms), jumps)
 
 
 def _read_jump(entry: Entry, scope: Scope) -> Formula:
@@ -48,8 +48,10 @@ def _read_jump(entry: Entry, scope: Scope) -> Formula:
 def read_equations(
     keys: dict[str, Entry], initial: Entry, variables: tuple[str, ...], noises: tuple[str, ...], scope: Scope
 ) -> Equations:
+    known_variables, known_noises = dict.fromkeys(variables), dict.fromkeys(noises)
+
     def by_variable(entry: Entry) -> dict[str, Entry]:
-        return _by_name(entry, variables, "one of sde.variables")
+        return _by_name(entry, known_variables, "one of sde.variables")
 
     def formulas(entries: dict[str, Entry]) -> dict[str, Formula]:
         return {key: scope.formula(entry, "variable") for key, entry in entries.items()}
@@ -59,17 +61,17 @@ def read_equations(
         variables=variables,
         noises=noises,
         drift=formulas(by_variable(keys["drift"])),
-        noise={key: formulas(_by_name(row, noises, "one of sde.noises")) for key, row in rows.items()},
+        noise={key: formulas(_by_name(row, known_noises, "one of sde.noises")) for key, row in rows.items()},
         potential=scope.formula(keys["potential"].otherwise(0), "variable"),
         calculus=keys["calculus"].otherwise("ito").choice("ito", "stratonovich"),
         initial={key: _read_start(starts[key], scope, draws) for key in variables if key in starts},
     )
 
 
-def _by_name(entry: Entry, known: tuple[str, ...], what: str) -> dict[str, Entry]:
+def _by_name(entry: Entry, known: dict[str, None], what: str) -> dict[str, Entry]:
     """A table by name. Where there is only one name, its expression may stand alone."""
     if entry and len(known) == 1 and not isinstance(entry.value, dict):
-        return {known[0]: entry}
+        return dict.fromkeys(known, entry)
     return entry.by_name(known, what)
 
 
@@ -79,5 +81,5 @@ def _read_start(entry: Entry, scope: Scope, draws: itertools.count[int]) -> Form
             'an [sde] starts from a number or an expression, such as "1 + normal()", not a state.'
         )
     formula = scope.formula(entry, "normal", draws=draws)
-    scope.parameters.forbid(formula, entry, "t")
+    scope.parameters.forbid(formula, entry, TIME)
     return formula

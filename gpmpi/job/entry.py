@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,7 +27,7 @@ _OTHER_WORDS = {
 
 def keyword(text: str) -> str:
     """Keywords are the same in any letter case, and with a hyphen or a space for an underscore."""
-    return re.sub(r"[-\s]", "_", text.strip().casefold())
+    return re.sub(r"[-\s]", "_", plain_name(text).casefold())
 
 
 def plain_name(text: str) -> str:
@@ -38,6 +39,7 @@ def plain_name(text: str) -> str:
 class Origin:
     source: Source
     written: Mapping[KeyPath, str]  # places by the keys as they were spelt
+    added: Collection[KeyPath]  # keys that only an override gives
     places: dict[str, str]  # source.places, which fills as entries are read
 
 
@@ -54,6 +56,10 @@ class Entry:
     @property
     def overridden(self) -> bool:
         return self.origin.places.get(self.key, "").startswith("--set ")
+
+    @property
+    def added(self) -> bool:
+        return self.path in self.origin.added
 
     def error(self, cause: str) -> InputError:
         return self.origin.source.error(self.key, cause)
@@ -96,10 +102,10 @@ class Entry:
         """A table whose keys the user chooses."""
         return self._children(plain_name)
 
-    def by_name(self, known: Collection[str], what: str) -> dict[str, Entry]:
-        entries, allowed = self.named(), set(known)
+    def by_name(self, known: Mapping[str, Any], what: str) -> dict[str, Entry]:
+        entries = self.named()
         for key, entry in entries.items():
-            if key not in allowed:
+            if key not in known:
                 raise entry.error(f"is not {what}." + suggestion(key, known))
         return entries
 
@@ -116,6 +122,13 @@ class Entry:
         if not isinstance(self.value, str):
             raise self.must_be("text in quotes")
         return self.value
+
+    def number(self) -> float:
+        if type(self.value) not in (int, float):
+            raise self.must_be("a number or an expression in quotes")
+        if not abs(self.value) <= sys.float_info.max:
+            raise self.must_be("a finite number")
+        return float(self.value)
 
     def choice(self, *known: str) -> str:
         if not isinstance(self.value, str):

@@ -1,6 +1,8 @@
 """How large a job may be. Each limit lies well above real use, and is checked before the work it bounds."""
 
 JOB_BYTES = 16 << 20
+JOB_LINES = 1_000_000
+ENTRIES = 100_000  # keys and list entries, apart from long lists of plain numbers
 TABLE_BYTES = 256 << 20
 CHARACTERS = 500_000  # of one expression
 NESTING = 40  # brackets within brackets

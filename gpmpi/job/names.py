@@ -68,7 +68,7 @@ class Names:
     ) -> Formula:
         """Parse an entry. Beyond parameters and t, it may hold the kinds of name and node in `allowed`."""
         if not isinstance(entry.value, str):
-            return number(_finite_number(entry))
+            return number(entry.number())
         with entry.blamed():
             formula = parse(entry.value, self.kinds, draws)
             check_size(formula)
@@ -103,12 +103,3 @@ class Names:
         if nearest.endswith("?"):
             return nearest
         return _HINTS.get(word, "") or f" Give it a value in [parameters].{nearest}"
-
-
-def _finite_number(entry: Entry) -> float:
-    value = entry.value
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise entry.must_be("a number or an expression in quotes")
-    if not abs(value) <= 1.7976931348623157e308:
-        raise entry.must_be("a finite number")
-    return float(value)

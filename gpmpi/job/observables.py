@@ -29,7 +29,7 @@ def read_observables(table: Entry, space: Lattice | Grid | None, scope: Scope) -
 def _check_label(label: str, entry: Entry, scope: Scope) -> None:
     if label in ("", ".", "..") or "/" in label or not label.isprintable() or len(label) > _LONGEST_NAME:
         raise entry.error(
-            f"cannot name a group of the result file. Use up to {_LONGEST_NAME} printable characters, without /."
+            f"cannot name a group of the result file. Use up to {_LONGEST_NAME} characters, without /."
         )
     if scope.timeless and label == LOG_PARTITION:
         raise entry.error("a thermal run stores ln Z under this name. Choose another.")

@@ -70,8 +70,8 @@ class Parameters:
                     raise entry.error(f"cannot vary with {VARYING[cause]}, as '{word}' does.")
 
     def constant(self, entry: Entry) -> complex:
-        if type(entry.value) is float and math.isfinite(entry.value):
-            return entry.value
+        if not isinstance(entry.value, str):
+            return entry.number()
         formula = self.names.read(entry)
         self.forbid(formula, entry, TIME, SCAN, SITE)
         return self._finite(formula, self._shared, entry)
@@ -120,7 +120,7 @@ class Parameters:
         for word, entry in self._entries.items():
             if entry.overridden and word in self._scanned and not self._scanned[word].overridden:
                 raise entry.error(f"is scanned, so this would change nothing. Set scan.{word} instead.")
-            if entry.overridden and word not in self.names.used:
+            if entry.added and word not in self.names.used:
                 raise entry.error("is set, but no expression uses it." + self._meant(word))
 
     def _meant(self, word: str) -> str:

@@ -76,7 +76,8 @@ def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy
     document = load_document(name, text, overrides, legacy)
     places: dict[str, str] = {}
     source = Source(name, text, overrides, files.texts, places)
-    return _Reader(Entry(document.tables, "", (), Origin(source, document.places, places)), files).job()
+    origin = Origin(source, document.places, document.added, places)
+    return _Reader(Entry(document.tables, "", (), origin), files).job()
 
 
 class _Reader:

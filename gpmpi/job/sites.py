@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -69,15 +71,14 @@ def read_numbers(entry: Entry, parameters: Parameters) -> np.ndarray:
 
 def _convert(cells: np.ndarray, kinds: set[type], j_is_name: bool) -> np.ndarray:
     """All at once where every cell is a plain number. NaN marks those that need a closer look."""
-    if kinds <= ({int, float} if j_is_name else {int, float, str}):
-        try:
-            has_letters = str in kinds and any(
-                set(str(cell)) - set("0123456789+-.ej") for cell in cells.ravel()
-            )
-            if not has_letters:
-                return cells.astype(complex)
-        except (ValueError, OverflowError):
-            pass
+    is_plain = kinds <= {int, float} or (
+        kinds <= {int, float, str}
+        and not j_is_name
+        and not re.search(r"[^-+.\dej,]|(?<!\d)j", ",".join(map(str, cells.ravel())))
+    )
+    with suppress(ValueError, OverflowError):
+        if is_plain:
+            return cells.astype(complex)
     return np.full(cells.shape, np.nan, complex)
 
 
@@ -107,14 +108,18 @@ class Sites:
         keys = entry.keywords("file", "column")
         table = self.files.table(keys["file"])
         with entry.blamed():
-            if not keys["column"] and not table.header and table.shape == self.shape:
-                return np.column_stack([table.column(index) for index in range(table.shape[1])])
+            # Without a header, the cells may be laid out as the sites are.
+            if not keys["column"] and not table.header and table.shape in (self.shape, (1, *self.shape)):
+                return np.column_stack([table.column(index) for index in range(table.shape[1])]).ravel()
             labels = self._site_columns(table)
             index = _choose_column(table, keys["column"], str(entry.path[-1]), labels)
             values = table.column(index)
-            if index in labels or not labels or len(values) != math.prod(self.shape):
-                return values
-            return values[self._order(table, labels)]
+            if len(values) != math.prod(self.shape):
+                raise Mistake(
+                    f"{table.name} has {len(values)} rows of numbers from line {table.first_line} on, "
+                    f"for {math.prod(self.shape)} sites. Give one row for each site."
+                )
+            return values[self._order(table, labels)] if labels else values
 
     def _site_columns(self, table: Table) -> Mapping[int, int]:
         """The columns that say which site a row is for, each with the length of its axis."""

@@ -122,7 +122,7 @@ class _HoppingReader:
         """`{ a = "J" }`, or for the only mode just `"J"`."""
         if table and len(self.modes) == 1 and not isinstance(table.value, dict):
             return self.neighbours(self.modes[0], table)
-        entries = table.by_name(self.modes, "one of the modes")
+        entries = table.by_name(dict.fromkeys(self.modes), "one of the modes")
         return [term for mode, entry in entries.items() for term in self.neighbours(mode, entry)]
 
     def neighbours(self, mode: str, entry: Entry) -> list[Hopping]:

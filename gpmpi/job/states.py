@@ -25,7 +25,10 @@ _SMALLEST_NORM = 1e-24
 
 
 def read_states(table: Entry, modes: tuple[str, ...], scope: Scope, sites: Sites) -> dict[str, State]:
-    given, vacuum = table.by_name(modes, "one of the modes"), State("vacuum", {"spread": number(0)})
+    given, vacuum = (
+        table.by_name(dict.fromkeys(modes), "one of the modes"),
+        State("vacuum", {"spread": number(0)}),
+    )
     return {mode: _read_state(given[mode], mode, scope, sites) if mode in given else vacuum for mode in modes}
 
 

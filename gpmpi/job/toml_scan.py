@@ -20,7 +20,8 @@ from gpmpi.job.wording import Mistake, shorten
 KeyPath = tuple[str | int, ...]
 
 _SPACE = re.compile(rf"(?:[^\S\n]|[{INVISIBLE}])*+")
-_COMMENT = re.compile(r"#[^\n]*")
+# A fence comes along when a job is pasted from a page.
+_BLANK = re.compile(rf"(?:[\s{INVISIBLE}]++|#[^\n]*+|```\w*+)*+")
 _STRING = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{3,5}' r"|'''.*?'{3,5}" r'|"(?:[^"\\\n]++|\\.)*+"' r"|'[^'\n]*+'", re.S
 )
@@ -54,6 +55,8 @@ class Scan:
 
     def run(self) -> str:
         """The mended text. After a Mistake, `line` is its line."""
+        if self.text.count("\n") > limits.JOB_LINES:
+            raise Mistake(f"the job is longer than the limit of {limits.JOB_LINES:,} lines.")
         table: KeyPath = ()
         with suppress(_Lost):
             while self._skip_lines():
@@ -85,7 +88,7 @@ class Scan:
                 path = (*path, self._repeats[path])
             self._skip_spaces()
             path = (*path, self._key_part())
-            self._check_nesting(path)
+            self._check_limits(path)
             self.lines.setdefault(path, self.line)
             self._skip_spaces()
             if not self._take("."):
@@ -105,7 +108,7 @@ class Scan:
 
     def _value(self, path: KeyPath, rest: re.Pattern[str]) -> None:
         self._skip_spaces()
-        self._check_nesting(path)
+        self._check_limits(path)
         self.lines[path] = self.line
         commas = self._peek(_COMMA_LIST)
         if len(re.findall(r"\d,\d", commas)) > 1:
@@ -167,7 +170,12 @@ class Scan:
         if self.legacy and not re.sub("[†µ]", "", written).isascii():
             raise Mistake("the file is in an old code page, so this line is in doubt. Save it as UTF-8.")
 
-    def _check_nesting(self, path: KeyPath) -> None:
+    def _check_limits(self, path: KeyPath) -> None:
+        if len(self.lines) > limits.ENTRIES:
+            raise Mistake(
+                f"the job has more than the limit of {limits.ENTRIES:,} keys and entries. "
+                "Put values by site in a CSV file."
+            )
         if len(path) > limits.NESTING:
             raise Mistake(f"lists and tables nest deeper than the limit of {limits.NESTING}.")
 
@@ -177,11 +185,9 @@ class Scan:
 
     def _skip_lines(self) -> bool:
         """Pass spaces, comments and line ends, and tell whether any text is left."""
-        while True:
-            self._skip_spaces()
-            self._advance(self._peek(_COMMENT), "")
-            if not self._take("\n"):
-                return self.position < len(self.text)
+        if blank := self._peek(_BLANK):
+            self._advance(blank, "\n" * blank.count("\n") or " ")
+        return self.position < len(self.text)
 
     def _peek(self, pattern: re.Pattern[str]) -> str:
         found = pattern.match(self.text, self.position)

@@ -44,6 +44,8 @@ def _value(value: Any, path: tuple[Any, ...]) -> str:
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind in "iuf" and value.dtype.itemsize <= 8:
             return repr(value.tolist())
+        if value.dtype.kind == "c" and value.ndim == 1:
+            return "[" + ", ".join(map(_complex, value.astype(complex).tolist())) + "]"
         value = value.tolist()
     if isinstance(value, str | os.PathLike):
         return quote(os.fsdecode(value))
@@ -64,5 +66,8 @@ def _value(value: Any, path: tuple[Any, ...]) -> str:
 def _number(value: Any) -> str:
     if isinstance(value, int):
         return str(value) if value.bit_length() < 1000 else "inf"
-    value = complex(value)
+    return _complex(complex(value))
+
+
+def _complex(value: complex) -> str:
     return f'"{value.real!r}{value.imag:+}j"' if value.imag else repr(value.real)
