@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gpmpi.quantiles import fringe_quantile, gamma_quantile
+
 TIME = "t"
 CONSTANTS = {"i": 1j, "pi": np.pi}
 
@@ -133,13 +135,6 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _gamma_quantile(shape: Any, tail: Any) -> Any:
-    """The value that a gamma variable exceeds with the probability `tail`."""
-    from scipy.special import gammainccinv
-
-    return gammainccinv(np.real(shape), tail)
-
-
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     "add": lambda *args: reduce(np.add, args),
@@ -151,7 +146,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     # 1/x, but 0 at 0: the theory writes it where a kink makes any finite value right.
     "inverse": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
     # The rest are for initial values and functions of moments, and never reach the kernel.
-    "gamma_quantile": _gamma_quantile,
+    "gamma_quantile": gamma_quantile,
+    "fringe_quantile": fringe_quantile,
     "nonnegative": lambda x: np.where(np.real(x) < 0, np.nan, np.real(x)),
 }
 

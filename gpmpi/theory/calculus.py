@@ -7,7 +7,7 @@ over the reals, and so passes through re, im and conj.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import sympy as sp
 
@@ -18,7 +18,7 @@ from gpmpi.theory.symbols import ZERO, Expr, Variable
 
 Column = Mapping[Variable, Expr]  # what one noise adds to each variable; zeros are left out
 
-_LINEAR = {s.Re: s.re, s.Im: s.im, s.Conj: s.conj, s.Group: lambda x: x}
+_LINEAR: dict[type, Callable[[Expr], Expr]] = {s.Re: s.re, s.Im: s.im, s.Conj: s.conj, s.Group: lambda x: x}
 _WORTH_A_NAME = 4  # operations
 
 

@@ -73,7 +73,7 @@ class DensityTerm:
         """e^λ. The noise in n shrinks by it, and the noise in the phase grows."""
         modes = sorted(set(self.pair))
         size = sp.Add(*(s.Modulus(scope.occupation(mode)) ** 2 for mode in modes)) / len(modes)
-        phase_left = s.modulus(self.kerr * (s.T_END - s.T))
+        phase_left = s.modulus(self.kerr) * s.modulus(s.T_END - s.T)
         if self.drift_gauge == "none":
             base, order = 1 + sp.Rational(4, 3) * phase_left**2 * size, 4
         else:

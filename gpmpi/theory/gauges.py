@@ -106,4 +106,4 @@ def _listed(noises: Collection[str]) -> str:
     if not noises:
         return "these equations have no noise"
     names = ", ".join(list(noises)[:_NOISES_LISTED]) + (", ..." if len(noises) > _NOISES_LISTED else "")
-    return f"the noises are {names} (`gpmpi derive` shows them)"
+    return f"the noises are {names} (`gpmpi derive` shows what they act on, once the gauge is left out)"

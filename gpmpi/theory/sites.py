@@ -97,8 +97,8 @@ class SiteAlgebra(Algebra):
                     return None
                 raise Refusal(
                     "an operator at each site stands left of its adjoint at a fixed site, or the other way "
-                    "round, and they do not commute where the sites meet. Write it in normal order, with every "
-                    "dag(...) first, as in dag(a[0])*dag(a)*a*a[0]."
+                    "round, and they do not commute where the sites meet. Write it in normal order, "
+                    "with every dag(...) first, as in dag(a[0])*dag(a)*a*a[0]."
                 )
             labels = [kept if label == lost else label for label in labels]
         groups = defaultdict(list)

@@ -7,11 +7,11 @@ from functools import reduce
 
 import numpy as np
 
-from gpmpi.formula import TIME, evaluate
+from gpmpi.formula import evaluate
 from gpmpi.job.spec import Grid, Hopping, Job, Lattice, Values
 from gpmpi.theory.kinds import site_count
 from gpmpi.theory.monomials import annihilations, creations
-from gpmpi.theory.survey import Survey, flattened
+from gpmpi.theory.survey import Survey, flattened, over_the_run
 
 _LANCZOS_STEPS = 300
 _EXHAUSTED = 1e-10
@@ -80,9 +80,10 @@ def _one_body(job: Job, survey: Survey, values: Values) -> Operator:
 
 
 def _bonds(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndarray]]:
+    """Each bond's amplitude, at the time when the hopping is strongest."""
     for hop in job.space.hopping if isinstance(job.space, Lattice) else ():
-        at_start = {**flattened(values), TIME: 0.0}
-        by_site = np.broadcast_to(evaluate(hop.amplitude, at_start), site_count(job))
+        (in_time,) = over_the_run([hop.amplitude], job, values)
+        by_site = np.broadcast_to(in_time[np.argmax(np.abs(in_time).max(axis=1))], site_count(job))
         yield hop, hop.factors * (by_site[hop.to_sites] + by_site[hop.from_sites]) / 2
 
 

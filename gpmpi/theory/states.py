@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from gpmpi.formula import Formula, name, number
 from gpmpi.job.spec import Equations, Job, State
 from gpmpi.system import LOG_WEIGHT, START_OCCUPATION, conjugate_name, draw_name
-from gpmpi.theory.terms import Term, apply
+from gpmpi.theory import cats
+from gpmpi.theory.terms import Arguments, Draws, Sample, Term, apply, gaussian, uniform_and_phase
 
-Draws = Iterator[Term]
-Arguments = Mapping[str, Term]
+Form = Callable[[Arguments, Draws], Sample]
 
 
 @dataclass(frozen=True)
@@ -24,21 +24,16 @@ class Start:
         return [name(draw_name(index)) for index in range(self.draws)]
 
 
-@dataclass(frozen=True)
-class Sample:
-    alpha: Term
-    beta: Term
-    log_weight: Term | None = None
-
-
 def start_of(job: Job) -> Start:
     if isinstance(job.dynamics, Equations):
         return _as_written(job.dynamics)
     indices = itertools.count()
     draws = (Term(name(draw_name(index))) for index in indices)
-    values, log_weights = {}, []
+    forms = {**_STATES, "cat": cats.cloud} if cats.weights_too_heavy(job) else _STATES
+    values: dict[str, Formula] = {}
+    log_weights = []
     for mode in job.dynamics.modes:
-        sample = _unnormalised_thermal(draws) if job.thermal else _sample(job.initial[mode], draws)
+        sample = _unnormalised_thermal(draws) if job.thermal else _sample(job.initial[mode], forms, draws)
         values |= {mode: sample.alpha.formula, conjugate_name(mode): sample.beta.formula}
         log_weights += [] if sample.log_weight is None else [sample.log_weight]
     if log_weights:
@@ -60,23 +55,13 @@ def _as_written(equations: Equations) -> Start:
     )
 
 
-def _sample(state: State, draws: Draws) -> Sample:
+def _sample(state: State, forms: Mapping[str, Form], draws: Draws) -> Sample:
     given = {key: Term(formula) for key, formula in state.arguments.items()}
-    sample = _STATES[state.kind](given, draws)
+    sample = forms[state.kind](given, draws)
     if given["spread"].formula == number(0):
         return sample
-    alpha, beta = (own + _gaussian(2 * given["spread"], draws) for own in (sample.alpha, sample.beta))
+    alpha, beta = (own + gaussian(2 * given["spread"], draws) for own in (sample.alpha, sample.beta))
     return Sample(alpha, beta, sample.log_weight)
-
-
-def _gaussian(mean_square: Term | float, draws: Draws) -> Term:
-    return apply("sqrt", mean_square / 2) * (next(draws) + 1j * next(draws))
-
-
-def _uniform_and_phase(draws: Draws) -> tuple[Term, Term]:
-    """Box and Muller's method backwards: the two are independent."""
-    point = next(draws) + 1j * next(draws)
-    return apply("exp", abs(point) ** 2 / -2), point * apply("inverse", abs(point))
 
 
 def _classical(alpha: Term) -> Sample:
@@ -86,7 +71,7 @@ def _classical(alpha: Term) -> Sample:
 def _unnormalised_thermal(draws: Draws) -> Sample:
     """(n₀/(1 + n₀))^N, whose trace is 1 + n₀. So the mean weight ends as Z."""
     occupation = Term(name(START_OCCUPATION))
-    sample = _classical(_gaussian(occupation, draws))
+    sample = _classical(gaussian(occupation, draws))
     return Sample(sample.alpha, sample.beta, apply("log", 1 + occupation))
 
 
@@ -99,32 +84,17 @@ def _squeezed(given: Arguments, draws: Draws) -> Sample:
 
 def _fock(given: Arguments, draws: Draws) -> Sample:
     """The canonical form's αβ. The state has no phase, so α and β can share that product evenly."""
-    uniform, phase = _uniform_and_phase(draws)
-    radius, offset = apply("sqrt", apply("gamma_quantile", given["n"] + 1, uniform)), _gaussian(1, draws)
+    uniform, phase = uniform_and_phase(draws)
+    radius, offset = apply("sqrt", apply("gamma_quantile", given["n"] + 1, uniform)), gaussian(1, draws)
     root = apply("sqrt", (radius + offset) * apply("conj", radius - offset)) * apply("step", given["n"] - 0.5)
     return Sample(root * phase, root * apply("conj", phase))
 
 
-def _cat(given: Arguments, draws: Draws) -> Sample:
-    """The four terms |±α><±α|, each drawn in proportion to the modulus of its trace."""
-    alpha, phase = given["alpha"], given["phase"]
-    size = abs(alpha) ** 2
-    uniform, direction = _uniform_and_phase(draws)
-    sign = 2 * apply("step", direction) - 1
-    crossed = apply("step", (1 - apply("tanh", size)) / 2 - uniform)
-    ket, bra = sign * alpha, sign * (1 - 2 * crossed) * apply("conj", alpha)
-    if phase.formula == number(0):
-        return Sample(ket, bra)
-    # (1 + e^(-2|α|²) cos phase)/(1 + e^(-2|α|²)), in a form that stays exact for a small odd cat
-    norm = apply("cos", phase / 2) ** 2 + apply("tanh", size) * apply("sin", phase / 2) ** 2
-    return Sample(ket, bra, -1j * phase * sign * crossed - apply("log", norm))
-
-
-_STATES: dict[str, Callable[[Arguments, Draws], Sample]] = {
+_STATES: dict[str, Form] = {
     "vacuum": lambda given, draws: Sample(Term(number(0)), Term(number(0))),
     "coherent": lambda given, draws: _classical(given["alpha"]),
-    "thermal": lambda given, draws: _classical(_gaussian(given["n"], draws)),
+    "thermal": lambda given, draws: _classical(gaussian(given["n"], draws)),
     "fock": _fock,
     "squeezed": _squeezed,
-    "cat": _cat,
+    "cat": cats.four_points,
 }

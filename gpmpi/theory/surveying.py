@@ -28,7 +28,7 @@ def make_survey(job: Job, model: Model) -> Survey:
     doubts = {
         m: (emit(own), emit(partners[m])) for m, own in master.typed.items() if own != s.conj(partners[m])
     }
-    tables = map(emitted, (master.loss, master.kerr, _damping(master)))
+    tables = emitted(master.loss), emitted(master.kerr), emitted(_damping(master))
     return Survey(model.modes, emitted(master.hamiltonian), doubts, *tables)
 
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from enum import IntEnum
 from functools import lru_cache
+from typing import TypeAlias
 
 import sympy as sp
 
 from gpmpi.formula import TIME
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION
 
-Expr = sp.Expr
+Expr: TypeAlias = sp.Expr
 ZERO, ONE, HALF = sp.S.Zero, sp.S.One, sp.S.Half
 _REMEMBERED = 1 << 16
 _MOST_BITS = 4096

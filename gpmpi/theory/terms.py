@@ -1,7 +1,8 @@
-"""Formulas built with Python's own operators, where no algebra is needed."""
+"""What initial states are made of: formulas built with Python's own operators, and random draws."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from gpmpi.formula import Formula, call, number
@@ -37,3 +38,24 @@ class Term:
 
 def apply(op: str, *args: Term | complex) -> Term:
     return Term(call(op, *(arg.formula if isinstance(arg, Term) else number(arg) for arg in args)))
+
+
+Draws = Iterator[Term]  # standard normal numbers
+Arguments = Mapping[str, Term]
+
+
+@dataclass(frozen=True)
+class Sample:
+    alpha: Term
+    beta: Term
+    log_weight: Term | None = None
+
+
+def gaussian(mean_square: Term | float, draws: Draws) -> Term:
+    return apply("sqrt", mean_square / 2) * (next(draws) + 1j * next(draws))
+
+
+def uniform_and_phase(draws: Draws) -> tuple[Term, Term]:
+    """Box and Muller's method backwards: the two are independent."""
+    point = next(draws) + 1j * next(draws)
+    return apply("exp", abs(point) ** 2 / -2), point * apply("inverse", abs(point))

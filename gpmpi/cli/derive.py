@@ -1,0 +1,22 @@
+from __future__ import annotations
+
+import argparse
+
+from gpmpi.cli.options import add_job, job_from
+
+HELP = "print a job's stochastic equations, its noises and its gauges"
+EXAMPLE = """gpmpi derive job.toml
+gpmpi derive job.toml --set gauge.drift=none --latex > equations.tex"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    parser.add_argument("--latex", action="store_true", help="write LaTeX for a document that loads amsmath")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    job = job_from(arguments)
+    from gpmpi.theory.report import as_latex, as_text
+
+    print(as_latex(job) if arguments.latex else as_text(job))
+    return 0

@@ -1,0 +1,58 @@
+import pytest
+
+from gpmpi.theory import derive
+from tests.theory.phase_space import job_of
+
+DRIVEN = "-Delta*dag(a)*a + U/2*dag(a)^2*a^2 + F*(a + dag(a))"
+SQUARE = {"shape": [16, 16], "boundary": "periodic"}
+
+
+def cavity(U=0, F=0, gamma=0, Delta=0, kappa=0, alpha=0, end=1, **tables):
+    return job_of(
+        DRIVEN,
+        ["sqrt(gamma)*a", "sqrt(kappa)*a^2"],
+        parameters={"U": U, "F": F, "gamma": gamma, "Delta": Delta, "kappa": kappa},
+        initial={"a": {"state": "coherent", "alpha": alpha}},
+        time={"end": end, "samples": 2},
+        **tables,
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "drift", "diffusion"),
+    [
+        ({"kappa": 1, "alpha": 0.7}, "circular", "none"),
+        ({"kappa": 1, "gamma": 0.1, "alpha": 10}, "circular", "none"),
+        ({"kappa": 1, "U": 0.5, "alpha": 2}, "circular", "none"),
+        ({"kappa": 1, "gamma": 20, "alpha": 1}, "none", "none"),
+        ({"U": 1, "alpha": 10, "end": 0.4}, "kerr", "kerr"),
+        ({"U": -1, "gamma": 1, "alpha": 100, "end": 0.04}, "kerr", "kerr"),
+        ({"U": 1, "kappa": 0.001, "alpha": 10, "end": 0.4}, "kerr", "kerr"),
+        ({"U": 1, "F": 1, "gamma": 3.16, "end": 10}, "none", "none"),
+        ({"U": 1, "F": 1000, "gamma": 31.6}, "none", "none"),
+        ({"U": 0.05, "F": 2.4, "gamma": 1, "Delta": 1, "end": 80}, "none", "none"),
+        (
+            {"U": 0.5, "F": 2, "gamma": 1, "Delta": 5, "lattice": {**SQUARE, "hopping": {"a": 0.25}}},
+            "none",
+            "none",
+        ),
+        ({"U": 1, "alpha": 10, "lattice": {**SQUARE, "hopping": {"a": 0.25}}}, "none", "kerr"),
+        ({"U": 0.01, "alpha": 3, "lattice": {**SQUARE, "hopping": {"a": 1}}}, "none", "none"),
+        ({"gamma": 1, "F": 1}, "none", "none"),
+        ({"kappa": 1, "gauge": {"drift": "none"}}, "none", "none"),
+        ({"kappa": 1, "gauge": {"diffusion": "0.1*i"}}, "circular", "by hand"),
+        ({"U": 1, "alpha": 10, "gauge": {"drift": "none"}}, "none", "kerr"),
+        ({"U": 1, "alpha": 10, "gauge": {"diffusion": "none"}}, "none", "none"),
+        ({"U": 1, "alpha": 10, "gauge": {"drift": {"w1": "a"}}}, "by hand", "none"),
+        ({"U": 1, "gamma": 50, "gauge": {"drift": "kerr"}}, "kerr", "kerr"),
+    ],
+)
+def test_choice(settings, drift, diffusion):
+    choices = derive(cavity(**settings)).choices
+    assert (choices["drift_gauge"], choices["diffusion_gauge"]) == (drift, diffusion)
+    assert choices["gauge_reason"].endswith(".")
+
+
+def test_one_point_of_a_scan_decides_for_all():
+    job = job_of(jumps=["sqrt(gamma)*a", "a^2"], scan={"gamma": [50, 0]})
+    assert derive(job).choices["drift_gauge"] == "circular"
