@@ -36,10 +36,11 @@ _HINTS = {
 
 @dataclass
 class Names:
-    """What each of the job's names is: "mode", "variable", "noise", "parameter" or "coordinate"."""
+    """What each of the job's names is: "mode", "variable", "parameter" or "coordinate"."""
 
     kinds: dict[str, str] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
+    noises: tuple[str, ...] = ()
 
     def declare(self, word: str, kind: str, entry: Entry) -> None:
         if not is_name(word):
@@ -86,12 +87,12 @@ class Names:
             raise entry.error("'weight' belongs only in [gauge].")
         if kind is None and word not in (*CONSTANTS, TIME, WEIGHT):
             raise entry.error(f"unknown name '{shorten(word)}'.{self._hint(word)}")
-        if kind == "noise":
-            raise entry.error(f"'{word}' is a noise. Give its coefficient in the table sde.noise.")
         if kind in ("mode", "variable") and kind not in allowed:
             raise entry.error(f"cannot depend on the {kind} '{word}'. Only numbers and parameters fit here.")
 
     def _hint(self, word: str) -> str:
+        if word in self.noises:
+            return " It is a noise: give its coefficient in the table sde.noise."
         if word in CALLS:
             return f" It is a function: write {word}(...)."
         for ending in ("dag", "_dag", "d", "dagger", "_dagger"):

@@ -89,8 +89,10 @@ class _Reader:
         homes = _HOMES | {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
         self.keys = {table: self.tables[table].keywords(*KEYS[table], misplaced=homes) for table in KEYS}
         self._check_tables()
-        names = Names()
-        self.variables, self.noises = self._declare(names)
+        # No expression names a noise, so a frequency w may stand beside a noise w.
+        self.noises = Names().declare_list(self.keys["sde"]["noises"], "noise")
+        names = Names(noises=self.noises)
+        self.variables = self._declare(names)
         parameters = Parameters(self.tables["parameters"], self.tables["scan"], names, self._coordinates())
         self.scope = Scope(parameters, timeless=bool(self.tables["thermal"]))
         self.geometry = self._geometry()
@@ -142,14 +144,11 @@ class _Reader:
                 "cannot go with [thermal], which needs only a Hamiltonian."
             )
 
-    def _declare(self, names: Names) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def _declare(self, names: Names) -> tuple[str, ...]:
         if self.tables["sde"]:
-            keys = self.keys["sde"]
-            return declare_variables(keys["variables"], names, "variable"), names.declare_list(
-                keys["noises"], "noise"
-            )
+            return declare_variables(self.keys["sde"]["variables"], names, "variable")
         modes = self.keys["model"]["modes"]
-        return declare_variables(modes.otherwise("psi") if self.tables["grid"] else modes, names, "mode"), ()
+        return declare_variables(modes.otherwise("psi") if self.tables["grid"] else modes, names, "mode")
 
     def _coordinates(self) -> tuple[str, ...]:
         if self.tables["lattice"]:

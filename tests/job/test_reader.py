@@ -120,6 +120,10 @@ def test_equations_by_hand_number_their_draws():
     assert (equations.noise, equations.calculus) == ({"n": {"w": parse("sqrt(n)")}}, "ito")
 
 
+def test_a_parameter_may_share_a_noises_name():
+    assert job(**SDE, parameters={"w": 2}).points == ({"w": 2},)
+
+
 def test_targets_are_by_observable():
     observables = {"n": "a", "g²": "a^2"}
     assert job(observables=observables, run={"target_error": 0.1}).run.target_error == {"n": 0.1, "g²": 0.1}
