@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-cluster
 
 .venv/.demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -23,3 +23,14 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+
+.venv-cluster/.built: slurm/install.sh
+	.ci/install-cluster-packages
+	PYTHON=$(PYTHON) HDF5_PKGCONFIG_NAME=hdf5-openmpi CFLAGS="-O0 -g0" slurm/install.sh .venv-cluster
+	.venv-cluster/bin/pip install --quiet pytest
+	touch $@
+
+# Needs root. SLURM's daemons listen on every address, so they get a network of their own.
+test-cluster: .venv-cluster/.built
+	.ci/install-cluster-packages
+	unshare --net --mount .venv-cluster/bin/pytest tests/cluster

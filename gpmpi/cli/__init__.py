@@ -19,13 +19,13 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NoReturn
 
+from gpmpi.cluster.launcher import is_first_rank
 from gpmpi.errors import InputError, RunError
 from gpmpi.version import __version__
 
 COMMANDS = ("run", "check", "derive", "exact", "show", "plot", "merge", "slurm", "example", "doctor")
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _PLAIN = {"±": "+-", "†": "^+", "−": "-", "–": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "√": "sqrt"}
 _EPILOG = """example:
   gpmpi example absorber > job.toml
@@ -58,13 +58,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain_once("gpmpi: interrupted")
         return INTERRUPTED
     return status
-
-
-def is_first_rank() -> bool:
-    """What the launcher says, for MPI may not have started. True without a launcher."""
-    in_step = ("SLURM_PROCID",) if "SLURM_STEP_NUM_TASKS" in os.environ else ()
-    ranks = [os.environ[name] for name in (*_RANK_VARIABLES, *in_step) if name in os.environ]
-    return not ranks or ranks[0] == "0"
 
 
 class _Parser(argparse.ArgumentParser):

@@ -48,8 +48,8 @@ def mpi_is_off() -> bool:
     return os.environ.get("GPMPI_MPI", "").lower() == "off"
 
 
-def speaks() -> bool:
-    """Whether this is the one process that reports what they all have found."""
+def is_first_rank() -> bool:
+    """Whether this is the one process that reports what they all have found. Needs no MPI."""
     launch = find_launch()
     return launch is None or launch.rank == 0
 

@@ -97,12 +97,11 @@ class Conductor:
         )
 
     def _own_blocks(self) -> range:
-        total = -(-self.run.trajectories // self.plan.block)
-        if blocks := self.shard.blocks(total):
+        if blocks := self.shard.blocks(self.run.trajectories, self.plan.block):
             return blocks
         raise EmptyShard(
-            f"Shard {self.shard} has nothing to do and writes no file: the run has only {total} "
-            f"blocks of {self.plan.block:,} trajectories, and the shards before this one take them."
+            f"Shard {self.shard} has nothing to do and writes no file: the shards before it "
+            f"take all of the run's blocks, which have {self.plan.block:,} trajectories each."
         )
 
     def _goal_from(self, trajectories: int) -> int:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from gpmpi.cluster.launcher import OPEN_MPI, Launch, find_launch
+from gpmpi.cluster.launcher import OPEN_MPI, SRUN, Launch, find_launch
 
 
 def _hold_mpi() -> None:
@@ -51,6 +51,12 @@ def srun_plugin() -> str | None:
     if name.startswith("Open MPI"):
         return "pmix"
     return "pmi2" if name.startswith(("MPICH", "MVAPICH", "Intel")) else None
+
+
+def srun_leaves_open_mpi_alone(launch: Launch) -> bool:
+    """Open MPI would abort in every process as it starts, with advice to rebuild it."""
+    has_plugin = any(name.startswith(("PMIX_RANK", "PMI_")) for name in os.environ)
+    return launch.launcher == SRUN and not has_plugin and (library_name() or "").startswith("Open MPI")
 
 
 def own_mpiexec() -> str:

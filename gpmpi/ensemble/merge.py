@@ -50,8 +50,8 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
     if not same_steps:
         warn(
-            "the runs differ in their time steps. Each trajectory keeps the bias of its own, the step error "
-            "is that of the mixture, and the result cannot be resumed."
+            "the runs differ in their time steps or blocks. Each trajectory keeps the bias of its own steps, "
+            "the step error is that of the mixture, and the result cannot be resumed."
         )
     if len({span.seed for span in spans}) > 1:
         return _independent(inputs, spans, warn)

@@ -18,7 +18,7 @@ CHECKPOINT_EVERY = 300.0  # seconds
 
 @dataclass(frozen=True)
 class Shard:
-    """Part `index` of `count`, from 1. Shards are runs of whole blocks, as even as can be."""
+    """Part `index` of `count`, from 1. Each is a run of whole blocks."""
 
     index: int = 1
     count: int = 1
@@ -33,9 +33,18 @@ class Shard:
             raise InputError(f"--shard: {text!r} is not K/N with K from 1 to N, as in --shard 3/8.")
         return Shard(int(match[1]), int(match[2]))
 
-    def blocks(self, total: int) -> range:
-        each, spare = divmod(total, self.count)
-        return range(*(k * each + min(k, spare) for k in (self.index - 1, self.index)))
+    def blocks(self, trajectories: int, block: int) -> range:
+        """Long shards end on large powers of two, on which nodes that pick different blocks still agree."""
+        power = 1 << (trajectories // (64 * self.count)).bit_length() >> 1
+        unit, total = max(power // block, 1), -(-trajectories // block)
+        units = even_part(-(-total // unit), self.index - 1, self.count)
+        return range(units.start * unit, min(units.stop * unit, total))
+
+
+def even_part(total: int, part: int, parts: int) -> range:
+    """Part 0, 1, ... of range(total). If there are empty parts, they come last."""
+    each, spare = divmod(total, parts)
+    return range(*(k * each + min(k, spare) for k in (part, part + 1)))
 
 
 class EmptyShard(InputError):

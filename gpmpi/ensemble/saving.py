@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from gpmpi.ensemble.library import uses_mpich_wheel
-from gpmpi.ensemble.request import Shard
+from gpmpi.ensemble.request import even_part
 from gpmpi.ensemble.team import Team
 from gpmpi.results.reader import read_light
 from gpmpi.results.record import Record, Unfilled
@@ -40,7 +40,7 @@ def keep_own(
     team: Team, keep: Callable[[int, int], Mapping[str, np.ndarray]], block: int, count: int
 ) -> Kept:
     """This rank's share of the first `count` trajectories, whole."""
-    own = Shard(team.rank + 1, team.size).blocks(-(-count // block))
+    own = even_part(-(-count // block), team.rank, team.size)
     return {b * block: keep(b * block, min(block, count - b * block)) for b in own}
 
 
@@ -112,5 +112,5 @@ def _batch_rows(record: Record, rank: int, writers: int) -> list[Part]:
         Part(f"{subtree_path(key)}/{path}", rows.start, array[rows.start : rows.stop])
         for key, sums in record.subtrees.items()
         for path, array in _batch_sums(sums).items()
-        if (rows := Shard(rank + 1, writers).blocks(len(array)))
+        if (rows := even_part(len(array), rank, writers))
     ]

@@ -14,7 +14,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from gpmpi.cluster.launcher import Launch, find_launch, mpi_is_off
-from gpmpi.ensemble.library import load_mpi, lone_processes, missing_library
+from gpmpi.ensemble.library import load_mpi, lone_processes, missing_library, srun_leaves_open_mpi_alone
 from gpmpi.errors import InputError, RunError
 
 T = TypeVar("T")
@@ -147,6 +147,8 @@ def _start(launch: Launch) -> Any:
     mpi = load_mpi()
     if mpi is None and launch.size is not None:
         raise InputError(missing_library(launch))
+    if srun_leaves_open_mpi_alone(launch):
+        raise InputError(lone_processes(launch))
     if mpi is not None and not mpi.Is_initialized():
         mpi.Init_thread(mpi.THREAD_SERIALIZED)
     return mpi

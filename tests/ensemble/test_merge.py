@@ -6,6 +6,7 @@ import pytest
 
 from gpmpi import InputError, load
 from gpmpi.cli import main
+from gpmpi.ensemble.request import Shard
 from gpmpi.ensemble.run import run
 from tests.ensemble.running import JOB, TRAJECTORIES, differences
 
@@ -75,7 +76,7 @@ def test_independent_runs_pool_their_errors(job, quiet_run):
 def test_runs_whose_automatic_steps_differ_merge_with_a_warning(job, capsys):
     Path(job).write_text(JOB.replace("step = 0.02", ""))
     run(job, "few.h5", overrides=["run.trajectories=100", "run.seed=6"])
-    run(job, "many.h5", overrides=["run.trajectories=1e9"], walltime=0.001)
+    run(job, "many.h5", overrides=["run.trajectories=1e6"], walltime=0.001)
     assert merge("few.h5", "many.h5") == 0
     warnings = capsys.readouterr().err
     assert "differ in their time steps" in warnings and "many.h5 is unfinished" in warnings
@@ -93,3 +94,15 @@ def test_refusals(job, quiet_run, capsys, changes, cause):
     assert merge(str(quiet_run), "other.h5") == 2
     assert cause in capsys.readouterr().err
     assert sorted(os.listdir()) == [job, "other.h5"]
+
+
+@pytest.mark.parametrize("trajectories", [1, 4097, 10**7 + 1, 10**9])
+def test_shards_tile_a_run_and_long_ones_whatever_the_block(trajectories):
+    starts = {}
+    for block in (16, 4096):
+        parts = [part for k in range(1, 8) if (part := Shard(k, 7).blocks(trajectories, block))]
+        assert [part.start for part in parts] == [0, *(part.stop for part in parts[:-1])]
+        assert parts[-1].stop == -(-trajectories // block)
+        assert max(map(len, parts)) <= 1.02 * parts[-1].stop / 7 + 1
+        starts[block] = [part.start * block for part in parts]
+    assert trajectories < 10**7 or starts[16] == starts[4096]

@@ -78,7 +78,7 @@ def test_killed_runs_resume_to_the_same_bits(job, quiet_run):
 
 
 def test_a_target_error_stops_at_the_same_length_on_any_ranks(job):
-    target = "run.target_error={n=0.003}"
+    target = "run.target_error={n=0.001}"
     run(job, "one.h5", overrides=[target])
     expect(75, gpmpi("run", job, "--set", target, trouble="0 SIGUSR1 2"))
     expect(0, gpmpi("run", job, "--set", target, "--resume", ranks=3))

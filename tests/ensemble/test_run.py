@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gpmpi.simulation.setup import Simulation
 
 from gpmpi import InputError, RunError, load
 from gpmpi.cli import main
 from gpmpi.ensemble.run import run
 from gpmpi.results.store import read_record, write_record
+from gpmpi.simulation.setup import Simulation
 from tests.ensemble.running import JOB, TRAJECTORIES, command, differences, expect, gpmpi, launch
 
 UNSEEDED = JOB.replace("seed = 5", "")
@@ -154,9 +154,9 @@ def test_resuming_elsewhere_warns(job):
 
 
 def test_a_target_error_records_which_limit_stopped_the_run(job):
-    met = run(job, "job.h5", overrides=["run.target_error={n=0.004}"])
+    met = run(job, "job.h5", overrides=["run.target_error={n=0.001}"])
     error = met.summary.estimates["n"].error.max()
-    assert met.status == "target_error" and 0.004 / 1.6 < error <= 0.004
+    assert met.status == "target_error" and 0.001 / 1.25 < error <= 0.001
     missed = run(job, "job.h5", resume=True, overrides=["run.target_error={n=1e-6}"])
     assert (missed.status, missed.trajectories) == ("limit", TRAJECTORIES)
 
