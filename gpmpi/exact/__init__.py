@@ -36,6 +36,8 @@ def solve(
     opened = open_job(job, overrides)
     _check_kind(opened)
     if output is not None:
+        if isinstance(job, str | os.PathLike) and os.path.realpath(job) == os.path.realpath(output):
+            raise InputError(f"{output} is where the job comes from. Name another file with -o.")
         check_output(os.fspath(output), overwrite)
     import_extra("qutip", "exact", "The exact solver")
     from gpmpi.exact.solver import solve_job
@@ -59,6 +61,7 @@ def _check_kind(job: Job) -> None:
     if modes > MOST_MODES:
         raise job.source.error(
             "lattice.shape" if job.space else "model.modes",
-            f"too large to solve exactly: {modes:,} modes have 10^{modes * math.log10(2):.0f} states with at most "
-            f"one boson in each. The limit is {MOST_MODES} modes, and with losses about four are practical.",
+            f"too large to solve exactly: {modes:,} modes have 10^{modes * math.log10(2):.0f} states "
+            f"with at most one boson in each. The limit is {MOST_MODES} modes, and with losses about four "
+            "are practical.",
         )

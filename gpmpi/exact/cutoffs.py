@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -128,7 +128,7 @@ class Search:
     def _at_limit(self, solution: Solution | None, wanted: Cutoffs) -> Solution:
         """A solution is worth keeping if it is near, or if it has settled at some time after the start."""
         if solution and (solution.change < 0.01 or any(each[1:].all() for each in solution.settled.values())):
-            return Solution(**vars(solution) | {"limited": True})
+            return replace(solution, limited=True)
         raise self._too_large(wanted)
 
     def _too_large(self, cutoffs: Cutoffs) -> Unsolvable:
@@ -136,8 +136,8 @@ class Search:
         count = f"{size:,.0f}" if size < 1e9 else f"{size:.1e}"
         return Unsolvable(
             f"too large to solve exactly: it needs at least {count} states ({describe(cutoffs)}), and the "
-            f"limit for its {self.problem.method} is {self.most_states:,}. Try fewer modes or bosons, a looser "
-            "--tolerance, or a higher --max-states."
+            f"limit for its {self.problem.method} is {self.most_states:,}. Try fewer modes or bosons, "
+            "a looser --tolerance, or a higher --max-states."
         )
 
 

@@ -18,7 +18,7 @@ from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
 from gpmpi.exact.evolution import reach
 from gpmpi.exact.operators import Operators
 from gpmpi.exact.polynomial import Monomial, lowering, total
-from gpmpi.exact.states import thermal
+from gpmpi.exact.states import coherent
 
 
 class Equilibrium:
@@ -40,7 +40,9 @@ class Equilibrium:
         numbers = [lowering(mode).dag() * lowering(mode) for mode in range(operators.modes)]
         work = (number * -potentials[mode % operators.sites].real for mode, number in enumerate(numbers))
         self._energy = total([operators.hamiltonian, *work]).by_factors().get((), {})
-        self.populations = [thermal(start_occupation).populations] * operators.modes
+        self._start_occupation, self._modes = start_occupation, operators.modes
+        # Only a first guess: repulsion soon takes away the long tail of the start.
+        self.populations = [coherent(math.sqrt(start_occupation)).populations] * operators.modes
         self.reach = reach(operators)
 
     def size(self, cutoffs: Cutoffs) -> float:
@@ -71,12 +73,23 @@ class Equilibrium:
         peaks = [np.array(rows) for rows in zip(*map(basis.marginals, occupied), strict=True)]
         moments = dict(zip(monomials, found, strict=True))
         gross = {monomial: np.full(samples, np.abs(values).max()) for monomial, values in moments.items()}
-        return Attempt(peaks, moments, gross, log_trace)
+        return self._with_start(Attempt(peaks, moments, gross, log_trace))
+
+    def _with_start(self, attempt: Attempt) -> Attempt:
+        """The state at τ = 0 would need the largest basis, and is known without one."""
+        assert attempt.moments is not None and attempt.log_trace is not None
+        start, n = self._inverse_temperatures == 0, self._start_occupation
+        attempt.log_trace[start] = self._modes * math.log1p(n)
+        for monomial, values in attempt.moments.items():
+            values[start] = math.prod((p == q) * math.factorial(p) * n**p for _, p, q in monomial)
+        for peak in attempt.peaks:
+            peak[start] = 0
+        return attempt
 
     def _eigenstates(
         self, basis: Basis
     ) -> Iterator[tuple[np.ndarray, np.ndarray, sparse.csr_matrix, np.ndarray]]:
-        """By block: its states, ln of the weights [time, eigenstate], eigenvectors, and the times they serve."""
+        """By block: its states, ln of the weights [time, eigenstate], eigenvectors, and when they hold."""
         energy = basis.operator(self._energy).data_as("csr_matrix")
         energy = energy if energy.imag.count_nonzero() else energy.real
         taus, always = self._inverse_temperatures, np.ones(len(self._inverse_temperatures), bool)

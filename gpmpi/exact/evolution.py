@@ -16,9 +16,11 @@ from gpmpi.exact.operators import Operators
 from gpmpi.exact.polynomial import Monomial, Unsolvable, as_formula, shift
 from gpmpi.exact.pulses import landmarks
 from gpmpi.exact.states import initial_matrix, initial_states, initial_vector
+from gpmpi.exact.window import WIDEST_LEAP, follow_in_window
 
 MOST_ENTRIES = 4e7  # in the generator, which then needs about 3 GB to build
 MOST_WORK = 5e12  # some hours
+_WORTH_A_WINDOW = 3e10  # some seconds
 _LOOKS = 16  # the populations are looked at this often at least
 _OVERFLOW = 0.01  # with this much at a cut-off, a solution is not worth finishing
 
@@ -69,40 +71,44 @@ class Evolution:
     def _history(
         self, basis: Basis, elements: list[Elements], units: np.ndarray
     ) -> Iterator[tuple[float, Entries]]:
-        size = basis.size
-        if self._pure:
-            start = initial_vector(self._states, basis)
-            for time, y in self._follow(schroedinger(self._operators, basis), start, np.arange(size), units):
-                yield time, lambda rows, columns, y=y: y[rows] * y[columns].conj()  # type: ignore[misc]
+        size, bosons = basis.size, basis.numbers[:, -1]
+        pure = self._pure or size == 1
+        if pure:
+            y = initial_vector(self._states, basis)
+            generator, needed = schroedinger(self._operators, basis), np.arange(size)
         else:
-            start = initial_matrix(self._states, basis).ravel("F")
+            y, generator = initial_matrix(self._states, basis).ravel("F"), lindblad(self._operators, basis)
             needed = np.concatenate(
                 [np.arange(size) * (size + 1), *(p.columns + size * p.rows for p in elements)]
             )
-            both = np.outer(units, units).ravel()
-            for time, y in self._follow(lindblad(self._operators, basis), start, needed, both):
-                yield time, lambda rows, columns, y=y: y[rows + size * columns]  # type: ignore[misc]
+            units, bosons = np.outer(units, units).ravel(), np.maximum.outer(bosons, bosons).ravel()
 
-    def _follow(
-        self, generator: Generator, whole: np.ndarray, needed: np.ndarray, units: np.ndarray
-    ) -> Iterator[tuple[float, np.ndarray]]:
-        """`whole` at each stop. Only the entries that bear on those `needed` are kept up."""
-        yield 0.0, whole
-        if len(self._stops) == 1:
-            return
-        kept = generator.linked(np.flatnonzero(whole), needed)
-        generator, y = generator.restricted(kept, units[kept]), whole[kept] / units[kept]
+        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return y[rows] * y[columns].conj() if pure else y[rows + size * columns]
+
+        yield 0.0, entries
+        kept = generator.linked(np.flatnonzero(y), needed)
+        generator, units = generator.restricted(kept, units[kept]), units[kept]
+        for time, later in zip(
+            self._stops[1:], self._follow(generator, y[kept] / units, bosons[kept]), strict=False
+        ):
+            y[kept] = later * units
+            yield time, entries
+
+    def _follow(self, generator: Generator, y: np.ndarray, bosons: np.ndarray) -> Iterator[np.ndarray]:
         method = cheapest(generator, self._stops)
         if method.work > MOST_WORK and not self._patient:
             raise Unsolvable(
-                f"too large to solve exactly: {len(kept):,} equations with these rates would take about "
+                f"too large to solve exactly: {len(y):,} equations with these rates would take about "
                 f"{method.work:.0e} operations. Shorten the time, or give --max-states to insist."
             )
+        if method.work > _WORTH_A_WINDOW and self.reach[-1] <= WIDEST_LEAP:
+            yield from follow_in_window(generator, y, bosons, self._stops)
+            return
         advance = method.make(generator)
         for start, end in pairwise(self._stops.tolist()):
             y = advance(y, start, end)
-            whole[kept] = y * units[kept]
-            yield end, whole
+            yield y
 
     def _most_states(self) -> int:
         def shifts(monomials: Sequence[Monomial]) -> int:

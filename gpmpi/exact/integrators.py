@@ -9,13 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 import qutip
+from scipy import sparse
 from scipy.integrate import BDF, quad_vec
 
 from gpmpi.errors import RunError
 from gpmpi.exact.generator import Generator
 
 RELATIVE, ABSOLUTE = 1e-10, 1e-13  # the errors allowed in a step
-_LARGEST_DENSE = 2500
+_LARGEST_DENSE, _LARGEST_FACTORED = 2500, 5000
 _OVERHEAD = 2_000  # of one product with G, and of each coefficient a tenth, in multiplications
 
 # Takes y and the two ends of a span in which the coefficients are smooth, and gives the new y.
@@ -42,9 +43,8 @@ def cheapest(generator: Generator, stops: np.ndarray) -> Method:
         methods.append(
             Method(lengths * (8 + squarings) * size**3 / 10 + len(spans) * size**2, _by_exponential)
         )
-    if size <= 50_000:
-        # The factors of G are some sqrt(size) wide for one mode, and far wider for several.
-        fill = size * (generator.entries / size) ** 2 * 5
+    if size <= _LARGEST_FACTORED:
+        fill = 20 * size * (generator.entries / size) ** 2  # G's factors are wider than G
         steps = 3000 + 100 * len(spans) + 100 * turns
         methods.append(Method(steps * (fill + 100 * overhead), _by_backward_differences))
     return min(methods, key=lambda method: method.work)
@@ -59,10 +59,10 @@ def _extents(generator: Generator, stops: np.ndarray) -> tuple[float, float]:
     return float(sizes @ turning), float(sizes @ decay)
 
 
-def _skew(matrix: np.ndarray) -> float:
+def _skew(matrix: sparse.csr_matrix) -> float:
     """The real entries that turn y, as those of a drive do: they face one of the other sign."""
     real = matrix.real
-    facing = real.multiply(real.T).minimum(0)  # type: ignore[attr-defined]
+    facing = real.multiply(real.T).minimum(0)
     return float((-facing).sqrt().sum(axis=1).max())
 
 
@@ -132,9 +132,7 @@ def _by_backward_differences(generator: Generator) -> Advance:
     def advance(y: np.ndarray, start: float, end: float) -> np.ndarray:
         def slope(time: float, y: np.ndarray) -> np.ndarray:
             factors = generator.factors(_inside(start + time, start, end))
-            return sum(
-                factor * (matrix @ y) for factor, matrix in zip(factors, generator.matrices, strict=True)
-            )
+            return np.array(factors) @ [matrix @ y for matrix in generator.matrices]
 
         def jacobian(time: float, y: np.ndarray) -> np.ndarray:
             return generator.at(_inside(start + time, start, end))

@@ -10,7 +10,7 @@ import numpy as np
 from gpmpi.exact.operators import Operators
 from gpmpi.exact.polynomial import Monomial, Polynomial, lowering
 from gpmpi.formula import TIME, Formula, evaluate, name
-from gpmpi.results.record import site_axes
+from gpmpi.geometry import site_axes
 from gpmpi.statistics.layout import Axis
 
 Moments = Callable[[Monomial], np.ndarray]

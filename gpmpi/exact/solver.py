@@ -112,5 +112,6 @@ def _choices(searches: list[Search], solutions: list[Solution]) -> dict[str, str
         "method": ", ".join(dict.fromkeys(search.problem.method for search in searches)),
         "basis": f"{largest.states:,} states, with {describe(largest.cutoffs)}"
         + " (the largest)" * (len(solutions) > 1),
-        "basis_check": f"its last growth changed the values by {change:.1e} of their size; {searches[0].tolerance:g} is allowed",
+        "basis_check": f"its last growth changed the values by {change:.1e} of their size; "
+        f"{searches[0].tolerance:g} is allowed",
     }

@@ -195,7 +195,8 @@ def _share_colours(panel: Panel, other: Panel) -> bool:
 def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: bool) -> None:
     trace = panel.traces[0]
     across, up = trace.axes
-    norm = (LogNorm if log else Normalize)(*value_range(alike, log))
+    limits = value_range(alike, log)
+    norm = (LogNorm if log else Normalize)(*limits)
     # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
     thin = tuple(slice(None, None, 1 + len(axis.values) // 2000) for axis in trace.axes)
     x, y, mean, doubtful = (
@@ -204,8 +205,8 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
         trace.mean[thin].T,
         ~trace.reliable[thin].T,
     )
-    cells = {"shading": "nearest", "rasterized": True}
-    image = axes.pcolormesh(x, y, mean.clip(norm.vmin, norm.vmax), norm=norm, **cells)
+    cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, **cells)
     if doubtful.any():
         veil = np.ma.masked_array(np.zeros(mean.shape), ~doubtful)
         axes.pcolormesh(x, y, veil, cmap=ListedColormap([_DOUBTFUL_CELL]), alpha=0.8, **cells)

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmpi.job.spec import Grid, Job, Source
+from gpmpi.geometry import site_axes
+from gpmpi.job.spec import Job, Source
 from gpmpi.statistics.layout import Axis
 from gpmpi.statistics.plan import Plan
 from gpmpi.statistics.summary import Summary
@@ -95,17 +96,6 @@ def provenance_of(job: Job, spans: Iterable[tuple[int, int, int]] = (), **facts:
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }
     return Provenance(**known | facts)
-
-
-def site_axes(job: Job) -> tuple[Axis, ...]:
-    space = job.space
-    if space is None:
-        return ()
-    if isinstance(space, Grid):
-        sides = zip("xyz", space.shape, space.box, strict=False)
-        return tuple(Axis(name, (np.arange(n) - n // 2) * length / n) for name, n, length in sides)
-    names = "xyz" if space.regular else ["site"]
-    return tuple(Axis(name, np.arange(n)) for name, n in zip(names, space.shape, strict=False))
 
 
 @cache

@@ -82,13 +82,13 @@ def _extent(result: Result, one: Observable) -> str:
     doubt = ~one.reliable
     if doubt.all():
         return "not trusted anywhere"
-    by_row = doubt.reshape(-1, len(result.time), doubt[(0,) * len(result.axes)].size).any(axis=2)
+    by_row = np.reshape(doubt.any(axis=tuple(range(len(result.axes), doubt.ndim))), (-1, len(result.time)))
     first = int(by_row.any(axis=0).argmax())
     start = f"{time_name(result)} = {plain(result.time[first])}"
     if not result.scan and doubt[first:].all():
         return f"not trusted from {start} on" if first < len(result.time) - 1 else f"not trusted at {start}"
     share = f"{np.count_nonzero(doubt):,} of {doubt.size:,} values not trusted, first at {start}"
-    points = np.flatnonzero(by_row.any(axis=1))
+    points = np.flatnonzero(by_row.any(axis=1)).tolist()
     if len(points) == len(by_row):
         return share
     return f"{share}, for {_listed([point_text(result.scan, point) for point in points], '; ')}"

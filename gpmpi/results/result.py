@@ -197,9 +197,10 @@ class Result(Mapping[str, Observable]):
         return self._record.sums or self._on_disk.get("sums")
 
     def _observable(self, one: Estimate) -> Observable:
-        return Observable(
-            one.mean, one.error, one.step_error, one.reliable, one.reasons, self._axes(one.axes)
-        )
+        axes = self._axes(one.axes)
+        if one.mean.shape != tuple(map(len, axes.values())):  # a user's function has changed the shape
+            axes = {f"axis_{place}": np.arange(length) for place, length in enumerate(one.mean.shape)}
+        return Observable(one.mean, one.error, one.step_error, one.reliable, one.reasons, axes)
 
     def _axes(self, own: tuple[Axis, ...] = ()) -> dict[str, np.ndarray]:
         later = {"time": self.time} | {axis.name: axis.values for axis in own}
