@@ -71,3 +71,4 @@ class Derivation:
     system: System
     observables: Mapping[str, Observable]
     choices: Mapping[str, str]  # for people: "drift_gauge", "diffusion_gauge", "gauge_reason"
+    untried_gauge: str = ""  # what the verdict may suggest

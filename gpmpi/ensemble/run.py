@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import closing, nullcontext
+from dataclasses import replace
 
 from gpmpi.cluster.signals import Stop
 from gpmpi.ensemble.course import run_on
@@ -15,6 +16,7 @@ from gpmpi.ensemble.team import assemble
 from gpmpi.errors import RunError
 from gpmpi.results.record import Record
 from gpmpi.results.repeat import JobLike
+from gpmpi.statistics.verdict import has_failed
 
 
 def run(
@@ -50,7 +52,9 @@ def run(
     try:
         with nullcontext() if output is None else stop.listening(), closing(assemble()) as team:
             found = run_on(team, job, request, stop, Quiet() if quiet else voice())
-            record = team.from_root(lambda: found)
+            # The other ranks get no subtrees, which serve only to resume.
+            shared = team.from_root(lambda: found and replace(found, subtrees={}))
+            record = found or shared
     finally:
         stop.pass_on()
     assert record is not None
@@ -60,6 +64,6 @@ def run(
 
 
 def insist_on_trust(record: Record) -> None:
-    untrusted = [name for name, estimate in record.summary.estimates.items() if not estimate.reliable.all()]
+    untrusted = [name for name, estimate in record.summary.estimates.items() if has_failed(estimate)]
     if untrusted:
         raise RunError(f"the run is strict, and not all of {', '.join(untrusted)} can be trusted.")

@@ -99,6 +99,8 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "weighted": layout.weighted,
         "potential": layout.potential,
         "thermal": layout.thermal,
+        "linear": layout.linear,
+        "untried_gauge": layout.untried_gauge,
     }
     _put_json(file, "plan/description", description)
     file["plan/steps"] = np.concatenate([np.empty(0), *plan.steps])

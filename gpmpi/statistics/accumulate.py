@@ -52,9 +52,9 @@ def sum_samples(layout: Layout, samples: Samples, first: int, histograms: bool) 
         if layout.weighted:
             tails["weight"] = np.log(_top(modulus)) + scale[:, None]
         for name, values in moments.items():
-            if values.shape[2] == 1:
-                logarithms = np.log(_top(np.abs(values[:, :, 0]))) + scale[:, None, None]
-                tails |= {f"moment/{name}/{part}": logarithms[:, part] for part in range(values.shape[1])}
+            moduli = np.abs(values[:, :, 0]) if values.shape[2] == 1 else np.abs(values).max(axis=2)
+            logarithms = np.log(_top(moduli)) + scale[:, None, None]
+            tails |= {f"moment/{name}/{part}": logarithms[:, part] for part in range(values.shape[1])}
         return Sums(
             count=weight.shape[1],
             lost=np.count_nonzero(samples.log_weight == -np.inf, axis=1),

@@ -20,12 +20,14 @@ class Sampled:
     mean: np.ndarray
     error: np.ndarray
     bend: np.ndarray  # how far the function leaves its tangent within two errors of its moments
+    exact: np.ndarray  # whether the moments have no sampling error
 
 
 @dataclass(frozen=True, eq=False)
 class StepShift:
     shift: np.ndarray  # the mean at the step, less the mean at half the step, on the same paths
     noise: np.ndarray  # its standard error; NaN where too few batches are kept to tell
+    batches: int  # how many the noise comes from
 
 
 def moment_values(estimand: Estimand, parts: np.ndarray) -> list[np.ndarray]:
@@ -86,7 +88,8 @@ def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
         above, below = (observable_value(layout, name, parts + sign * swing) for sign in (1, -1))
         bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
     variance = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
-    return Sampled(mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0))), bend)
+    error = np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)))
+    return Sampled(mean, error, bend, ~covariance.any(axis=(1, 2)))
 
 
 @np.errstate(all="ignore")
@@ -96,10 +99,9 @@ def step_shift(layout: Layout, sums: Sums, name: str) -> StepShift:
         layout, name, ratios(fine, name)
     )
     left_out = [observable_value(layout, name, ratios_without_each_batch(b, name)) for b in (coarse, fine)]
-    comparable = left_out[0].shape == left_out[1].shape
-    return StepShift(
-        shift, jackknife_error(left_out[0] - left_out[1]) if comparable else np.abs(shift) * np.nan
-    )
+    if left_out[0].shape != left_out[1].shape:
+        return StepShift(shift, np.abs(shift) * np.nan, 0)
+    return StepShift(shift, jackknife_error(left_out[0] - left_out[1]), left_out[0].shape[-1])
 
 
 @np.errstate(all="ignore")
@@ -110,7 +112,8 @@ def log_mean_weight(sums: Sums) -> Sampled:
         sums.count - 1
     )
     mean = sums.batches.scale + np.log(total / sums.count)
-    return Sampled(mean[:, None], np.sqrt(relative_variance)[:, None], 2 * relative_variance[:, None])
+    variance = relative_variance[:, None]
+    return Sampled(mean[:, None], np.sqrt(variance), 2 * variance, variance == 0)
 
 
 @np.errstate(all="ignore")
@@ -121,4 +124,4 @@ def log_mean_weight_shift(sums: Sums) -> StepShift:
 
     used = np.any(sums.checks["coarse"].weight != 0, axis=0)
     (coarse, coarse_rest), (fine, fine_rest) = (logarithms(sums.checks[key]) for key in ("coarse", "fine"))
-    return StepShift(coarse - fine, jackknife_error(coarse_rest - fine_rest)[:, None])
+    return StepShift(coarse - fine, jackknife_error(coarse_rest - fine_rest)[:, None], int(used.sum()))

@@ -7,7 +7,8 @@ blocks are done, and a range of n blocks needs at most 2 log2(n) of them.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MutableMapping
+from typing import Any
 
 from gpmpi.statistics.sums import Sums
 
@@ -17,13 +18,15 @@ Subtree = tuple[int, int]  # its first block, and its number of blocks, which is
 class Forest:
     """The finished subtrees of a run. A short last block joins nothing, so that it can be done again."""
 
-    def __init__(self, block: int, subtrees: Mapping[Subtree, Sums] | None = None) -> None:
+    def __init__(self, block: int, shelf: MutableMapping[Any, Sums] | None = None) -> None:
+        """`shelf` is an empty mapping to keep the subtrees in. It is read only when sums are needed."""
         self.block = block
-        self.subtrees = dict(subtrees or {})
+        self.subtrees = {} if shelf is None else shelf
+        self._counts: dict[Subtree, int] = {}
 
     @property
     def trajectories(self) -> int:
-        return sum(sums.count for sums in self.subtrees.values())
+        return sum(self._counts.values())
 
     @property
     def reach(self) -> int:
@@ -32,28 +35,35 @@ class Forest:
 
     def add(self, subtree: Subtree, sums: Sums) -> None:
         first, blocks = subtree
-        while self._is_full(blocks, sums):
-            sibling = self.subtrees.get((first ^ blocks, blocks))
-            if sibling is None or not self._is_full(blocks, sibling):
-                break
-            del self.subtrees[first ^ blocks, blocks]
-            sums = sibling.merge(sums) if first & blocks else sums.merge(sibling)
+        while sums.count == self._counts.get((first ^ blocks, blocks)) == blocks * self.block:
+            if first & blocks:
+                sums = self._take((first ^ blocks, blocks)).merge(sums)
+            else:
+                sums = sums.merge(self._take((first ^ blocks, blocks)))
             first, blocks = first & ~blocks, 2 * blocks
-        self.subtrees[first, blocks] = sums
+        self.subtrees[first, blocks], self._counts[first, blocks] = sums, sums.count
+
+    def add_all(self, subtrees: Mapping[Any, Sums]) -> None:
+        for subtree in subtrees:
+            self.add(subtree, subtrees[subtree])
 
     def drain(self) -> Iterator[tuple[Subtree, Sums]]:
         """Give up the subtrees one by one, so that their memory is freed as they go."""
-        for subtree in sorted(self.subtrees):
-            yield subtree, self.subtrees.pop(subtree)
+        for subtree in sorted(self._counts):
+            yield subtree, self._take(subtree)
+
+    def clear(self) -> None:
+        self.subtrees.clear()
+        self._counts.clear()
 
     def reopen(self, trajectories: int) -> None:
         """Forget a short block that a run of so many trajectories makes longer."""
-        for (first, blocks), sums in list(self.subtrees.items()):
-            if not self._is_full(blocks, sums) and first * self.block + sums.count < trajectories:
-                del self.subtrees[first, blocks]
+        for (first, blocks), count in list(self._counts.items()):
+            if count < min(blocks * self.block, trajectories - first * self.block):
+                self._take((first, blocks))
 
     def total(self) -> Sums:
-        last, *earlier = sorted(self.subtrees, reverse=True)
+        last, *earlier = sorted(self._counts, reverse=True)
         total = self.subtrees[last]
         for subtree in earlier:
             total = self.subtrees[subtree].merge(total)
@@ -62,9 +72,9 @@ class Forest:
     def spans(self) -> list[range]:
         """The trajectories that are done, as few rising ranges."""
         spans: list[range] = []
-        for first, blocks in sorted(self.subtrees):
+        for (first, _), count in sorted(self._counts.items()):
             start = first * self.block
-            stop = start + self.subtrees[first, blocks].count
+            stop = start + count
             if spans and spans[-1].stop == start:
                 start = spans.pop().start
             spans.append(range(start, stop))
@@ -73,10 +83,11 @@ class Forest:
     def missing(self, wanted: range) -> list[range]:
         """Those of the wanted blocks that are not done, as few rising ranges."""
         gaps, start = [], wanted.start
-        for first, blocks in sorted(self.subtrees):
+        for first, blocks in sorted(self._counts):
             gaps.append(range(start, min(first, wanted.stop)))
             start = max(start, first + blocks)
         return [gap for gap in [*gaps, range(start, wanted.stop)] if gap]
 
-    def _is_full(self, blocks: int, sums: Sums) -> bool:
-        return sums.count == blocks * self.block
+    def _take(self, subtree: Subtree) -> Sums:
+        del self._counts[subtree]
+        return self.subtrees.pop(subtree)

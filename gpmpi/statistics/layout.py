@@ -55,6 +55,9 @@ class Layout:
     weighted: bool  # whether trajectories have weights other than 1
     potential: bool  # whether the mean weight may leave 1
     thermal: bool  # whether time is inverse temperature, and ln Z is among the results
+    # For the verdict:
+    linear: bool = False  # whether the equations are linear, so that no trajectory can escape
+    untried_gauge: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
 
     @property
     def shape(self) -> tuple[int, ...]:

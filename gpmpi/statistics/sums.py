@@ -49,7 +49,7 @@ class Sums:
     weight_square: np.ndarray  # [row]: Σw²
     spreads: dict[str, Spread]
     # [row, TAIL], rising, padded with -inf: ln of the largest values of "weight" (|Ω|), of "peak" (the
-    # largest size since the last sample) and of "moment/NAME/PART" (|f|, for observables with one entry).
+    # largest size since the last sample) and of "moment/NAME/PART" (|f|, at the entry where it is largest).
     tails: dict[str, np.ndarray]
     histograms: dict[str, np.ndarray]  # [row, bin]: "weight" and "size", where the job asks for them
     checks: dict[str, Batches]  # "coarse" and "fine": the same trajectories at the step and at half of it

@@ -5,11 +5,12 @@ One choice serves the whole job, so a gauge is taken if any mode needs it at any
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpmpi.job.spec import Job
+from gpmpi.theory.kinds import site_count
 from gpmpi.theory.strengths import Strengths, strengths_of
 from gpmpi.theory.survey import Survey
 
@@ -30,10 +31,29 @@ class Choice:
     drift: str  # "none", "circular", "kerr" or BY_HAND
     diffusion: str  # "none", "kerr" or BY_HAND
     reason: str
+    untried: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
 
 
 def choose_gauges(job: Job, survey: Survey | None) -> Choice:
     """`survey` is None for equations written by hand."""
+    choice = _choose(job, survey)
+    return replace(choice, untried=_untried(choice, job, survey))
+
+
+def _untried(choice: Choice, job: Job, survey: Survey | None) -> str:
+    if choice.drift != "none":
+        return ""
+    if survey and survey.loss:
+        return 'gauge.drift = "circular"'
+    if survey and survey.kerr and not job.thermal:
+        modes = len(survey.modes) * site_count(job)
+        if modes <= MOST_WEIGHTED_MODES:
+            return 'gauge.drift = "kerr"'
+        return 'gauge.diffusion = "kerr"' if choice.diffusion == "none" else ""
+    return "a drift gauge that turns large values back"
+
+
+def _choose(job: Job, survey: Survey | None) -> Choice:
     drift, diffusion = (g if isinstance(g, str) else BY_HAND for g in (job.gauge.drift, job.gauge.diffusion))
     _check_fit(job, survey, drift, diffusion)
     if "auto" not in (drift, diffusion):

@@ -32,7 +32,7 @@ def derive(job: Job) -> Derivation:
         "diffusion_gauge": choice.diffusion,
         "gauge_reason": choice.reason,
     }
-    return Derivation(system, observables, choices)
+    return Derivation(system, observables, choices, choice.untried)
 
 
 def checked_choice(job: Job) -> Choice:

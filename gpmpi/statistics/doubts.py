@@ -1,0 +1,67 @@
+"""A reason not to trust some entries, and the sentence that tells it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.statistics.layout import Layout
+
+POINTS_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    where: np.ndarray  # [row] or [row, entry]
+    finding: str  # follows "From t = 2 on, "; its fields take `figures` at the first entry in doubt
+    figures: tuple[np.ndarray, ...]  # each [row] or [row, entry]
+    remedy: str
+    lasting: bool = False  # whether later times stay untrusted
+
+    def found(self, layout: Layout) -> np.ndarray:
+        """[scan point, time, entry or 1]"""
+        return self.where.reshape(-1, len(layout.times), self.where.size // len(self.where))
+
+    def reach(self, layout: Layout) -> np.ndarray:
+        """The entries that it spoils, on the axes of `found`."""
+        found = self.found(layout)
+        return np.logical_or.accumulate(found, axis=1) if self.lasting else found
+
+    def sentence(self, layout: Layout) -> str:
+        found = self.found(layout)
+        time, point, entry = np.argwhere(found.swapaxes(0, 1))[0]
+        at_row = (np.ravel(figure[point * len(layout.times) + time]) for figure in self.figures)
+        finding = self.finding.format(*(values[min(entry, len(values) - 1)] for values in at_row))
+        spoilt = self.reach(layout).any(axis=2)
+        return f"{_when(layout, spoilt[point])}{_points(layout, spoilt, point)}, {finding}. {self.remedy}"
+
+
+def _when(layout: Layout, spoilt: np.ndarray) -> str:
+    samples = np.flatnonzero(spoilt)
+    first, last = (f"{time:g}" for time in layout.times[samples[[0, -1]]])
+    start = f"inverse temperature {first}" if layout.thermal else f"t = {first}"
+    if len(samples) == 1:
+        return f"At {start}"
+    if not spoilt[samples[0] : samples[-1]].all():
+        return f"At {start} and {len(samples) - 1} later sample{'s' * (len(samples) > 2)}"
+    return f"From {start} on" if spoilt[-1] else f"From {start} to {last}"
+
+
+def _points(layout: Layout, spoilt: np.ndarray, first: int) -> str:
+    if not layout.scan:
+        return ""
+    others = [point for point in np.flatnonzero(spoilt.any(axis=1)) if point != first]
+    if len(others) > POINTS_NAMED:
+        return f" for {_point(layout, first)} (also at {len(others):,} other scan points)"
+    also = "; ".join(_point(layout, point) for point in others)
+    return f" for {_point(layout, first)}" + f" (also for {also})" * bool(others)
+
+
+def _point(layout: Layout, point: int) -> str:
+    places = zip(layout.scan, np.unravel_index(point, layout.shape[:-1]), strict=True)
+    return ", ".join(f"{axis.name} = {_number(complex(axis.values[at]))}" for axis, at in places)
+
+
+def _number(value: complex) -> str:
+    return f"{value.real:g}" + f"{value.imag:+g}i" * bool(value.imag)

@@ -1,0 +1,98 @@
+"""The signs that sampling has failed. benchmarks/calibration measures what the thresholds achieve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from gpmpi.statistics import remedies
+from gpmpi.statistics.doubts import Doubt
+from gpmpi.statistics.estimates import Sampled
+from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.step_bias import NEGLIGIBLE, largest_value
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.tails import harmless_index, tail_index
+
+FEWEST_TRAJECTORIES = 30
+# A tail is heavy if its index exceeds the first number, and that of a Gaussian to the power of the second.
+SPIKES, WEIGHTS, MOMENTS = (0.35, 1.7), (0.7, 3.0), (0.8, 4.0)
+FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero
+SMALLEST_EFFECTIVE_SHARE, AMPLE_EFFECTIVE = 0.002, 2000
+WEIGHT_DRIFT_ERRORS, WEIGHT_DRIFT = 5.0, 1e-3
+
+NO_VALUE = "Nothing is wrong with the run."
+
+
+def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Iterator[Doubt]:
+    """Those that spoil every observable."""
+    finding = f"trajectories diverge ({{:,}} of {sums.count:,} by then), and leaving them out biases the rest"
+    yield Doubt(sums.lost > 0, finding, (sums.lost,), remedies.for_escapes(layout), lasting=True)
+    if sums.count < FEWEST_TRAJECTORIES:
+        return
+    if not layout.linear:
+        yield _spikes(layout, sums, diagnostics)
+    if layout.weighted:
+        yield from _poor_weights(layout, sums, diagnostics)
+    if layout.weighted and not layout.potential:
+        yield _weight_drift(layout, diagnostics)
+
+
+def _is_heavy(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
+    least, power = limits
+    # Where the tail is mostly zeros for lost trajectories, their loss is the reason to give.
+    return (index > max(least, power * harmless_index(sums.count))) & (sums.lost < sums.count / 2)
+
+
+def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
+    index = diagnostics["spike_tail_index"]
+    # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
+    by_time = index.reshape(-1, len(layout.times))
+    at_start = (by_time[:, 0] * (layout.times[0] == 0)).repeat(len(layout.times))
+    finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
+    spiking = _is_heavy(index, sums, SPIKES) & (index > 1.5 * at_start)
+    return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
+
+
+def _poor_weights(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Iterator[Doubt]:
+    # A thermal start may be drawn to suit the last sample, so there the weights can improve.
+    lasting, remedy = not layout.thermal, remedies.for_weights(layout)
+    effective, index = diagnostics["effective_sample_size"], diagnostics["weight_tail_index"]
+    needed = np.clip(SMALLEST_EFFECTIVE_SHARE * sums.count, FEWEST_EFFECTIVE, AMPLE_EFFECTIVE)
+    finding = f"the weights have given out: {sums.count:,} trajectories count as {{:.0f}}"
+    yield Doubt((effective < needed) & (sums.lost < sums.count / 2), finding, (effective,), remedy, lasting)
+    finding = "a few trajectories carry the weight (tail index {:.2f}), and the error bar misses rarer ones"
+    yield Doubt(_is_heavy(index, sums, WEIGHTS), finding, (index,), remedy, lasting)
+
+
+def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
+    mean, error = diagnostics["mean_weight"], diagnostics["mean_weight_error"]
+    drifted = (np.abs(mean - 1) > WEIGHT_DRIFT_ERRORS * error + WEIGHT_DRIFT) & (diagnostics["lost"] == 0)
+    finding = "the mean weight, which should stay 1, has drifted to {:.4g} ± {:.2g}"
+    return Doubt(drifted, finding, (mean, error), remedies.for_mean_weight(layout), lasting=True)
+
+
+def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt:
+    index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
+    heavy = _is_heavy(index, sums, MOMENTS) & (sums.count >= FEWEST_TRAJECTORIES)
+    finding = "a few trajectories carry the mean (tail index {:.2f}), and the error bar misses rarer ones"
+    lasting = not layout.thermal and not layout.linear
+    return Doubt(heavy, finding, (index,), remedies.for_moments(layout), lasting)
+
+
+def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Doubt]:
+    rounding = NEGLIGIBLE * largest_value(layout, sampled)
+    finding = f"the error bar rests on only {sums.count} trajectories"
+    few = (sampled.error > 1e-6 * rounding) & (sums.count < FEWEST_TRAJECTORIES)
+    yield Doubt(few, finding, (), f"Run at least {FEWEST_TRAJECTORIES}.")
+    defined = np.isfinite(sampled.mean) & np.isfinite(sampled.error)
+    finding = (
+        "the expectation values are too uncertain for this function of them: "
+        "it bends by {:.2g} within their errors, against an error bar of {:.2g}"
+    )
+    bent = defined & ~(sampled.bend <= sampled.error + rounding)
+    yield Doubt(bent, finding, (sampled.bend, sampled.error), remedies.MORE_TRAJECTORIES)
+    intact = (sums.lost == 0)[:, None]
+    empty = np.isnan(sampled.mean) & sampled.exact & intact
+    yield Doubt(empty, "the value is 0/0, as g² of the vacuum is", (), NO_VALUE)
+    yield Doubt(~defined & ~empty & intact, "the value is not finite", (), "Look for a division by zero.")
