@@ -31,32 +31,32 @@ class Bonds:
     factors: np.ndarray
 
 
-def bond_tables(couplings: Sequence[Bonds], tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
+def bond_tables(couplings: Sequence[Bonds], tiling: Tiling, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     """The whole numbers and the factors."""
-    vectors = -(-tiling.cells // tiling.lanes)
+    vectors = -(-tiling.cells // lanes)
     numbers = [len(couplings) + index * vectors for index in range(len(couplings))]
     patterns_start = len(couplings) * (1 + vectors)
     patterns: list[int] = []
     places: dict[bytes, int] = {}
     factor_places: dict[bytes, int] = {}
     for bonds in couplings:
-        for distances, factors in _entries_by_vector(bonds, tiling):
+        for distances, factors in _entries_by_vector(bonds, tiling, lanes):
             key = distances.tobytes() + factors.tobytes()
             if key not in places:
                 places[key] = patterns_start + len(patterns)
                 patterns.append(places[key] + 1 + 2 * len(distances))
                 for distance, row in zip(distances.tolist(), factors, strict=True):
-                    place = factor_places.setdefault(row.tobytes(), len(factor_places) * 2 * tiling.lanes)
+                    place = factor_places.setdefault(row.tobytes(), len(factor_places) * 2 * lanes)
                     patterns += [distance, place]
             numbers.append(places[key])
-    all_factors = aligned_zeros(len(factor_places) * 2 * tiling.lanes)
+    all_factors = aligned_zeros(len(factor_places) * 2 * lanes)
     all_factors[:] = np.frombuffer(b"".join(factor_places))
     return np.array(numbers + patterns, np.int64), all_factors
 
 
-def _entries_by_vector(bonds: Bonds, tiling: Tiling) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _entries_by_vector(bonds: Bonds, tiling: Tiling, lanes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each vector: distances [entry], and factors [entry, real or imaginary, lane]."""
-    lanes, together = tiling.lanes, tiling.trajectories
+    together = tiling.trajectories
     sites_in_vector, vectors_in_site = max(lanes // together, 1), max(together // lanes, 1)
     order = np.argsort(bonds.to_sites, kind="stable")
     edges = np.searchsorted(bonds.to_sites[order], np.arange(0, tiling.sites + SITES_AT_ONCE, SITES_AT_ONCE))

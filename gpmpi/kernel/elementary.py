@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from gpmpi.kernel.vectors import FLOATS, Floats, below, bits_of, fabs, from_bits, inlined, intrinsic
+from gpmpi.kernel.vectors import Floats, below, bits_of, fabs, from_bits, inlined, intrinsic
 
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which then stands in the lowest bits
 ONE, ROOT_HALF, FRACTION = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 2**52 - 1
@@ -18,13 +18,14 @@ QUARTER_TURN_LOW = math.cos(math.pi / 2)  # what the nearest double lacks of π/
 
 def _polynomial(coefficients: list[float]) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total = FLOATS.llvm(coefficients[-1])
+        vector = signature.return_type.llvm
+        total = vector(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             product = builder.fmul(total, values[0], flags=["contract"])
-            total = builder.fadd(product, FLOATS.llvm(coefficient), flags=["contract"])
+            total = builder.fadd(product, vector(coefficient), flags=["contract"])
         return total
 
-    return intrinsic(lambda typing, x: (FLOATS(FLOATS), lower))
+    return intrinsic(lambda typing, x: (x(x), lower))
 
 
 _exp_series = _polynomial([1 / math.factorial(k) for k in range(14)])

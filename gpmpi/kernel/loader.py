@@ -27,9 +27,7 @@ def load_kernel(source: str) -> Function:
         keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
         return host().machine().emit_object(optimised_module(source, ENTRY))
 
-    key = repr(
-        (source, host(), host().lanes, version("numba"), llvmlite.__version__, source_digest("kernel/*.py"))
-    )
+    key = repr((source, host(), version("numba"), llvmlite.__version__, source_digest("kernel/*.py")))
     code = cached("kernel", key, make)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -37,3 +35,7 @@ def load_kernel(source: str) -> Function:
     function = _SIGNATURE(engine.get_function_address(ENTRY))
     function.engine = engine  # type: ignore[attr-defined]  # the code lives as long as its engine
     return function
+
+
+def address_of(function: Function) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[arg-type, return-value]

@@ -8,26 +8,15 @@ from __future__ import annotations
 
 import math
 
+from gpmpi.kernel import sizes as at
 from gpmpi.kernel.elementary import ONE, cos_sin_of_small, log_of_positive
-from gpmpi.kernel.sizes import CELLS, FIRST, HALVING, SEED, SITE_SHIFT, STRIDE, Halving, Stream
-from gpmpi.kernel.vectors import (
-    LANES,
-    Floats,
-    Pointer,
-    Words,
-    bits_of,
-    called,
-    from_bits,
-    inlined,
-    lane_numbers,
-    load,
-    sqrt,
-    store,
-    words,
-)
+from gpmpi.kernel.target import MOST_IN_FLIGHT, host
+from gpmpi.kernel.vectors import Floats, Pointer, Words, bits_of, from_bits, inlined, makers, sqrt, store
 
+LANES = host().width * MOST_IN_FLIGHT
+load, floats, words, lane_numbers = makers(LANES)
 LOW = 0xFFFFFFFF
-STEPS, BRIDGED = int(Stream.STEPS), int(Halving.BRIDGED)
+HALVES, BRIDGED = int(at.Stream.HALVES), int(at.Halving.BRIDGED)
 
 
 @inlined
@@ -47,14 +36,12 @@ def _fraction(high: Words, low: Words) -> Floats:
     return from_bits((((high << 32) | (low & LOW)) >> 12) | ONE)
 
 
-@called
-def fill_normals(
-    y: Pointer, start: int, sizes: Pointer, tile: int, stream: int, pair: int, step: int, variance: float
-) -> None:
+@inlined
+def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float) -> None:
     """Two rows of normal numbers, from y[start]. They reach 8.49 standard deviations."""
-    shift, stride, cells, seed = sizes[SITE_SHIFT], sizes[STRIDE], sizes[CELLS], sizes[SEED]
-    first = sizes[FIRST] + (tile << shift)
-    # Two short loops overlap better in the processor than one long one.
+    shift, stride, cells, seed = sizes[at.SITE_SHIFT], sizes[at.STRIDE], sizes[at.CELLS], sizes[at.SEED]
+    first = sizes[at.FIRST] + (sizes[at.TILE] << shift)
+    # Short loops overlap better in the processor than one long one.
     for cell in range(0, cells, LANES):
         numbers = lane_numbers() + cell
         trajectory = (numbers & ((1 << shift) - 1)) + first
@@ -62,37 +49,36 @@ def fill_normals(
         r0, r1, r2, r3 = philox(trajectory, address, words(step), numbers >> shift, seed)
         store(y, start + cell, _fraction(r0, r1))
         store(y, start + stride + cell, from_bits(bits_of(_fraction(r2, r3)) | (r3 << 63)))
-    for cell in range(0, cells, LANES):
-        radius = sqrt(log_of_positive(2.0 - load(y, start + cell)) * (-2.0 * variance))
+    for place in range(start, start + cells, LANES):
+        store(y, place, log_of_positive(2.0 - load(y, place)))
+    for place in range(start, start + cells, LANES):
         # The second number's sign picks a half of the circle, and its size an angle there.
-        signed = bits_of(load(y, start + stride + cell))
+        signed = bits_of(load(y, place + stride))
         size = (signed << 1) >> 1
+        radius = from_bits(bits_of(sqrt(load(y, place) * (-2.0 * variance))) ^ signed ^ size)
         c, s = cos_sin_of_small((from_bits(size) - 1.5) * (math.pi / 2))
-        radius = from_bits(bits_of(radius) ^ signed ^ size)
-        store(y, start + cell, radius * (c * c - s * s))
-        store(y, start + stride + cell, (radius + radius) * (c * s))
+        store(y, place, radius * (c * c - s * s))
+        store(y, place + stride, (radius + radius) * (c * s))
 
 
-@called
-def draw_increments(
-    y: Pointer, start: int, sizes: Pointer, tile: int, pairs: int, step: int, h: float
-) -> None:
-    """The Wiener increments of one step, in 2 * pairs rows from y[start].
+@inlined
+def draw(y: Pointer, sizes: Pointer) -> None:
+    """The standard normal numbers of one step of one tile, in 2 × PAIRS rows.
 
-    In a halved run, steps 2k and 2k + 1 add up to step k of the plain run, and as many rows again hold
-    the second half until it is due.
+    In a halved run, (z[2k] + z[2k + 1])/√2 is z[k] of the plain run. As many rows again hold z[2k + 1]
+    until it is due.
     """
-    stride, halving = sizes[STRIDE], sizes[HALVING]
+    stride, pairs, step, halving = sizes[at.STRIDE], sizes[at.PAIRS], sizes[at.STEP], sizes[at.HALVING]
+    start = sizes[at.TILE] * sizes[at.TILE_SIZE] + sizes[at.NOISE_ROW] * stride + at.PADDING
     spare = 2 * pairs * stride
-    streams = 1 if not halving else 0 if step & 1 else 2
-    for stream in range(streams):
-        variance = h if not halving else h / 2 if stream == STEPS or halving == BRIDGED else 0.0
+    for half in range(1 if not halving else 0 if step & 1 else 2):
+        stream = HALVES if half else sizes[at.STREAM]
+        variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
         for pair in range(pairs):
-            rows = start + stream * spare + 2 * pair * stride
-            fill_normals(y, rows, sizes, tile, stream, pair, step >> 1 if halving else step, variance)
+            rows = start + half * spare + 2 * pair * stride
+            _fill(y, rows, sizes, stream, pair, step >> 1 if halving else step, variance)
     for row in range(2 * pairs if halving else 0):
-        for cell in range(0, sizes[CELLS], LANES):
-            at = start + row * stride + cell
-            mean, swing = load(y, at), load(y, at + spare)
-            store(y, at, swing if step & 1 else mean + swing)
-            store(y, at + spare, mean - swing)
+        for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
+            mean, swing = load(y, place), load(y, place + spare)
+            store(y, place, swing if step & 1 else mean + swing)
+            store(y, place + spare, mean - swing)

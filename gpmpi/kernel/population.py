@@ -10,8 +10,9 @@ import numpy as np
 
 from gpmpi.kernel import sizes
 from gpmpi.kernel.bonds import Bonds, bond_tables
-from gpmpi.kernel.program import Program, draw_program
-from gpmpi.kernel.sizes import Halving
+from gpmpi.kernel.loader import address_of
+from gpmpi.kernel.program import DRAW_PROGRAM, Program
+from gpmpi.kernel.sizes import PADDING, Halving
 from gpmpi.kernel.tiling import Tiling, aligned_zeros
 
 
@@ -33,7 +34,11 @@ class Bound:
         fields = aligned_zeros(len(program.tables.fields) * tiling.stride).reshape(-1, tiling.stride)
         for row, field in zip(fields, program.tables.field_values(values), strict=True):
             row[: tiling.cells] = np.repeat(field, tiling.trajectories)
-        self.arrays = (program.tables.constant_values(values), fields, *bond_tables(bonds, tiling))
+        self.arrays = (
+            program.tables.constant_values(values),
+            fields,
+            *bond_tables(bonds, tiling, program.lanes),
+        )
         self.addresses = [array.ctypes.data for array in self.arrays]
 
     def path(self, times: np.ndarray, halving: Halving = Halving.NONE, skip: int = 0) -> Path:
@@ -57,7 +62,7 @@ class Population:
         tiles = -(-count // tiling.trajectories)
         self.capacity = tiles * tiling.trajectories
         self._memory = aligned_zeros(tiles * rows * tiling.stride)
-        cells = self._memory.reshape(tiles, rows, -1)[:, :, tiling.lanes : tiling.lanes + tiling.cells]
+        cells = self._memory.reshape(tiles, rows, -1)[:, :, PADDING : PADDING + tiling.cells]
         # Axes: row, site, tile, trajectory in the tile.
         self.all_rows = cells.reshape(tiles, rows, tiling.sites, -1).transpose(1, 2, 0, 3)
         # What lasts from step to step: the variables' parts, then the peak.
@@ -66,6 +71,7 @@ class Population:
         self.sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, rows * tiling.stride, tiling.stride
         self.sizes[[sizes.CELLS, sizes.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
         self.sizes[[sizes.FIRST, sizes.SEED]] = first, seed - (seed >> 63 << 64)
+        self.sizes[sizes.DRAW] = address_of(DRAW_PROGRAM.load())
         self.addresses = self._memory.ctypes.data, self.sizes.ctypes.data
 
     def __getitem__(self, variable: str) -> np.ndarray:
@@ -82,14 +88,18 @@ class Population:
     def draws(self, count: int) -> list[np.ndarray]:
         """The initial normal numbers. They pass through the first variable, so set it afterwards."""
         found = []
+        self.sizes[[sizes.NOISE_ROW, sizes.PAIRS, sizes.STREAM]] = 0, 1, sizes.Stream.INITIAL
         for pair in range((count + 1) // 2):
-            self.sizes[sizes.START] = pair
-            draw_program().load()(*self.addresses, *[0] * 6)
+            self.sizes[sizes.STEP] = pair
+            for tile in range(self.sizes[sizes.TILES]):
+                self.sizes[sizes.TILE] = tile
+                DRAW_PROGRAM.load()(*self.addresses, *[0] * 6)
             both = self[self.variables[0]]
             found += [both.real, both.imag]
+        self.sizes[sizes.STREAM] = sizes.Stream.STEPS
         # Whole vectors were filled, but the padding must hold zeros.
-        rows = self._memory.reshape(len(self.rows[0, 0]), -1, self.tiling.stride)
-        rows[:, :2, self.tiling.lanes + self.tiling.cells :] = 0
+        rows = self._memory.reshape(self.sizes[sizes.TILES], -1, self.tiling.stride)
+        rows[:, :2, PADDING + self.tiling.cells :] = 0
         return found[:count]
 
     def advance(self, steps: Bound, path: Path, start: int, stop: int) -> None:

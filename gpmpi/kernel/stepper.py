@@ -10,7 +10,7 @@ from gpmpi.formula import Formula, name
 from gpmpi.kernel import complexes
 from gpmpi.kernel.complexes import ZERO, Complex
 from gpmpi.kernel.factoring import factored_sum, quotient
-from gpmpi.kernel.graph import Graph, Value, Varies
+from gpmpi.kernel.graph import Graph, Value, Varies, apply
 from gpmpi.kernel.lowering import STEP, Lowering, Parameters, increment_name, square_roots
 from gpmpi.kernel.routine import Routine, Tables
 from gpmpi.system import LOG_WEIGHT, System, conjugate_name
@@ -137,9 +137,12 @@ class Stepper:
             (root, part): 0.0 for root in self._lower.roots for part in ("re", "im")
         }
         inputs |= self._roots | self._neighbours(state)
-        inputs[STEP, "re"] = self.graph.input(("step", 0)) * share
+        step = self.graph.input(("step", 0), Varies.IN_TIME)
+        inputs[STEP, "re"] = step * share
         for place, noise in enumerate(self.system.noises):
-            inputs[increment_name(noise), "re"] = self.row(self.noise_row + place) * share
+            inputs[increment_name(noise), "re"] = self.row(self.noise_row + place) * (
+                apply("sqrt", step) * share
+            )
         for variable in self.order:
             inputs |= {(variable, "re"): state[variable].re, (variable, "im"): state[variable].im}
         outputs = routine.call(self.graph, self.tables, inputs, at)

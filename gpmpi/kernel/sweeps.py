@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from gpmpi.kernel.graph import Real, Value, ancestors
+from gpmpi.kernel.graph import Real, Value, Varies, ancestors
 from gpmpi.kernel.printing import as_vector, indented, statements
 
 
@@ -17,7 +17,10 @@ class Sweeps:
 
     def __init__(self, stores: Mapping[int, Value], first_spare: int) -> None:
         self.nodes = ancestors(stores.values())
-        self.rows = first_spare
+        # What depends on the step's length alone is worked out before the loops.
+        uniform = [node for node in self.nodes if node.varies == Varies.IN_TIME]
+        self._names = {node: "{}{}".format(*node.label) for node in uniform if node.op == "input"}
+        self.lines = statements(uniform, uniform, self._names)
         self._stores = stores
         self._sweep: dict[Real, int] = {}
         for node in self.nodes:
@@ -30,19 +33,16 @@ class Sweeps:
                 self._last_use[arg] = max(
                     self._last_use.get(arg, 0), self._sweep[node] - (node.op == "share")
                 )
-        self._shared = {node: self._buffer(node) for node in self.nodes if node.op == "share"}
+        # Sweeps write to two sets of rows in turn, while their neighbours read the other.
+        self._shared = {
+            node: 0 if _is_whole_start(node) else first_spare + self._sweep[node] % 2 * len(node.args)
+            for node in self.nodes
+            if node.op == "share"
+        }
+        self.rows = first_spare + 2 * max((len(share.args) for share in self._shared), default=0)
         self._waiting: dict[Real, int] = {}
         self._free: list[int] = []
-        self.lines = [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
-
-    def _buffer(self, share: Real) -> int:
-        """Sweeps write to two sets of rows in turn, while their neighbours read the other."""
-        if _is_whole_start(share):
-            return 0
-        if not hasattr(self, "_first_buffer"):
-            self._first_buffer = self.rows
-            self.rows += 2 * len(share.args)
-        return self._first_buffer + self._sweep[share] % 2 * len(share.args)
+        self.lines += [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
 
     def _spare_row(self) -> int:
         if not self._free:
@@ -51,9 +51,8 @@ class Sweeps:
         return self._free.pop()
 
     def _loop(self, sweep: int) -> list[str]:
-        own = [
-            node for node in self.nodes if self._sweep[node] == sweep and node.op not in ("input", "share")
-        ]
+        own = [node for node in self.nodes if self._sweep[node] == sweep and node not in self._names]
+        own = [node for node in own if node.op not in ("input", "share")]
         readable = dict(self._waiting)
         stores = dict(self._stores) if sweep == self._last else {}
         padded = list(stores) if self._shared else []
@@ -72,11 +71,12 @@ class Sweeps:
                 stores[self._waiting[node]] = node
         body = self._body(own, readable, stores)
         # The last vector may reach past the last cell, where neighbours must find zeros.
-        zeros = [f"store(y, tile_start + {row} * stride + cells, 0.0)" for row in padded]
+        zeros = [f"store(y, tile_start + {row} * stride + cells, floats(0.0))" for row in padded]
         return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
 
     def _body(self, own: list[Real], readable: Mapping[Real, int], stores: Mapping[int, Value]) -> list[str]:
         names = {share: f"tile_start + {first} * stride" for share, first in self._shared.items()}
+        names |= self._names
         lines, computed = ["here = tile_start + cell"], set(own)
         wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *stores.values()])
         for node in wanted:

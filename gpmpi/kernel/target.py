@@ -10,8 +10,8 @@ import llvmlite.binding as llvm
 
 from gpmpi.errors import InputError
 
-# A kernel works on several hardware vectors at once, so that one's square root hides behind another's.
-VECTORS_IN_FLIGHT = int(os.environ.get("FLIGHT", 4))
+# A small kernel works on several hardware vectors at once: one's square root hides behind another's.
+MOST_IN_FLIGHT = 4
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,6 @@ class Target:
     processor: str
     features: str
     width: int  # doubles in a hardware vector
-
-    @property
-    def lanes(self) -> int:
-        return self.width * VECTORS_IN_FLIGHT
 
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_native_target()

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
+from gpmpi.kernel.sizes import PADDING
 from gpmpi.kernel.target import host
 
-FEWEST_CELLS = int(os.environ.get("FEWEST", 128))
-MOST_SITES_ACROSS_TRAJECTORIES = int(os.environ.get("MOST", 128))
+FEWEST_CELLS = 128
+MOST_SITES_ACROSS_TRAJECTORIES = 128
 MOST_SITES_OF_A_GRAPH = 2**15
 
 
@@ -18,7 +18,6 @@ MOST_SITES_OF_A_GRAPH = 2**15
 class Tiling:
     sites: int
     trajectories: int  # in a tile; a power of two
-    lanes: int
 
     @property
     def cells(self) -> int:
@@ -27,7 +26,7 @@ class Tiling:
     @property
     def stride(self) -> int:
         """Room for padding, in an odd number of cache lines so that rows do not evict each other."""
-        return (-(-(self.cells + 2 * self.lanes) // 8) | 1) * 8
+        return (-(-(self.cells + 2 * PADDING) // 8) | 1) * 8
 
 
 def choose_tiling(sites: int, regular: bool) -> Tiling:
@@ -35,12 +34,12 @@ def choose_tiling(sites: int, regular: bool) -> Tiling:
 
     Across the sites of an irregular graph, few lanes of a vector would share a bond's distance.
     """
-    lanes, together = host().lanes, 1
+    lanes, together = host().width, 1
     if sites <= (MOST_SITES_ACROSS_TRAJECTORIES if regular else MOST_SITES_OF_A_GRAPH):
         together = lanes
     while together * sites < FEWEST_CELLS:
         together *= 2
-    return Tiling(sites, together, lanes)
+    return Tiling(sites, together)
 
 
 def aligned_zeros(count: int) -> np.ndarray:

@@ -8,30 +8,29 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from gpmpi.kernel.target import host
-
 Floats = Any
 Words = Any
 Pointer = Any
 intrinsic: Any = extending.intrinsic
 
-LANES = host().lanes
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined: Any = njit(forceinline=True, **_OPTIONS)
 called: Any = njit(**_OPTIONS)
 
 
 class Vector(types.Type):
-    def __init__(self, name: str, scalar: types.Type, element: ir.Type) -> None:
-        super().__init__(name)
-        self.scalar, self.llvm = scalar, ir.VectorType(element, LANES)
+    def __init__(self, scalar: types.Type, lanes: int) -> None:
+        super().__init__(f"{scalar}x{lanes}")
+        self.scalar, self.lanes, self.is_float = scalar, lanes, scalar == types.float64
+        self.llvm = ir.VectorType(ir.DoubleType() if self.is_float else ir.IntType(64), lanes)
 
 
 @register_model(Vector)
@@ -40,79 +39,66 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-FLOATS = Vector("floats", types.float64, ir.DoubleType())
-WORDS = Vector("words", types.int64, ir.IntType(64))
+def _vector_among(*kinds: types.Type) -> Vector | None:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
 
 
-def _widen(context: Any, builder: Any, kinds: Any, values: Any, vector: Vector) -> list[Any]:
-    """The values as vectors: a scalar is repeated in every lane."""
+def _widen(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as vectors of the result's type: a scalar is repeated in every lane."""
+    vector = signature.return_type
 
     def repeat(kind: types.Type, value: Any) -> Any:
         scalar = context.cast(builder, value, kind, vector.scalar)
         first = builder.insert_element(vector.llvm(ir.Undefined), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.lanes)(None))
 
-    return [v if kind == vector else repeat(kind, v) for kind, v in zip(kinds, values, strict=True)]
+    return [v if kind == vector else repeat(kind, v) for kind, v in zip(signature.args, values, strict=True)]
 
 
-def _define(function: Callable[..., Any], instructions: dict[Vector, str]) -> None:
-    def result(left: Any, right: Any) -> Any:
-        return next((kind for kind in (left, right) if kind in instructions), None)
-
+def _define(function: Callable[..., Any], on_floats: str = "", on_words: str = "") -> None:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = signature.return_type
-        operands = _widen(context, builder, signature.args, values, vector)
-        return getattr(builder, instructions[vector])(*operands, flags=["contract"] * (vector == FLOATS))
+        operands = _widen(context, builder, signature, values)
+        if signature.return_type.is_float:
+            return getattr(builder, on_floats)(*operands, flags=["contract"])
+        return getattr(builder, on_words)(*operands)
 
-    type_callable(function)(lambda context: result)
+    type_callable(function)(lambda context: lambda left, right: _vector_among(left, right))
     for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *pair)(lower)
 
 
-_define(operator.add, {FLOATS: "fadd", WORDS: "add"})
-_define(operator.sub, {FLOATS: "fsub", WORDS: "sub"})
-_define(operator.mul, {FLOATS: "fmul", WORDS: "mul"})
-_define(operator.truediv, {FLOATS: "fdiv"})
-_define(operator.and_, {WORDS: "and_"})
-_define(operator.or_, {WORDS: "or_"})
-_define(operator.xor, {WORDS: "xor"})
-_define(operator.lshift, {WORDS: "shl"})
-_define(operator.rshift, {WORDS: "lshr"})
-type_callable(operator.neg)(lambda context: lambda x: FLOATS if x == FLOATS else None)
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.truediv, on_floats="fdiv")
+_define(operator.and_, on_words="and_")
+_define(operator.or_, on_words="or_")
+_define(operator.xor, on_words="xor")
+_define(operator.lshift, on_words="shl")
+_define(operator.rshift, on_words="lshr")
+type_callable(operator.neg)(lambda context: lambda x: _vector_among(x))
 lower_builtin(operator.neg, Vector)(lambda context, builder, signature, values: builder.fneg(values[0]))
 
 
 def _from_llvm(name: str) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(FLOATS.llvm, [FLOATS.llvm])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        vector = signature.return_type
+        kind = ir.FunctionType(vector.llvm, [vector.llvm])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.lanes}f64")
         return builder.call(function, values)
 
-    return intrinsic(lambda typing, x: (FLOATS(FLOATS), lower))
+    return intrinsic(lambda typing, x: (x(x), lower))
 
 
-def _reinterpret(source: Vector, result: Vector) -> Any:
+def _reinterpreter(scalar: types.Type) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], result.llvm)
+        return builder.bitcast(values[0], signature.return_type.llvm)
 
-    return intrinsic(lambda typing, x: (result(source), lower))
-
-
-def _repeater(vector: Vector) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _widen(context, builder, signature.args, values, vector)[0]
-
-    return intrinsic(lambda typing, x: (vector(x), lower))
+    return intrinsic(lambda typing, x: (Vector(scalar, x.lanes)(x), lower))
 
 
 sqrt, fabs = _from_llvm("sqrt"), _from_llvm("fabs")
-bits_of, from_bits = _reinterpret(FLOATS, WORDS), _reinterpret(WORDS, FLOATS)
-floats, words = _repeater(FLOATS), _repeater(WORDS)
-
-
-@intrinsic
-def lane_numbers(typing: Any) -> Any:
-    return WORDS(), lambda context, builder, signature, values: WORDS.llvm(list(range(LANES)))
+bits_of, from_bits = _reinterpreter(types.int64), _reinterpreter(types.float64)
 
 
 @intrinsic
@@ -120,29 +106,61 @@ def below(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` where left < right, and `otherwise` elsewhere, which includes NaN."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, x, y = _widen(context, builder, signature.args, values, FLOATS)
+        a, b, x, y = _widen(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", a, b), x, y)
 
-    return FLOATS(left, right, then, otherwise), lower
+    vector: Any = _vector_among(left, right, then, otherwise)
+    return vector(left, right, then, otherwise), lower
 
 
-def _address(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), FLOATS.llvm.as_pointer())
-
-
-@intrinsic
-def load(typing: Any, pointer: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(builder, *values), align=8)
-
-    return FLOATS(pointer, types.int64), lower
+def _address(builder: Any, pointer: Any, index: Any, vector: Vector) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), vector.llvm.as_pointer())
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (vector,) = _widen(context, builder, signature.args[2:], values[2:], FLOATS)
-        builder.store(vector, _address(builder, *values[:2]), align=8)
+        builder.store(values[2], _address(builder, values[0], values[1], signature.args[2]), align=8)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, value), lower
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, y: Any, sizes: Any) -> Any:
+    """Call another compiled kernel, of which only the first two arguments are used."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [*values[1:], *[values[1]] * 6]
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return types.none(address, y, sizes), lower
+
+
+class Makers(NamedTuple):
+    """What makes vectors of one length. All other functions take the length from their arguments."""
+
+    load: Any  # (pointer, index)
+    floats: Any  # a number in every lane
+    words: Any
+    lane_numbers: Any
+
+
+@cache
+def makers(lanes: int) -> Makers:
+    floats, words = Vector(types.float64, lanes), Vector(types.int64, lanes)
+
+    def load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(builder, values[0], values[1], floats), align=8)
+
+    def repeat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, signature, values)[0]
+
+    return Makers(
+        intrinsic(lambda typing, pointer, index: (floats(pointer, types.int64), load)),
+        intrinsic(lambda typing, x: (floats(x), repeat)),
+        intrinsic(lambda typing, x: (words(x), repeat)),
+        intrinsic(lambda typing: (words(), lambda *unused: words.llvm(list(range(lanes))))),
+    )

@@ -8,14 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from gpmpi.formula import evaluate_all
+from gpmpi.job.spec import Grid
 from gpmpi.kernel.population import Bound, Path, Population
-from gpmpi.kernel.stepper import row_order
+from gpmpi.kernel.program import LARGEST_SQUARED_SIZE
+from gpmpi.kernel.stepper import modes_of, row_order
+from gpmpi.simulation.kinetic import Kinetic
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.sampler import as_samples, quantity_count
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.system import LOG_WEIGHT, draw_name
 
 VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers
+SUSPECT = 1e3  # times the usual squared size
+STEPS_AHEAD = 4
 
 
 class Point:
@@ -26,6 +31,8 @@ class Point:
         self.layout = replace(problem.layout, scan=(), parameters=own)
         self._record = problem.sampler.recorder(self.values, problem.times)
         self._order = row_order(problem.system)
+        space, fields, thermal = problem.job.space, len(modes_of(problem.system)), problem.layout.thermal
+        self._kinetic = Kinetic(space, self.values, fields, thermal) if isinstance(space, Grid) else None
 
     def start(self, seed: int, first: int, count: int) -> Population:
         problem, system = self.problem, self.problem.system
@@ -37,6 +44,15 @@ class Point:
         return population
 
     def advance(self, population: Population, path: Path, start: int, stop: int) -> None:
+        def step(index: int) -> None:
+            self._advance_sites(population, path, start + index, start + index + 1)
+
+        if self._kinetic:
+            self._kinetic.around(population, path.times[start : stop + 1], step)
+        else:
+            self._advance_sites(population, path, start, stop)
+
+    def _advance_sites(self, population: Population, path: Path, start: int, stop: int) -> None:
         if OTHER_SITES not in self._order:
             population.advance(self.bound, path, start, stop)
             return
@@ -60,8 +76,27 @@ class Point:
         for sample in self.visit(population, path):
             slot = sample % rows
             self._record(population, sample, recorded[slot])
+            self._lose_the_doomed(population, path, sample, recorded[slot])
             if slot == rows - 1 or sample == len(self.problem.times) - 1:
                 yield as_samples(recorded[: slot + 1, :, :count], estimands)
+
+    def _lose_the_doomed(self, population: Population, path: Path, sample: int, out: np.ndarray) -> None:
+        """Count as lost what is caught blowing up: far above the rest, and gone within a few more steps."""
+        sizes = out[2]
+        if sizes.max() < SUSPECT or not np.any(suspect := sizes > SUSPECT * (1 + np.median(sizes[:31]))):
+            return
+        before, stop = (
+            population.rows.copy(),
+            int(np.searchsorted(path.times[:-1], self.problem.times[sample])),
+        )
+        # The last step is taken again, for the run may have no later one. Halves must stay in pairs.
+        for _ in range(STEPS_AHEAD if stop else 0):
+            self.advance(population, path, stop - (2 if path.halving else 1), stop)
+        gone = ~(population.rows[-1] < LARGEST_SQUARED_SIZE) | np.isnan(population.rows[:-1]).any(axis=0)
+        doomed = suspect & gone.any(axis=0).ravel()
+        before[-1][:, doomed.reshape(before.shape[2:])] = np.inf
+        population.rows[...] = before
+        out[:, doomed], out[0, doomed] = 0, -np.inf
 
     def rows_at_once(self, count: int) -> int:
         size = quantity_count(self.layout.estimands) * max(count, self.problem.tiling.trajectories)

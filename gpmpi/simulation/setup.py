@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmpi.job.spec import Job
 from gpmpi.kernel.population import Path
-from gpmpi.kernel.program import draw_program
+from gpmpi.kernel.program import DRAW_PROGRAM
 from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.pilot import automatic_steps
 from gpmpi.simulation.point import Point
@@ -21,6 +21,7 @@ from gpmpi.statistics.accumulate import sum_batches, sum_samples
 from gpmpi.statistics.plan import Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
+from gpmpi.theory.field import point_volume
 
 
 class Simulation:
@@ -64,6 +65,9 @@ class Simulation:
                 if self.plan.layout.weighted:
                     with np.errstate(all="ignore"):
                         log_weight[:, index, sample] = population[LOG_WEIGHT].T[:count].copy().sum(axis=1)
+        if (volume := point_volume(self.problem.job)) != 1:
+            for values in kept.values():
+                values.view(float)[...] /= math.sqrt(volume)  # back to the units of the field
         kept = {
             key: values.reshape(count, *shape, *(space.shape if space else ()))
             for key, values in kept.items()
@@ -86,11 +90,7 @@ def prepare(job: Job, plan: Plan | None = None) -> Simulation:
     given = given_steps(job) if job.schedule.steps and not plan else None
     points = [Point(problem, index) for index in range(len(job.points))]
     # Everything is compiled here, so that the other ranks find it in the cache.
-    for program in [
-        problem.program,
-        *problem.sampler.programs,
-        *[draw_program()] * (problem.system.draws > 0),
-    ]:
+    for program in [DRAW_PROGRAM, problem.program, *problem.sampler.programs]:
         program.load()
     if not plan:
         steps = tuple(automatic_steps(point) if given is None else given for point in points)

@@ -36,7 +36,7 @@ def test_the_hot_loop_is_vector_code():
     )
     register = {8: "zmm", 4: "ymm", 2: "xmm"}[host().width]
     full_width = sum(kind == "p" and register in operands for kind, operands in arithmetic)
-    assert full_width > 0.98 * len(arithmetic) > 200
+    assert full_width > 0.98 * len(arithmetic) > 100
 
 
 def test_neither_values_nor_names_reach_the_source():

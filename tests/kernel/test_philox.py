@@ -2,38 +2,36 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gpmpi.kernel import sizes
 from gpmpi.kernel.loader import load_kernel
 from gpmpi.kernel.population import Population
-from gpmpi.kernel.program import HEADER
-from gpmpi.kernel.sizes import START, Halving
-from gpmpi.kernel.target import host
+from gpmpi.kernel.program import DRAW_PROGRAM, SIGNATURE
+from gpmpi.kernel.sizes import Halving
 from gpmpi.kernel.tiling import choose_tiling
 
-SIGNATURE = "def kernel(y, sizes, constants, table, fields, bonds, factors, out):"
-RAW = f"""{HEADER}
+RAW = f"""
 from gpmpi.kernel.philox import philox
-from gpmpi.kernel.vectors import from_bits, words
+from gpmpi.kernel.vectors import from_bits, makers, store
+words = makers(2).words
 {SIGNATURE}
     a, b, c, d = philox(words(sizes[0]), words(sizes[1]), words(sizes[2]), words(sizes[3]), sizes[4])
     store(y, 0, from_bits(a))
-    store(y, LANES, from_bits(b))
-    store(y, 2 * LANES, from_bits(c))
-    store(y, 3 * LANES, from_bits(d))
-"""
-INCREMENTS = f"""{HEADER}
-{SIGNATURE}
-    for tile in range(sizes[TILES]):
-        draw_increments(y, tile * sizes[TILE_SIZE] + LANES, sizes, tile, 2, sizes[START], constants[0])
+    store(y, 2, from_bits(b))
+    store(y, 4, from_bits(c))
+    store(y, 6, from_bits(d))
 """
 
 
-def increments(count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE, length=1.0):
-    """[step, noise, site, trajectory]"""
+def increments(count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE):
+    """Over their standard deviation. Axes: step, noise, site, trajectory."""
     population = Population(["a", "b"], 8, choose_tiling(sites, regular=True), seed, first, count)
-    found, lengths = [], np.array([length])
+    population.sizes[[sizes.HALVING, sizes.PAIRS]] = halving, 2
+    found = []
     for step in steps:
-        population.sizes[START - 1 : START + 1] = halving, step
-        load_kernel(INCREMENTS)(*population.addresses, lengths.ctypes.data, *[0] * 5)
+        population.sizes[sizes.STEP] = step
+        for tile in range(population.sizes[sizes.TILES]):
+            population.sizes[sizes.TILE] = tile
+            DRAW_PROGRAM.load()(*population.addresses, *[0] * 6)
         found.append(population.rows[:4].reshape(4, sites, -1)[..., :count].copy())
     return np.array(found)
 
@@ -52,9 +50,9 @@ def increments(count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE
 )
 def test_published_vectors(counter, key, answer):
     given = np.array([*counter, key[0] | key[1] << 32], np.uint64)
-    out = np.zeros((4, host().lanes), np.uint64)
+    out = np.zeros((4, 2), np.uint64)
     load_kernel(RAW)(out.ctypes.data, given.ctypes.data, *[0] * 6)
-    assert np.all((out & 0xFFFFFFFF).T == answer)
+    assert np.all(answer == (out & 0xFFFFFFFF).T)
 
 
 def test_moments_tails_and_shape():
@@ -98,8 +96,8 @@ def test_a_trajectory_has_its_numbers_in_any_block():
 
 
 def test_half_steps_lie_on_the_same_brownian_path():
-    whole = increments(2**16, steps=(3,), length=0.5)[0]
-    early, late = increments(2**16, steps=(6, 7), length=0.25, halving=Halving.BRIDGED)
-    np.testing.assert_allclose(early + late, whole, atol=1e-14)
+    whole = increments(2**16, steps=(3,))[0]
+    early, late = increments(2**16, steps=(6, 7), halving=Halving.BRIDGED)
+    np.testing.assert_allclose((early + late) / np.sqrt(2), whole, atol=1e-14)
     covariance = np.cov(early.ravel(), late.ravel())
-    np.testing.assert_allclose(covariance, 0.25 * np.eye(2), atol=4 * 0.25 * np.sqrt(2 / early.size))
+    np.testing.assert_allclose(covariance, np.eye(2), atol=4 * np.sqrt(2 / early.size))

@@ -76,7 +76,7 @@ def twin_step(problem, x, dW):
 def test_a_step_equals_its_twin_in_every_tiling(method):
     for sites, together in [(7, 1), (7, 2), (7, 64), (75, 1), (75, 4), (128, 1)]:
         problem = Problem(read_job(lattice_job(method, sites)))
-        problem.tiling = Tiling(sites, together, problem.tiling.lanes)
+        problem.tiling = Tiling(sites, together)
         point, variables = Point(problem, 0), problem.system.variables
         population = point.start(seed=1, first=0, count=3 * together)
         path = point.bound.path(START + STEP * np.array([-1, 0, 1]))
@@ -85,4 +85,6 @@ def test_a_step_equals_its_twin_in_every_tiling(method):
         point.advance(population, path, 1, 2)
         dW = population.all_rows[len(population.rows) :].reshape(-1, sites, population.capacity)
         after = np.array([population[variable] for variable in variables])
-        np.testing.assert_allclose(after, twin_step(problem, before, dW), rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(
+            after, twin_step(problem, before, np.sqrt(STEP) * dW), rtol=1e-9, atol=1e-9
+        )
