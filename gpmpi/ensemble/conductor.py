@@ -15,6 +15,7 @@ from gpmpi.ensemble.progress import Quiet
 from gpmpi.ensemble.request import EmptyShard, Request
 from gpmpi.ensemble.rounds import Outcome
 from gpmpi.ensemble.shares import Round, Scheduler
+from gpmpi.ensemble.shelf import Shelf
 from gpmpi.results.record import FINISHED, LIMIT, TARGET_ERROR, UNFINISHED, Provenance, Record, Span
 from gpmpi.results.store import write_record
 from gpmpi.statistics.forest import Forest
@@ -32,7 +33,9 @@ class Conductor:
         self.run, self.seed, self.plan = opening.job.run, opening.seed, plan
         self.shard = opening.shard
         self.provenance, self.request, self.voice = provenance, request, voice
-        self.forest = Forest(plan.block, opening.earlier.subtrees if opening.earlier else None)  # type: ignore[arg-type]
+        self._shelf = Shelf()
+        self.forest = Forest(plan.block, self._shelf)
+        self.forest.add_all(opening.earlier.subtrees if opening.earlier else {})
         self.forest.reopen(self.run.trajectories)
         self.blocks = self._own_blocks()
         self.wanted = (
@@ -64,7 +67,7 @@ class Conductor:
             self.checkpoint()
         latest = self._time_left()
         return self.scheduler.next_round(
-            pending, max(min(self._until_checkpoint(), latest), 0), latest, self._sums_bytes()
+            pending, max(min(self._until_checkpoint(), latest), 0), latest, self._shelf.bytes_each
         )
 
     def tick(self, blocks: float) -> None:
@@ -92,7 +95,7 @@ class Conductor:
             total.count,
             self.status,
             total,
-            subtrees=dict(sorted(self.forest.subtrees.items())),  # type: ignore[arg-type]
+            subtrees=self._shelf,
             bookkeeping={"shard": [shard.index, shard.count]} if shard.count > 1 else {},
         )
 
@@ -145,7 +148,7 @@ class Conductor:
         """Until the last moment at which a block can start and still be saved."""
         saving = self._save_seconds
         if saving is None:
-            saving = (len(self.forest.subtrees) + 1) * self._sums_bytes() / SLOW_DISK
+            saving = (len(self.forest.subtrees) + 1) * self._shelf.bytes_each / SLOW_DISK
         block = self.scheduler.block_seconds if self.scheduler.measured else 0.0
         return self._deadline - time.monotonic() - 2 * saving - 1.5 * block
 
@@ -153,7 +156,3 @@ class Conductor:
         if self.request.output is None:
             return math.inf
         return self.request.checkpoint_every - self.unsaved_seconds
-
-    def _sums_bytes(self) -> int:
-        sums = next(iter(self.forest.subtrees.values()), None)
-        return sum(array.nbytes for array in sums.to_arrays().values()) if sums else 0

@@ -11,6 +11,7 @@ from gpmpi.ensemble.progress import Quiet
 from gpmpi.ensemble.request import Request
 from gpmpi.ensemble.root import Root
 from gpmpi.ensemble.rounds import Worker
+from gpmpi.ensemble.shelf import Shelf
 from gpmpi.ensemble.team import Team
 from gpmpi.results.record import Record
 from gpmpi.results.repeat import JobLike
@@ -34,7 +35,7 @@ def run_on(team: Team, given: JobLike, request: Request, stop: Stop, voice: Quie
         if team.rank == 0:
             worker = Worker(team, root.conductor.forest, integrate, stop, root.conductor.tick)
         else:
-            worker = Worker(team, Forest(plan.block), integrate, stop, lambda blocks: None)
+            worker = Worker(team, Forest(plan.block, Shelf()), integrate, stop, lambda blocks: None)
         outcome = None
         while turn := team.from_root(partial(root.next_round, outcome)):
             outcome = worker.play(turn)

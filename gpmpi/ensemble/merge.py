@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.cluster.lock import sole_writer
+from gpmpi.ensemble.shelf import Shelf
 from gpmpi.errors import InputError
 from gpmpi.job import job_difference, reread_job
 from gpmpi.results.atomic import check_output
@@ -58,7 +59,7 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     longest = max((one.record for one in inputs), key=lambda record: record.provenance.requested)
     if same_steps and all(one.record.subtrees for one in inputs):
         forest = _forest(inputs)
-        record = replace(_combine(inputs, longest, forest.total(), spans), subtrees=forest.subtrees)  # type: ignore[arg-type]
+        record = replace(_combine(inputs, longest, forest.total(), spans), subtrees=forest.subtrees)
     else:
         record = _combine(inputs, longest, _pool(inputs), spans)
     if len(inputs) == 1:
@@ -97,10 +98,9 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
 
 
 def _forest(inputs: list[_Input]) -> Forest:
-    forest = Forest(inputs[0].record.plan.block)
+    forest = Forest(inputs[0].record.plan.block, Shelf())
     for one in inputs:
-        for (first, blocks), sums in one.record.subtrees.items():
-            forest.add((first, blocks), sums)
+        forest.add_all(one.record.subtrees)
     return forest
 
 

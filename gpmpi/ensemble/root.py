@@ -66,6 +66,9 @@ class Root:
             self.voice.say("There is nothing left to do.")
             self.record = read_record(self.request.output)
             return None
+        risky = conductor.status != UNFINISHED and (job.output.trajectories or self.ranks > 1)
+        if risky and conductor.unsaved_seconds > WORTH_SAVING:
+            conductor.checkpoint()
         self.record = conductor.record()
         done = self.record.trajectories
         if conductor.status == UNFINISHED:
@@ -74,8 +77,6 @@ class Root:
                 f"Stopped by {conductor.stopped_by} at {done:,} of {conductor.wanted:,} trajectories."
             )
             return None
-        if conductor.unsaved_seconds > WORTH_SAVING and (job.output.trajectories or self.ranks > 1):
-            conductor.checkpoint()
         if shard.count > 1:
             return min(job.output.trajectories, job.run.trajectories) if shard.index == 1 else 0
         return min(job.output.trajectories, done)

@@ -48,7 +48,7 @@ class Worker:
         late = np.flatnonzero(np.diff(turn.bounds) - blocks)
         if len(late) > turn.gaps and self.team.rank > late[turn.gaps]:
             # Only when the run is stopping. It loses part of one round, and its checkpoint stays small.
-            self.forest.subtrees.clear()
+            self.forest.clear()
         gather(self.team, self.forest)
         return Outcome(blocks, seconds, int(signals.max()), time.monotonic() - start)
 
@@ -98,4 +98,5 @@ def gather(team: Team, forest: Forest) -> None:
         if team.rank + distance < team.size:
             while (item := team.receive(team.rank + distance)) is not None:
                 forest.add(*item)
+                del item  # before the next one arrives
         distance *= 2

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,51 +67,77 @@ def write_together(team: Team, path: Path, record: Record | None, own: Kept, cou
 
     That way no rank creates anything in a file that is open on all, which HDF5 does not forgive.
     """
-    parts = [Part(kept_path(name), first, kept[name]) for first, kept in own.items() for name in kept]
-    writers = min(team.size, MOST_WRITERS)
+    kept = [Part(kept_path(name), first, arrays[name]) for first, arrays in own.items() for name in arrays]
     if record is None:
         draft = team.from_root(Path)
-        _fill(team, draft, parts + (team.receive(0) if team.rank < writers else []))
+        _fill(team, draft, chain(kept, _dealt_to_me(team)))
         return team.from_root(lambda: None)
 
     whole = replace(record, provenance=replace(record.provenance, writer="mpio"))
 
     def fill(draft: Path) -> None:
         team.from_root(lambda: draft)
-        for rank in range(1, writers):
-            team.send(_batch_rows(whole, rank, writers), rank)
         with team.together():  # the others are inside HDF5, and would not hear of a refusal
-            _fill(team, draft, parts + _batch_rows(whole, 0, writers))
+            _fill(team, draft, chain(kept, _deal(team, whole.subtrees)))
 
-    subtrees = {key: _without_batches(sums) for key, sums in record.subtrees.items()}
-    hollow = replace(whole, subtrees=subtrees, kept=_room_for(own, count))
+    hollow = replace(whole, subtrees=_WithoutBatches(whole.subtrees), kept=_room_for(own, count))
     team.from_root(lambda: write_record(path, hollow, fill))
     return replace(whole, kept=read_light(path)[0].kept)
 
 
-def _fill(team: Team, draft: Path, parts: list[Part]) -> None:
-    with h5py.File(draft, "r+", driver="mpio", comm=team.communicator) as file:
-        for path, start, values in parts:
-            file[path][start : start + len(values)] = values
+def _fill(team: Team, draft: Path, parts: Iterable[Part]) -> None:
+    file = h5py.File(draft, "r+", driver="mpio", comm=team.communicator)
+    for path, start, values in parts:
+        file[path][start : start + len(values)] = values
+    # Not after an exception: closing waits for all ranks, and the job must end instead.
+    file.close()
 
 
-def _room_for(own: Kept, count: int) -> dict[str, Unfilled]:
-    return {name: Unfilled((count, *one.shape[1:]), one.dtype) for name, one in own.get(0, {}).items()}
+def _deal(team: Team, subtrees: Mapping[Any, Sums]) -> Iterator[Part]:
+    """Send each writer its rows of the batch sums, one subtree at a time, and give the root's own."""
+    writers = min(team.size, MOST_WRITERS)
+    for key, sums in subtrees.items():
+        for rank in range(1, writers):
+            team.send(_batch_rows(key, sums, rank, writers), rank)
+        yield from _batch_rows(key, sums, 0, writers)
+    for rank in range(1, writers):
+        team.send(None, rank)
+
+
+def _dealt_to_me(team: Team) -> Iterator[Part]:
+    while team.rank < MOST_WRITERS and (parts := team.receive(0)) is not None:
+        yield from parts
+
+
+def _batch_rows(key: tuple[int, ...], sums: Sums, rank: int, writers: int) -> list[Part]:
+    return [
+        Part(f"{subtree_path(key)}/{path}", rows.start, array[rows.start : rows.stop])
+        for path, array in _batch_sums(sums).items()
+        if (rows := even_part(len(array), rank, writers))
+    ]
 
 
 def _batch_sums(sums: Sums) -> dict[str, np.ndarray]:
     return {path: array for path, array in sums.to_arrays().items() if path.startswith("batches/")}
 
 
-def _without_batches(sums: Sums) -> Sums:
-    unfilled: dict[str, Any] = {path: Unfilled(a.shape, a.dtype) for path, a in _batch_sums(sums).items()}
-    return Sums.from_arrays(sums.to_arrays() | unfilled)
+def _room_for(own: Kept, count: int) -> dict[str, Unfilled]:
+    return {name: Unfilled((count, *one.shape[1:]), one.dtype) for name, one in own.get(0, {}).items()}
 
 
-def _batch_rows(record: Record, rank: int, writers: int) -> list[Part]:
-    return [
-        Part(f"{subtree_path(key)}/{path}", rows.start, array[rows.start : rows.stop])
-        for key, sums in record.subtrees.items()
-        for path, array in _batch_sums(sums).items()
-        if (rows := even_part(len(array), rank, writers))
-    ]
+class _WithoutBatches(Mapping[Any, Sums]):
+    """Subtrees with room in place of their batch sums, made one at a time."""
+
+    def __init__(self, subtrees: Mapping[Any, Sums]) -> None:
+        self._subtrees = subtrees
+
+    def __getitem__(self, key: Any) -> Sums:
+        sums = self._subtrees[key]
+        room: dict[str, Any] = {path: Unfilled(a.shape, a.dtype) for path, a in _batch_sums(sums).items()}
+        return Sums.from_arrays(sums.to_arrays() | room)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._subtrees)
+
+    def __len__(self) -> int:
+        return len(self._subtrees)

@@ -1,9 +1,13 @@
 from dataclasses import dataclass
 
+import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gpmpi.ensemble.shelf import Shelf, size_of
 from gpmpi.statistics.forest import Forest
+from tests.results.samples import make_layout, make_sums
 
 BLOCK = 4
 
@@ -53,3 +57,17 @@ def test_neither_order_nor_owner_nor_extension_changes_a_forest(short, more, ran
     grow(forest, [block for gap in forest.missing(all_blocks(long)) for block in gap], long)
     assert forest.subtrees == grow(Forest(BLOCK), all_blocks(long), long).subtrees
     assert len(forest.subtrees) <= len(all_blocks(long)).bit_length() + 1
+
+
+@pytest.mark.parametrize("disk_works", [True, False])
+def test_a_shelf_holds_few_sums_in_memory_and_changes_no_bit(monkeypatch, disk_works):
+    if not disk_works:
+        monkeypatch.setattr("tempfile.tempdir", "/nowhere")
+    layout = make_layout()
+    plain, shelved = Forest(BLOCK), Forest(BLOCK, Shelf(2.5 * size_of(make_sums(layout))))
+    for block in range(31):
+        plain.add((block, 1), make_sums(layout, block, BLOCK))
+        shelved.add((block, 1), make_sums(layout, block, BLOCK))
+    in_memory = sum(shelved.subtrees[key] is shelved.subtrees[key] for key in shelved.subtrees)
+    assert (len(shelved.subtrees), in_memory) == (5, 2 if disk_works else 5)
+    np.testing.assert_equal(shelved.total().to_arrays(), plain.total().to_arrays())
