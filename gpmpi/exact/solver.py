@@ -108,10 +108,10 @@ def _unsettled(solution: Solution) -> str:
 def _choices(searches: list[Search], solutions: list[Solution]) -> dict[str, str]:
     largest = max(solutions, key=lambda solution: solution.states)
     change = max(solution.change for solution in solutions)
+    changed = f"values by up to {change:.1e} of their size" if change else "no value beyond rounding"
     return {
         "method": ", ".join(dict.fromkeys(search.problem.method for search in searches)),
         "basis": f"{largest.states:,} states, with {describe(largest.cutoffs)}"
         + " (the largest)" * (len(solutions) > 1),
-        "basis_check": f"its last growth changed the values by {change:.1e} of their size; "
-        f"{searches[0].tolerance:g} is allowed",
+        "basis_check": f"its last growth changed {changed}; the tolerance is {searches[0].tolerance:g}",
     }

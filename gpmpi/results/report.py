@@ -109,7 +109,7 @@ def comparison_text(result: Result, reference: Result, comparisons: Mapping[str,
             if (chosen := where & ~np.isnan(size)).any()
         ]
         lines.append(f"  {printable(name)}: {'; '.join(parts) or 'nothing to compare'}.")
-    if not reference.reliable:
+    if any(np.any(~reference[name].reliable & np.isfinite(reference[name].mean)) for name in comparisons):
         lines.append("  Not every value of the reference is itself trusted.")
     return "\n".join(lines)
 

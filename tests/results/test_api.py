@@ -1,0 +1,43 @@
+"""The public functions on a real run."""
+
+import numpy as np
+import pytest
+
+import gpmpi
+
+JOB = {
+    "model": {"modes": ["a"], "jumps": ["a"]},
+    "initial": {"a": {"state": "thermal", "n": 2}},
+    "time": {"end": 1, "samples": 2},
+    "observables": {"n": "dag(a)*a", "pairs": "dag(a)^2*a^2", "g2": "<dag(a)^2*a^2>/<dag(a)*a>^2"},
+    "run": {"trajectories": 4000, "seed": 1},
+    "output": {"trajectories": 3, "histograms": True},
+}
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    return gpmpi.load(gpmpi.run(JOB, tmp_path_factory.mktemp("api") / "decay.h5").path)
+
+
+def test_a_new_function_gets_the_error_that_the_job_would_have_given_it(result):
+    g2 = result.estimate(lambda means: means["pairs"] / means["n"] ** 2)
+    np.testing.assert_allclose(g2.mean, result["g2"].mean)
+    # An error from 64 batches is itself uncertain by 9 %.
+    np.testing.assert_allclose(g2.error, result["g2"].error, rtol=0.3)
+    assert list(g2.axes) == ["time"]
+    assert result.estimate(lambda means: means[result.moments[0]][-1]).axes == {}
+
+
+def test_trajectories_and_histograms_are_there(result):
+    assert result.kept["a"].shape == (3, 3)
+    np.testing.assert_allclose(result.kept["a"][:, -1], result.kept["a"][:, 0] * np.exp(-0.5), rtol=1e-3)
+    assert result.histograms["size"].counts.sum(axis=-1).tolist() == [4000] * 3
+
+
+def test_a_run_with_a_drawn_seed_is_repeated_from_its_result_alone(tmp_path):
+    first = gpmpi.run(JOB | {"run": {"trajectories": 100}}, tmp_path / "first.h5", overrides=["time.end=2"])
+    for source in (first.path, first.job):
+        again = gpmpi.run(source)
+        assert again.seed == first.seed
+        np.testing.assert_array_equal(again["g2"].mean, first["g2"].mean)
