@@ -12,16 +12,18 @@ from functools import reduce
 
 import numpy as np
 
+from gpmpi.job.spec import Grid
 from gpmpi.kernel.population import Path
 from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.march import march
 from gpmpi.simulation.point import Point
 from gpmpi.simulation.pulses import Pulses
 from gpmpi.simulation.resources import block_size, trajectory_seconds
-from gpmpi.simulation.steps import check_step_count, refined
+from gpmpi.simulation.steps import refined
 from gpmpi.statistics import estimates
 from gpmpi.statistics.accumulate import sum_samples
 from gpmpi.statistics.estimates import Sampled, StepShift
+from gpmpi.statistics.step_bias import NOISELESS_ACCURACY
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict import BIAS_PER_SHIFT, NEGLIGIBLE
 
@@ -36,7 +38,7 @@ MOST_ROUNDS = 8
 class Finding:
     """Biases, as multiples of what is allowed."""
 
-    certain: float  # what stands out from the pilot's noise
+    certain: np.ndarray  # at each sample time: what stands out from the pilot's noise
     possible: float  # what may hide in it
 
 
@@ -51,19 +53,21 @@ def automatic_steps(point: Point) -> np.ndarray:
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = _size_class(problem.job.run.trajectories, seconds)
     count = max(int(min(run * PILOT_SHARE, max(PILOT_SECONDS / seconds, 256))), FEWEST)
+    if point.certain:
+        run = count = FEWEST
     # A run too large for a pilot of its share is aimed at by extrapolation.
-    resolved, factor = min(run, count / PILOT_SHARE), 1.0
+    resolved, factors = min(run, count / PILOT_SHARE), np.ones(len(anchors) - 1)
+    next_sample = np.searchsorted(problem.times, anchors[1:])
     for _ in range(MOST_ROUNDS):
         finding = _measure(point, times, count, resolved)
-        if finding.certain <= 1:
-            factor *= min(max(math.sqrt(finding.possible), 1.0), 3.0)
+        if finding.certain.max() <= 1:
+            factors *= min(max(math.sqrt(finding.possible), 1.0), 3.0)
             break
-        factor = max(factor, len(times) / len(shape)) * min(max(1.2 * math.sqrt(finding.certain), 1.5), 4.0)
-        check_step_count(problem.job, len(shape) * factor)
-        times = refined(shape, anchors, factor)
-    factor *= (run / resolved) ** (1 / 3)
-    check_step_count(problem.job, len(shape) * factor)
-    return refined(shape, anchors, factor)
+        # A bias comes from the steps before it, so later ones are spared.
+        excess = np.maximum.accumulate(finding.certain[::-1])[::-1][next_sample]
+        factors *= np.where(excess > 1, np.clip(1.2 * np.sqrt(np.abs(excess)), 1.5, 4.0), 1.0)
+        times = refined(problem.job, shape, anchors, factors)
+    return refined(problem.job, shape, anchors, factors * (run / resolved) ** (1 / 3))
 
 
 def _size_class(trajectories: int, seconds: float) -> int:
@@ -88,8 +92,8 @@ def _measure(point: Point, times: np.ndarray, count: int, run: float) -> Finding
         _sums(point, point.bound.path(times, how), count) for how in (Halving.NONE, Halving.BRIDGED)
     )
     # Trajectories that diverge only at the longer step are the step's doing.
-    if np.any((coarse.lost > 1) & (coarse.lost > 4 * fine.lost)):
-        return Finding(4.0, 4.0)
+    if np.any(unstable := (coarse.lost > 1) & (coarse.lost > 4 * fine.lost)):
+        return Finding(4.0 * unstable, 4.0)
     sums, layout = replace(fine, checks={"coarse": coarse.batches, "fine": fine.batches}), point.layout
     pairs = [
         (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.estimands
@@ -97,23 +101,29 @@ def _measure(point: Point, times: np.ndarray, count: int, run: float) -> Finding
     if layout.thermal:
         pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))
     effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
-    usable = np.logical_and.accumulate((coarse.lost + fine.lost == 0) & (effective > min(count / 4, 20)))
-    findings = [_judge(sampled, shift, usable, count, run) for sampled, shift in pairs]
-    return Finding(max(each.certain for each in findings), max(each.possible for each in findings))
-
-
-def _judge(sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float) -> Finding:
-    largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
-    allowed = np.maximum(
-        BIAS_ALLOWED * sampled.error * math.sqrt(count / run), NEGLIGIBLE / 10 * largest + 1e-14
+    usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, 20))
+    # A thermal start may be drawn to suit the last sample, so there the weights can improve.
+    usable = usable if layout.thermal else np.logical_and.accumulate(usable)
+    # The splitting of a grid is of second order, and would take very many steps to reach rounding.
+    floor = NOISELESS_ACCURACY if point.certain and isinstance(point.problem.job.space, Grid) else NEGLIGIBLE
+    findings = [_judge(sampled, shift, usable, count, run, floor) for sampled, shift in pairs]
+    return Finding(
+        np.max([each.certain for each in findings], axis=0), max(each.possible for each in findings)
     )
+
+
+def _judge(
+    sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float, floor: float
+) -> Finding:
+    largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
+    allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), floor / 10 * largest + 1e-14)
     shift, noise = (
         np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)
     )
+    certain = np.zeros(len(usable))
     if not shift.size:
-        return Finding(0.0, 0.0)
-    # Student's tails are wide for few batches; and of many sites, some stand out by chance.
-    certain = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, 0.9, axis=1)
-    if np.isnan(step.noise).all():
-        certain = certain * 0
-    return Finding(float(certain.max()), float(np.quantile(shift + noise, 0.75)))
+        return Finding(certain, 0.0)
+    if not np.isnan(step.noise).all():
+        # Student's tails are wide for few batches; and of many sites, some stand out by chance.
+        certain[usable] = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, 0.9, axis=1)
+    return Finding(certain, float(np.quantile(shift + noise, 0.75)))

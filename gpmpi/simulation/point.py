@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gpmpi.job.spec import Grid
 from gpmpi.kernel.population import Bound, Path, Population
 from gpmpi.kernel.program import LARGEST_SQUARED_SIZE
 from gpmpi.kernel.stepper import modes_of, row_order
+from gpmpi.simulation.certainty import is_certain
 from gpmpi.simulation.kinetic import Kinetic
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.sampler import as_samples, quantity_count
@@ -33,6 +35,8 @@ class Point:
         self._order = row_order(problem.system)
         space, fields, thermal = problem.job.space, len(modes_of(problem.system)), problem.layout.thermal
         self._kinetic = Kinetic(space, self.values, fields, thermal) if isinstance(space, Grid) else None
+        self.certain = problem.sites > 1 and is_certain(problem.system, self.values)
+        self._the_one = lru_cache(maxsize=2)(self._record_one)  # at the step and at its half
 
     def start(self, seed: int, first: int, count: int) -> Population:
         problem, system = self.problem, self.problem.system
@@ -71,6 +75,22 @@ class Point:
 
     def samples(self, path: Path, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
         """`rows` sample times at once. Each piece is good until the next is asked for."""
+        if not self.certain:
+            yield from self._samples(path, seed, first, count, rows)
+            return
+        for recorded in np.split(self._the_one(path), range(rows, len(self.problem.times), rows)):
+            yield as_samples(np.repeat(recorded, count, axis=-1), self.layout.estimands)
+
+    def _record_one(self, path: Path) -> np.ndarray:
+        population = self.start(0, 0, 1)
+        recorded = np.empty(
+            (len(self.problem.times), quantity_count(self.layout.estimands), population.capacity)
+        )
+        for sample in self.visit(population, path):
+            self._record(population, sample, recorded[sample])
+        return recorded[..., :1].copy()
+
+    def _samples(self, path: Path, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
         population, estimands = self.start(seed, first, count), self.layout.estimands
         recorded = np.empty((rows, quantity_count(estimands), population.capacity))
         for sample in self.visit(population, path):

@@ -20,6 +20,8 @@ from gpmpi.simulation.sites import SiteSampler
 from gpmpi.statistics.layout import Axis, Layout
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
 from gpmpi.theory import derive
+from gpmpi.theory.field import on_points
+from gpmpi.theory.linearity import is_linear
 from gpmpi.theory.thermal import start_occupation
 
 # Each site carries its own share of ln Ω. Where a gauge reads the weight, this holds the other sites' shares.
@@ -28,6 +30,7 @@ OTHER_SITES = "ln(weight, other sites)"
 
 class Problem:
     def __init__(self, job: Job) -> None:
+        job = on_points(job)
         self.job, self.derivation = job, derive(job)
         self.times = np.array(job.schedule.times)
         self.sites = math.prod(job.space.shape) if job.space else 1
@@ -84,6 +87,8 @@ class Problem:
             weighted=self.system.weighted,
             potential=self.system.potential,
             thermal=self.job.thermal is not None,
+            linear=is_linear(self.derivation.system),
+            untried_gauge=self.derivation.untried_gauge,
         )
 
 

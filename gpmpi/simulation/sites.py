@@ -2,82 +2,118 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, evaluate, name
+from gpmpi.formula import TIME, Formula, call, evaluate, name
+from gpmpi.geometry import site_axes
 from gpmpi.job.spec import Job, Values
+from gpmpi.job.trees import rebuild
 from gpmpi.kernel.population import Population
 from gpmpi.kernel.program import LARGEST_SQUARED_SIZE, LARGEST_VALUE, Program
 from gpmpi.kernel.stepper import modes_of
+from gpmpi.simulation.cells import SITE_AXIS, Cells, pieces
+from gpmpi.simulation.correlations import Correlations
 from gpmpi.simulation.sampler import COMMON_QUANTITIES, Recorder
-from gpmpi.statistics.layout import Axis, Estimand
+from gpmpi.statistics.layout import Estimand
 from gpmpi.system import LOG_WEIGHT, Derivation, conjugate_name
+from gpmpi.theory.field import point_volume
+
+_MULTIPLIED_POWERS = (2, 3, 4)
 
 
 class SiteSampler:
     def __init__(self, job: Job, derivation: Derivation) -> None:
         assert job.space
         self.programs: list[Program] = []
-        self._shape, self._derivation = job.space.shape, derivation
-        varying = {*derivation.system.variables, *(key for key, v in job.points[0].items() if np.ndim(v))}
-        axes = tuple(Axis(axis, np.arange(length)) for axis, length in zip("xyz", self._shape, strict=False))
-        self.estimands = {
-            key: Estimand(
-                o.formula,
-                o.moments,
-                o.real,
-                axes * any(_is_profile(f, varying) for f in (o.formula, *o.parts)),
-            )
-            for key, o in derivation.observables.items()
+        self._job, self._shape, self._system = job, job.space.shape, derivation.system
+        self._modes = modes_of(derivation.system)
+        self._correlations = Correlations(job.space, point_volume(job))
+        self._gathered: dict[
+            Formula, Formula
+        ] = {}  # a stand-in for each sum and chosen site, inner ones first
+        self._parts = {
+            label: [rebuild(part, self._simplified) for part in observable.parts]
+            for label, observable in derivation.observables.items()
         }
+        self.estimands = {label: self._estimand(label, derivation) for label in job.observables}
 
     def recorder(self, values: Values, times: np.ndarray) -> Recorder:
-        columns = {key: np.reshape(value, (-1, 1)) for key, value in values.items()}
-        return lambda population, sample, out: self._record(population, {**columns, TIME: times[sample]}, out)
+        columns = {key: np.reshape(value, (1, -1, 1)) for key, value in values.items()}
 
-    @np.errstate(all="ignore")
-    def _record(self, population: Population, parameters: Values, out: np.ndarray) -> None:
-        system = self._derivation.system
-        state = {variable: population[variable] for variable in system.variables}
-        log_weight = state[LOG_WEIGHT].sum(axis=0) if system.weighted else np.zeros(population.capacity)
-        phase = np.exp(1j * log_weight.imag)
-        size = sum(np.abs(state[mode] * state[conjugate_name(mode)]) ** 2 for mode in modes_of(system))
-        out[0], out[1], out[2] = log_weight.real, phase.real, np.max(size, axis=0)
-        out[3] = np.maximum(out[2], population.rows[-1].max(axis=0).ravel())
+        @np.errstate(all="ignore")
+        def record(population: Population, sample: int, out: np.ndarray) -> None:
+            for cells in pieces(population):
+                own = out[:, cells.trajectories].reshape(len(out), len(cells.peaks), -1)
+                self._record(cells, {**columns, TIME: times[sample]}, own.swapaxes(0, 1))
+
+        return record
+
+    def _estimand(self, label: str, derivation: Derivation) -> Estimand:
+        if label not in derivation.observables:
+            return self._correlations.estimand(self._job.observables[label])
+        by_site = {key for values in self._job.points for key, value in values.items() if np.ndim(value)}
+        # As written, not as derived: a - a is a profile of zeros.
+        profile = _varies(self._job.observables[label], {*self._modes, *by_site})
+        own = derivation.observables[label]
+        return Estimand(own.formula, own.moments, own.real, site_axes(self._job) if profile else ())
+
+    def _simplified(self, node: Formula) -> Formula:
+        if node.op in ("site", "mean", "sum"):
+            return self._gathered.setdefault(node, name(f"#{len(self._gathered)}"))
+        if node.op == "pow" and node.args[1].op == "number" and node.args[1].value in _MULTIPLIED_POWERS:
+            return call("mul", *[node.args[0]] * int(node.args[1].value))  # NumPy's complex power is slow
+        return node
+
+    def _record(self, cells: Cells, known: dict[str, Any], out: np.ndarray) -> None:
+        """Fills out[tile, quantity, trajectory in the tile]."""
+        known |= {key: cells[key] for mode in self._modes for key in (mode, conjugate_name(mode))}
+        out[:, 0], out[:, 1], out[:, 2] = 0, 1, self._squared_size(known)
+        out[:, 3] = np.maximum(out[:, 2], cells.peaks.max(axis=SITE_AXIS))
+        if weighted := self._system.weighted:
+            out[:, 0], angle = cells.parts(LOG_WEIGHT).sum(axis=1 + SITE_AXIS)
+            phase = np.exp(1j * angle)[:, None]
+            out[:, 1] = phase.real[:, 0]
         start = COMMON_QUANTITIES
-        for key, estimand in self.estimands.items():
-            for part in self._derivation.observables[key].parts:
-                out[start : start + estimand.entries] = (
-                    self._value(part, {**parameters, **state}) * phase
-                ).real
-                start += estimand.entries
-        lost = ~((np.abs(out).max(axis=0) < LARGEST_VALUE) & (out[3] < LARGEST_SQUARED_SIZE))
-        out[:, lost], out[0, lost] = 0, -np.inf
-        population.rows[-1] = np.where(lost, np.inf, 0).reshape(population.rows.shape[2:])
+        for entries, part in self._values(known):
+            out[:, start : start + entries] = np.real(part * phase if weighted else part)
+            start += entries
+        largest = np.maximum(out.max(axis=1), -out.min(axis=1))
+        lost = ~((largest < LARGEST_VALUE) & (out[:, 3] < LARGEST_SQUARED_SIZE))
+        if lost.any():
+            out.swapaxes(0, 1)[:, lost], out[:, 0][lost] = 0, -np.inf
+        # The peak starts afresh, but stays infinite for a lost trajectory.
+        cells.peaks[...] = np.where(lost, np.inf, 0)[:, None]
 
-    def _value(self, formula: Formula, values: Mapping[str, Any]) -> Any:
-        """[site or 1, trajectory]"""
-        known = dict(values)
+    def _squared_size(self, known: Values) -> np.ndarray:
+        sizes = (np.abs(known[mode] * known[conjugate_name(mode)]) ** 2 for mode in self._modes)
+        return reduce(np.add, sizes).max(axis=SITE_AXIS)
 
-        def resolved(node: Formula) -> Formula:
-            if node.op == "site":
-                site = np.ravel_multi_index([int(index.value) for index in node.args], self._shape)
-                value = known[node.value][site : site + 1]
-            elif node.op in ("mean", "sum"):
-                value = np.mean(np.atleast_2d(evaluate(resolved(node.args[0]), known)), axis=0, keepdims=True)
-                value = value * np.prod(self._shape) if node.op == "sum" else value
+    def _values(self, known: dict[str, Any]) -> Iterator[tuple[int, Any]]:
+        """Each part of each observable, with the number of its entries."""
+        for node, stand_in in self._gathered.items():
+            known[stand_in.value] = self._gather(node, known)
+        for label, formula in self._job.observables.items():
+            if label in self._parts:
+                parts: Iterator[Any] = (evaluate(part, known) for part in self._parts[label])
             else:
-                return Formula(node.op, tuple(map(resolved, node.args)), node.value)
-            known[key := f"#{len(known)}"] = value
-            return name(key)
+                mode = formula.args[0].value
+                parts = self._correlations.parts(formula.op, known[mode], known[conjugate_name(mode)])
+            yield from ((self.estimands[label].entries, part) for part in parts)
 
-        return evaluate(resolved(formula), known)
+    def _gather(self, node: Formula, known: Values) -> np.ndarray:
+        if node.op == "site":
+            site = np.ravel_multi_index([int(index.value) for index in node.args], self._shape)
+            return known[node.value][:, site : site + 1]
+        mean = np.atleast_3d(evaluate(node.args[0], known)).mean(axis=SITE_AXIS, keepdims=True)
+        return mean * math.prod(self._shape) if node.op == "sum" else mean
 
 
-def _is_profile(formula: Formula, varying: set[str]) -> bool:
+def _varies(formula: Formula, by_site: Collection[str]) -> bool:
     if formula.op == "name":
-        return formula.value in varying
-    return formula.op not in ("mean", "sum") and any(_is_profile(arg, varying) for arg in formula.args)
+        return formula.value in by_site
+    return formula.op not in ("mean", "sum") and any(_varies(arg, by_site) for arg in formula.args)
