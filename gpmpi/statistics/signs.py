@@ -12,14 +12,17 @@ from gpmpi.statistics.estimates import Sampled
 from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.step_bias import NEGLIGIBLE, largest_value
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.tails import harmless_index, tail_index
+from gpmpi.statistics.tails import harmless_index, outlier_height, tail_index
 
 FEWEST_TRAJECTORIES = 30
 # A tail is heavy if its index exceeds the first number, and that of a Gaussian to the power of the second.
-SPIKES, WEIGHTS, MOMENTS = (0.35, 1.7), (0.7, 3.0), (0.8, 4.0)
-FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero
+SPIKES, WEIGHTS, MOMENTS = (0.35, 1.7), (0.7, 3.0), (0.8, 4.5)
+OUTLIERS = 0.65  # the limit of `outlier_height` at 1,000 trajectories
+FADED = 0.8  # of a sign's limit
+FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero; small runs get by with half
 SMALLEST_EFFECTIVE_SHARE, AMPLE_EFFECTIVE = 0.002, 2000
 WEIGHT_DRIFT_ERRORS, WEIGHT_DRIFT = 5.0, 1e-3
+MOST_BEND = 2.0  # errors
 
 NO_VALUE = "Nothing is wrong with the run."
 
@@ -38,19 +41,29 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
         yield _weight_drift(layout, diagnostics)
 
 
-def _is_heavy(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
+def _heaviness(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
+    """The tail index as a multiple of its limit. Where most trajectories are lost, that is reason enough."""
     least, power = limits
-    # Where the tail is mostly zeros for lost trajectories, their loss is the reason to give.
-    return (index > max(least, power * harmless_index(sums.count))) & (sums.lost < sums.count / 2)
+    return np.where(sums.lost < sums.count / 2, index / max(least, power * harmless_index(sums.count)), 0)
+
+
+def _episodes(layout: Layout, strength: np.ndarray) -> np.ndarray:
+    """Where a sign exceeds 1, and the neighbouring times over which it builds up and fades."""
+    raised = (strength > FADED).reshape(-1, len(layout.times))
+    starts = raised & ~np.pad(raised[:, :-1], ((0, 0), (1, 0)))
+    episode = np.cumsum(starts)
+    return raised.ravel() & np.isin(episode, episode[strength > 1])
 
 
 def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
     index = diagnostics["spike_tail_index"]
     # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
-    by_time = index.reshape(-1, len(layout.times))
-    at_start = (by_time[:, 0] * (layout.times[0] == 0)).repeat(len(layout.times))
+    at_start = (index[:: len(layout.times)] * (layout.times[0] == 0)).repeat(len(layout.times))
+    heavy = _heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
+    # The more trajectories there are, the less a handful of spikes can shift the mean against its error.
+    limit = OUTLIERS * max(sums.count / 1000, 1) ** 0.25
+    spiking = _episodes(layout, np.maximum(heavy, outlier_height(sums.tails["peak"]) / limit))
     finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
-    spiking = _is_heavy(index, sums, SPIKES) & (index > 1.5 * at_start)
     return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
 
 
@@ -58,11 +71,12 @@ def _poor_weights(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarr
     # A thermal start may be drawn to suit the last sample, so there the weights can improve.
     lasting, remedy = not layout.thermal, remedies.for_weights(layout)
     effective, index = diagnostics["effective_sample_size"], diagnostics["weight_tail_index"]
-    needed = np.clip(SMALLEST_EFFECTIVE_SHARE * sums.count, FEWEST_EFFECTIVE, AMPLE_EFFECTIVE)
+    fewest = np.clip(sums.count / 10, FEWEST_EFFECTIVE / 2, FEWEST_EFFECTIVE)
+    needed = np.clip(SMALLEST_EFFECTIVE_SHARE * sums.count, fewest, AMPLE_EFFECTIVE)
     finding = f"the weights have given out: {sums.count:,} trajectories count as {{:.0f}}"
     yield Doubt((effective < needed) & (sums.lost < sums.count / 2), finding, (effective,), remedy, lasting)
     finding = "a few trajectories carry the weight (tail index {:.2f}), and the error bar misses rarer ones"
-    yield Doubt(_is_heavy(index, sums, WEIGHTS), finding, (index,), remedy, lasting)
+    yield Doubt(_heaviness(index, sums, WEIGHTS) > 1, finding, (index,), remedy, lasting)
 
 
 def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
@@ -74,10 +88,9 @@ def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doub
 
 def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt:
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
-    heavy = _is_heavy(index, sums, MOMENTS) & (sums.count >= FEWEST_TRAJECTORIES)
+    heavy = _episodes(layout, _heaviness(index, sums, MOMENTS)) & (sums.count >= FEWEST_TRAJECTORIES)
     finding = "a few trajectories carry the mean (tail index {:.2f}), and the error bar misses rarer ones"
-    lasting = not layout.thermal and not layout.linear
-    return Doubt(heavy, finding, (index,), remedies.for_moments(layout), lasting)
+    return Doubt(heavy, finding, (index,), remedies.for_moments(layout))
 
 
 def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Doubt]:
@@ -90,7 +103,7 @@ def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Do
         "the expectation values are too uncertain for this function of them: "
         "it bends by {:.2g} within their errors, against an error bar of {:.2g}"
     )
-    bent = defined & ~(sampled.bend <= sampled.error + rounding)
+    bent = defined & ~(sampled.bend <= MOST_BEND * sampled.error + rounding)
     yield Doubt(bent, finding, (sampled.bend, sampled.error), remedies.MORE_TRAJECTORIES)
     intact = (sums.lost == 0)[:, None]
     empty = np.isnan(sampled.mean) & sampled.exact & intact

@@ -29,6 +29,16 @@ def tail_index(logarithms: np.ndarray, count: int) -> np.ndarray:
     return np.where(np.isnan(excess), 0, excess).mean(axis=1)
 
 
+def outlier_height(logarithms: np.ndarray) -> np.ndarray:
+    """How far the three largest values stand above the slope of the rest, as a logarithm.
+
+    It sees a handful of spikes, which `tail_index` would average away.
+    """
+    middle, bottom = logarithms[:, -TAIL // 4 - 1], logarithms[:, 0]
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(logarithms[:, -3:].mean(axis=1) - middle - 1.2 * (middle - bottom))
+
+
 def moment_tails(sums: Sums, name: str, real: list[bool]) -> list[np.ndarray]:
     """One for each moment of an observable. A complex moment's two parts share a tail."""
     parts = (sums.tails[f"moment/{name}/{part}"] for part in range(2 * len(real)))
