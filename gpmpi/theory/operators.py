@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import reduce
@@ -76,7 +77,7 @@ class Algebra:
 
     def apply(self, op: str, args: list[Polynomial]) -> Polynomial:
         if op in ("add", "mul"):
-            return added(*args) if op == "add" else reduce(self.product, args)
+            return added(*args) if op == "add" else self._product_of(args)
         if op == "neg":
             return scaled(args[0], -ONE)
         if op in ("dag", "conj"):
@@ -100,7 +101,7 @@ class Algebra:
         if not scalar.is_Integer or scalar < 0:
             raise Refusal("the power of an operator must be a whole number from 0 up, written as a number")
         self._check_degree(max(self._degree(polynomial), 1) * int(scalar))
-        return reduce(self.product, [polynomial] * int(scalar), {(): ONE})
+        return self._product_of([polynomial] * int(scalar))
 
     def adjoint(self, polynomial: Polynomial) -> Polynomial:
         return collected((self.mirrored(monomial), s.conj(own)) for monomial, own in polynomial.items())
@@ -113,17 +114,48 @@ class Algebra:
         difference = added(polynomial, scaled(adjoint, -ONE))
         return scaled(added(polynomial, adjoint), HALF), scaled(difference, -sp.I / 2)
 
+    def _product_of(self, factors: list[Polynomial]) -> Polynomial:
+        if math.prod(map(_size, factors)) > MOST_TERMS:
+            self._rehearse(factors)
+        return reduce(self.product, factors, {(): ONE})
+
+    def _rehearse(self, factors: list[Polynomial]) -> None:
+        """Count a long product's terms with no arithmetic, which is the slow part, to refuse it quickly."""
+        spent, labels = self._terms, {ONE: 0}
+        terms: set[tuple[Any, int]] = {((), 0)}
+        for factor in factors:
+            self._spend(len(terms) * _size(factor))
+            # A product of symbols is a number whose digits, in base 128, are their exponents.
+            parts = [
+                (m, term.as_coeff_Mul()[1]) for m, own in factor.items() for term in sp.Add.make_args(own)
+            ]
+            marked = [(m, labels.setdefault(symbols, 1 << 7 * len(labels))) for m, symbols in parts]
+            terms = {
+                (monomial, x + y)
+                for first, x in terms
+                for second, y in marked
+                for _, monomial in self._counted_product(first, second, 1)
+            }
+        self._terms = spent
+
+    def _counted_product(self, left: Any, right: Any, size: int) -> Iterator[tuple[int, Any]]:
+        """Each commutator adds `size` terms to those that a product of numbers would have."""
+        for count, outcome in enumerate(self.ordered_product(left, right)):
+            self._spend(size if count else 0)
+            yield outcome
+
     def product(self, left: Polynomial, right: Polynomial) -> Polynomial:
         self._check_degree(self._degree(left) + self._degree(right))
-        self._spend(max(_size(left) * _size(right) - 1, 0))
+        sizes = _size(left), _size(right)
+        self._spend(math.prod(sizes) if min(sizes) > 1 else 0)  # one term times many makes no more of them
         return collected(self._product_terms(left, right))
 
     def _product_terms(self, left: Polynomial, right: Polynomial) -> Iterator[tuple[Any, Expr]]:
         for first, x in left.items():
             for second, y in right.items():
                 coefficient = times(x, y)
-                for count, (ways, monomial) in enumerate(self.ordered_product(first, second)):
-                    self._spend(len(sp.Add.make_args(coefficient)) if count else 0)
+                size = len(sp.Add.make_args(coefficient))
+                for ways, monomial in self._counted_product(first, second, size):
                     yield monomial, coefficient if ways == 1 else ways * coefficient
 
     def ordered_product(self, left: Any, right: Any) -> Iterator[tuple[int, Any]]:

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from gpmpi.job.spec import Grid, Job
+from gpmpi.job.spec import Job
 from gpmpi.system import hop_name
 from gpmpi.theory import symbols as s
 from gpmpi.theory.auto import Choice
 from gpmpi.theory.compact import compact
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.equations import Gauged, gauged_equations
+from gpmpi.theory.field import Points, on_points
 from gpmpi.theory.kinds import hopping_modes
 from gpmpi.theory.notation import Latex, Text, latex_name
 from gpmpi.theory.symbols import Expr, Variable
@@ -86,6 +87,7 @@ def _terms(
 
 
 def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
+    job = on_points(job)
     choice = checked_choice(job)
     gauged = gauged_equations(job, choice)
     noise, drifts = gauged.rows(), {"Itô": gauged.ito, "Stratonovich": gauged.stratonovich}
@@ -142,5 +144,6 @@ def _remarks(
         yield "Each site has these equations, with noises of its own. One weight serves all sites."
     if hopping_modes(job):
         yield "With the hopping Σ h_jk a_j† a_k, hop(α) is Σ h_jk α_k and hop(β) is Σ conj(h_jk) β_k."
-    if isinstance(job.space, Grid):
-        yield "The kinetic energy acts beside them, in momentum space."
+    if isinstance(job.space, Points):
+        yield f"A point's mode is the field times sqrt({job.space.volume}), the root of a cell's volume."
+        yield "The kinetic energy acts beside these equations, in momentum space."

@@ -147,4 +147,8 @@ def _merged(place: Place, group: Sequence[Cluster]) -> Cluster:
 
 def _in_order(clusters: Sequence[Cluster]) -> Clusters:
     kept = (cluster for cluster in clusters if cluster.operators or cluster.factor != 1)
-    return tuple(sorted(kept, key=lambda own: (own.place, own.operators, sp.default_sort_key(own.factor))))
+    return tuple(sorted(kept, key=lambda own: (own.place, own.operators, _rank(own.factor))))
+
+
+def _rank(factor: Expr) -> tuple[object, ...]:
+    return () if factor is ONE else sp.default_sort_key(factor)

@@ -213,15 +213,16 @@ def modulus(expr: Expr) -> Expr:
 
 def join_conjugates(product: Expr) -> Expr:
     """The same product with |z|² for z z*, which shows that it is real."""
-    if not any(isinstance(factor.as_base_exp()[0], Conj) for factor in sp.Mul.make_args(product)):
-        return product
-    factors = list(sp.Mul.make_args(product))
-    for factor in tuple(factors):
-        base, exponent = factor.as_base_exp()
-        if isinstance(base, Conj) and exponent.is_Integer and (partner := conj(factor)) in factors:
-            factors.remove(partner)
-            factors[factors.index(factor)] = modulus(partner) ** 2
-    return sp.Mul(*factors)
+    powers = dict(factor.as_base_exp() for factor in sp.Mul.make_args(product))
+    for base, exponent in powers.items():
+        if isinstance(base, Conj) and exponent.is_Integer:
+            (z,) = base.args
+            root, order = z.as_base_exp()
+            partners = powers.get(root, ZERO) / order
+            if partners.is_Integer and partners * exponent > 0:
+                pairs = min(partners, exponent, key=abs)
+                product = sp.Mul(product, z**-pairs, base**-pairs, modulus(z) ** (2 * pairs))
+    return product
 
 
 def power(base: Expr, exponent: Expr) -> Expr:

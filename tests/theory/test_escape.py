@@ -61,3 +61,9 @@ def test_an_escape_is_found(tables, words):
 )
 def test_no_false_alarm(tables):
     assert warnings_for(tables) == []
+
+
+def test_many_equal_modes_share_one_sentence():
+    modes = "abcdefghjklmnopqrsuv"
+    (warning,) = warnings_for({"jumps": [f"{mode}^2" for mode in modes], "modes": modes, **PLAIN})
+    assert "carry a, b, c, d and others to" in warning

@@ -57,3 +57,10 @@ def test_a_title_stays_a_comment():
 )
 def test_names_in_latex(label, latex):
     assert latex_name(label) == latex
+
+
+def test_a_grid_shows_its_interaction_for_one_point():
+    text = as_text(
+        job_of(grid={"points": [8], "box": [4], "mass": 1, "interaction": "g"}, parameters={"g": 1})
+    )
+    assert "sqrt(dV)" in text and "g" in text.split("dα =")[1].splitlines()[0]
