@@ -96,7 +96,7 @@ class Correlations:
         return sums[:, *map(slice, self._shape)] * self._per_pair
 
     def _densities(self, density: np.ndarray) -> Iterator[np.ndarray]:
-        """Means over the pairs' near ends and far ends, where an edge makes them differ, and over all sites."""
+        """Means over the pairs' near and far ends, where an edge makes them differ, and over all sites."""
         wrapping = tuple(axis for axis in self._axes if axis not in self._open)
         lines = density.sum(axis=wrapping, keepdims=True)
         for ends in (lines, np.flip(lines, self._open)) if self._open else ():

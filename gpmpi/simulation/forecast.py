@@ -25,7 +25,7 @@ def forecast(job: Job) -> Iterator[str]:
     yield f"  memory: about {rank_bytes(problem) / 1e9:.2g} GB for each rank"
     seconds = _block_seconds(simulation) * job.run.trajectories / plan.block
     yield f"  time: about {_spoken(seconds)} on one core like this ({describe()}); divide by the ranks"
-    yield from (f"Warning: {warning}" for warning in escape_warnings(job, problem.derivation))
+    yield from (f"Warning: {warning}" for warning in escape_warnings(problem.job, problem.derivation))
 
 
 def _block_seconds(simulation: Simulation) -> float:

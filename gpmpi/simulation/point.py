@@ -17,6 +17,7 @@ from gpmpi.simulation.certainty import is_certain
 from gpmpi.simulation.kinetic import Kinetic
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.sampler import as_samples, quantity_count
+from gpmpi.simulation.thermal_start import ThermalStart
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.system import LOG_WEIGHT, draw_name
 
@@ -33,8 +34,9 @@ class Point:
         self.layout = replace(problem.layout, scan=(), parameters=own)
         self._record = problem.sampler.recorder(self.values, problem.times)
         self._order = row_order(problem.system)
-        space, fields, thermal = problem.job.space, len(modes_of(problem.system)), problem.layout.thermal
-        self._kinetic = Kinetic(space, self.values, fields, thermal) if isinstance(space, Grid) else None
+        space, modes, thermal = problem.job.space, modes_of(problem.system), problem.layout.thermal
+        self._kinetic = Kinetic(space, self.values, len(modes), thermal) if isinstance(space, Grid) else None
+        self._aimed = ThermalStart(problem.job, self.values, modes) if thermal and problem.sites > 1 else None
         self.certain = problem.sites > 1 and is_certain(problem.system, self.values)
         self._the_one = lru_cache(maxsize=2)(self._record_one)  # at the step and at its half
 
@@ -42,9 +44,12 @@ class Point:
         problem, system = self.problem, self.problem.system
         population = Population(self._order, problem.program.rows, problem.tiling, seed, first, count)
         values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
-        values |= {draw_name(index): draw for index, draw in enumerate(population.draws(system.draws))}
+        draws = population.draws(system.draws + bool(self._aimed))
+        values |= {draw_name(index): draw for index, draw in enumerate(draws)}
         for variable, value in zip(system.variables, evaluate_all(system.initial, values), strict=True):
             population[variable] = value
+        if self._aimed:
+            self._aimed.redraw(population, lots=draws[-1][0])
         return population
 
     def advance(self, population: Population, path: Path, start: int, stop: int) -> None:

@@ -88,6 +88,7 @@ def _terms(
 
 def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
     job = on_points(job)
+    job = on_points(job)
     choice = checked_choice(job)
     gauged = gauged_equations(job, choice)
     noise, drifts = gauged.rows(), {"Itô": gauged.ito, "Stratonovich": gauged.stratonovich}

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from gpmpi.formula import evaluate
+from gpmpi.geometry import kinetic_energies
 from gpmpi.job.spec import Grid, Hopping, Job, Lattice, Values
 from gpmpi.theory.kinds import site_count
 from gpmpi.theory.monomials import annihilations, creations
@@ -24,7 +25,7 @@ def hopping_rate(job: Job, mode: str, values: Values) -> float:
     if isinstance(job.space, Grid):
         return float(_kinetic_energies(job.space, values).max() / 2)
     total = np.zeros(site_count(job))
-    for hop, amplitudes in _bonds(job, values):
+    for hop, amplitudes in bond_amplitudes(job, values):
         for end, sites in ((hop.to_mode, hop.to_sites), (hop.from_mode, hop.from_sites)):
             np.add.at(total, sites, np.abs(amplitudes) * (end == mode))
     return float(total.max())
@@ -37,7 +38,7 @@ def one_body_levels(
 
     These are the nodes and weights of Lanczos quadrature. The lowest energy converges first, from above.
     """
-    apply = _one_body(job, survey, values)
+    apply = one_body(job, survey, values)
     vector = among * np.exp(2j * np.pi * np.random.default_rng(0).random(among.shape))
     vector, previous = vector / np.linalg.norm(vector), np.zeros_like(vector)
     diagonal, beside = [], [0.0]
@@ -53,13 +54,13 @@ def one_body_levels(
     return energies, states[0] ** 2
 
 
-def _one_body(job: Job, survey: Survey, values: Values) -> Operator:
+def one_body(job: Job, survey: Survey, values: Values) -> Operator:
     on_site = [
         (next(j for j, p, _ in m if p), next(j for j, _, q in m if q), evaluate(formula, flattened(values)))
         for m, formula in survey.hamiltonian.items()
         if creations(m) == annihilations(m) == 1
     ]
-    bonds = list(_bonds(job, values))
+    bonds = list(bond_amplitudes(job, values))
     kinetic = _kinetic_energies(job.space, values) if isinstance(job.space, Grid) else None
 
     def apply(field: np.ndarray) -> np.ndarray:
@@ -79,7 +80,7 @@ def _one_body(job: Job, survey: Survey, values: Values) -> Operator:
     return apply
 
 
-def _bonds(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndarray]]:
+def bond_amplitudes(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndarray]]:
     """Each bond's amplitude, at the time when the hopping is strongest."""
     for hop in job.space.hopping if isinstance(job.space, Lattice) else ():
         (in_time,) = over_the_run([hop.amplitude], job, values)
@@ -88,6 +89,4 @@ def _bonds(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndarray]]:
 
 
 def _kinetic_energies(grid: Grid, values: Values) -> np.ndarray:
-    axes = zip(grid.shape, grid.box, strict=True)
-    squares = [(2 * np.pi * np.fft.fftfreq(points, length / points)) ** 2 for points, length in axes]
-    return reduce(np.add.outer, squares) / (2 * np.mean(np.real(evaluate(grid.mass, values))))
+    return reduce(np.add.outer, kinetic_energies(grid, values))

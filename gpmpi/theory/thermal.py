@@ -29,16 +29,17 @@ def start_occupation(job: Job, values: Values) -> float:
     _check_point(job, survey, values)
     interactions = _interactions(job, survey, values)
     energies, shares = _levels_above_mu(job, survey, values, np.ones_like(interactions, bool))
-    repulsion = _mean_repulsion(job, survey, values)
+    repulsion = mean_repulsion(job, survey, values)
     spread_out = sum(
-        w * _one_mode(e, repulsion, job.thermal.temperature) for e, w in zip(energies, shares, strict=True)
+        w * lone_occupation(e, repulsion, job.thermal.temperature)
+        for e, w in zip(energies, shares, strict=True)
     )
     condensed = -energies[0] / repulsion if repulsion > 0 else 0.0
     # Three digits, so that the last bits of a linear algebra library cannot reach the results.
     return float(f"{max(spread_out, condensed, _FEWEST_BOSONS):.3g}")
 
 
-def _one_mode(energy: float, repulsion: float, temperature: float) -> float:
+def lone_occupation(energy: float, repulsion: float, temperature: float) -> float:
     """<n> under the energy × n + repulsion × n(n - 1)/2."""
     if repulsion <= 0:
         return float(1 / np.expm1(min(max(energy / temperature, _ROUNDING), 700)))
@@ -51,7 +52,7 @@ def _one_mode(energy: float, repulsion: float, temperature: float) -> float:
     return float(np.average(n, weights=np.exp(exponent.min() - exponent)))
 
 
-def _mean_repulsion(job: Job, survey: Survey, values: Values) -> float:
+def mean_repulsion(job: Job, survey: Survey, values: Values) -> float:
     """The mean-field shift of a mode's energy if every mode holds one boson."""
     strengths = {pair: _by_site(formula, job, values).real.mean() for pair, formula in survey.loss.items()}
     own = sum(2 * c for (j, k), c in strengths.items() if j == k)
@@ -75,12 +76,16 @@ def _check_point(job: Job, survey: Survey, values: Values) -> None:
     if (free := interactions == 0).any():
         energies, _ = _levels_above_mu(job, survey, values, free)
         if energies[0] <= _ROUNDING * np.abs(energies).max():
-            mu = _chemical_potential(job, values).mean()
-            raise job.source.error(
-                "thermal.chemical_potential",
-                f"is {mu:.6g}, but must lie below the lowest energy {mu + energies[0]:.6g} of the bosons "
-                "that do not repel each other. Otherwise H - μN is unbounded below.",
-            )
+            raise too_high_a_potential(job, values, energies[0])
+
+
+def too_high_a_potential(job: Job, values: Values, lowest_above_mu: float) -> Exception:
+    mu = chemical_potential(job, values).mean()
+    return job.source.error(
+        "thermal.chemical_potential",
+        f"is {mu:.6g}, but must lie below the lowest energy {mu + lowest_above_mu:.6g} of the bosons "
+        "that do not repel each other. Otherwise H - μN is unbounded below.",
+    )
 
 
 def _unbounded(job: Job, cause: str) -> Exception:
@@ -99,10 +104,10 @@ def _interactions(job: Job, survey: Survey, values: Values) -> np.ndarray:
 def _levels_above_mu(
     job: Job, survey: Survey, values: Values, among: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    return one_body_levels(job, survey, values, among, shift=-_chemical_potential(job, values))
+    return one_body_levels(job, survey, values, among, shift=-chemical_potential(job, values))
 
 
-def _chemical_potential(job: Job, values: Values) -> np.ndarray:
+def chemical_potential(job: Job, values: Values) -> np.ndarray:
     assert job.thermal is not None
     return _by_site(job.thermal.chemical_potential, job, values).real
 
