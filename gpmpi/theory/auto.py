@@ -95,6 +95,9 @@ def _advice(job: Job, survey: Survey | None) -> Choice:
         return Choice("circular", "none", "In imaginary time the interaction acts as two-boson loss does.")
     if not survey.loss and not survey.kerr:
         return Choice("none", "none", "The model has neither two-boson loss nor a Kerr term to gauge.")
+    if not survey.kerr and all(j != k for j, k in survey.loss):
+        reason = "Bosons are lost in pairs only across modes, where weights give out before positive-P does."
+        return Choice("none", "none", reason)
     return _weighed(strengths_of(job, survey), job.schedule.times[-1])
 
 

@@ -87,7 +87,7 @@ def density_terms(master: Master, choice: Choice) -> Iterator[DensityTerm]:
     """Loss and Kerr effect of the same modes share their noises, unless a Kerr gauge must tell them apart."""
     for pair in sorted({*master.loss, *master.kerr}):
         loss, kerr = master.loss.get(pair, ZERO), master.kerr.get(pair, ZERO)
-        on_loss = "circular" if loss != 0 and choice.drift in ("circular", "kerr") else "none"
+        on_loss = "circular" if loss != 0 and _gauges_loss(pair, master, choice) else "none"
         if "kerr" not in (choice.drift, choice.diffusion):
             yield DensityTerm(pair, loss, kerr, on_loss, stretched=False)
             continue
@@ -96,3 +96,15 @@ def density_terms(master: Master, choice: Choice) -> Iterator[DensityTerm]:
         if kerr != 0:
             on_kerr = "kerr" if choice.drift == "kerr" else on_loss
             yield DensityTerm(pair, ZERO, kerr, on_kerr, stretched=choice.diffusion == "kerr")
+
+
+def _gauges_loss(pair: Pair, master: Master, choice: Choice) -> bool:
+    """Under the jump ab one mode stays full once the other is empty, and its gauge wears out the weights.
+
+    So that term is gauged only if both modes also lose pairs of their own, or if nothing else can be meant.
+    """
+    if choice.drift not in ("circular", "kerr"):
+        return False
+    if master.potential or all((mode, mode) in master.loss for mode in pair):
+        return True
+    return choice.drift == "circular" and all(j != k for j, k in master.loss)

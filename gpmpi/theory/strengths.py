@@ -21,7 +21,7 @@ from gpmpi.theory.survey import Survey, flattened, over_the_run
 class Strengths:
     """The axes are scan point and mode. Each entry is the least safe over sites and times."""
 
-    loss: np.ndarray  # κ of the jumps √κ a² and √κ ab
+    loss: np.ndarray  # κ of the jump √κ a²
     kerr: np.ndarray  # |U| of (U/2) a†²a² and U a†b†ab
     damping: np.ndarray  # γ of the jump √γ a, less any gain; averaged over the run
     drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
@@ -42,7 +42,8 @@ def _at_point(job: Job, survey: Survey, values: Values) -> list[np.ndarray]:
         return dict(zip(table, sizes, strict=True))
 
     loss, kerr, damping, drive, coupling = np.zeros((5, len(survey.modes)))
-    for total, table in ((loss, survey.loss), (kerr, survey.kerr)):
+    own_loss = {pair: rate for pair, rate in survey.loss.items() if pair[0] == pair[1]}
+    for total, table in ((loss, own_loss), (kerr, survey.kerr)):
         for pair, size in largest(table).items():
             total[list(set(pair))] += size
     for mode, rate in zip(survey.damping, over_the_run(survey.damping.values(), job, values), strict=True):

@@ -56,3 +56,7 @@ def test_choice(settings, drift, diffusion):
 def test_one_point_of_a_scan_decides_for_all():
     job = job_of(jumps=["sqrt(gamma)*a", "a^2"], scan={"gamma": [50, 0]})
     assert derive(job).choices["drift_gauge"] == "circular"
+
+
+def test_loss_across_modes_gets_no_gauge():
+    assert not derive(job_of(jumps=["a*b"], modes="ab")).system.weighted

@@ -50,7 +50,7 @@ def test_an_escape_is_found(tables, words):
     "tables",
     [
         {"jumps": ["a^2"]},
-        {"jumps": ["a*b"], "modes": "ab"},
+        {"jumps": ["a*b"], "modes": "ab", "gauge": {"drift": "circular"}},
         LASER,
         {"hamiltonian": KERR, **PLAIN},
         {"hamiltonian": KERR},

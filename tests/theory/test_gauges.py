@@ -76,11 +76,19 @@ def test_undriven_kerr_shows_its_variable_as_a_factor_and_stays_short(drift):
     ("drift", "on_loss", "on_kerr"), [("circular", np.abs, np.abs), ("kerr", np.abs, np.real)]
 )
 def test_named_gauges_change_n_where_loss_and_kerr_terms_meet(drift, on_loss, on_kerr):
-    job = job_of("0.3*dag(a)^2*a^2", ["a^2", "a*b"], ("a", "b"), gauge={"drift": drift})
+    job = job_of("0.3*dag(a)^2*a^2", ["a^2", "a*b", "b^2"], ("a", "b"), gauge={"drift": drift})
     field, x = field_and_point(job)
     na, nb = x[0] * x[1], x[2] * x[3]
     rates = [-on_loss(na) - on_loss(nb) / 2 + sign * 0.6j * on_kerr(na) for sign in (-1, 1)]
-    assert field.ito_drift(x)[:4] / x[:4] == pytest.approx([*rates, *[-on_loss(na) / 2] * 2], abs=1e-7)
+    assert field.ito_drift(x)[:4] / x[:4] == pytest.approx(
+        [*rates, *[-on_loss(nb) - on_loss(na) / 2] * 2], abs=1e-7
+    )
+
+
+@pytest.mark.parametrize(("jumps", "felt"), [(["a*b"], np.abs), (["a*b", "a^2"], complex)])
+def test_loss_across_modes_is_gauged_where_nothing_else_can_be_meant(jumps, felt):
+    field, x = field_and_point(job_of("0", jumps, ("a", "b"), gauge={"drift": "circular"}))
+    assert field.ito_drift(x)[2] == pytest.approx(-x[2] * felt(x[0] * x[1]) / 2, abs=1e-7)
 
 
 def test_laser_has_one_root_and_a_polynomial_drift():
