@@ -27,10 +27,13 @@ test: .venv/.test
 .venv-cluster/.built: slurm/install.sh
 	.ci/install-cluster-packages
 	PYTHON=$(PYTHON) HDF5_PKGCONFIG_NAME=hdf5-openmpi CFLAGS="-O0 -g0" slurm/install.sh .venv-cluster
-	.venv-cluster/bin/pip install --quiet pytest
+	touch $@
+
+.venv-cluster/.test: .venv-cluster/.built pyproject.toml
+	.venv-cluster/bin/pip install --quiet --editable . pytest
 	touch $@
 
 # Needs root. SLURM's daemons listen on every address, so they get a network of their own.
-test-cluster: .venv-cluster/.built
+test-cluster: .venv-cluster/.test
 	.ci/install-cluster-packages
 	unshare --net --mount .venv-cluster/bin/pytest tests/cluster

@@ -19,7 +19,7 @@ from pathlib import Path
 from gpmpi import load
 from tests.ensemble.running import JOB, command, differences, expect, gpmpi, wait_for
 
-RUN = "run", "job.toml", "--set", "run.trajectories=1_000_003"
+RUN = "run", "job.toml", "--set", "run.trajectories=200_003"
 RESUME = *RUN, "--resume", "--checkpoint-every", "0.05s"
 
 

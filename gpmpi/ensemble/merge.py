@@ -62,8 +62,8 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
         record = replace(_combine(inputs, longest, forest.total(), spans), subtrees=forest.subtrees)
     else:
         record = _combine(inputs, longest, _pool(inputs), spans)
-    if len(inputs) == 1:
-        return replace(record, status=first.status, bookkeeping=first.bookkeeping)
+    if len(inputs) == 1 and "shard" not in first.bookkeeping:
+        return replace(record, status=first.status)
     if record.trajectories < longest.provenance.requested:
         warn(
             f"these shards hold {record.trajectories:,} of the run's {longest.provenance.requested:,} "

@@ -7,6 +7,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
@@ -113,6 +114,8 @@ class MpiTeam(Team):
             cause = f"{error}\n"
         elif isinstance(error, KeyboardInterrupt):
             cause = "interrupted\n"
+        elif isinstance(error, MemoryError):
+            cause = "out of memory. `gpmpi check JOB` estimates what a rank needs.\n"
         else:
             cause = "".join(traceback.format_exception(error))
         try:
@@ -150,7 +153,8 @@ def _start(launch: Launch) -> Any:
     if srun_leaves_open_mpi_alone(launch):
         raise InputError(lone_processes(launch))
     if mpi is not None and not mpi.Is_initialized():
-        mpi.Init_thread(mpi.THREAD_SERIALIZED)
+        with warnings.catch_warnings(action="ignore"):  # of the wrong launcher, which is reported once
+            mpi.Init_thread(mpi.THREAD_SERIALIZED)
     return mpi
 
 

@@ -30,7 +30,8 @@ def test_shards_merge_to_the_bits_of_the_whole_in_any_order_and_grouping(job, qu
 
 def test_a_missing_shard_is_noticed_and_can_be_made_up_for(job, quiet_run, capsys):
     a, _, c = shards(job, 3)
-    assert merge(a, c) == 0
+    assert merge(a, c) == merge(c, to="alone.h5") == 0
+    assert load("alone.h5").status == "unfinished"
     assert f"of the run's {TRAJECTORIES:,}" in capsys.readouterr().err
     assert load("merged.h5").status == "unfinished"
     run(job, "merged.h5", resume=True)
