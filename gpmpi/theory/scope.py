@@ -6,9 +6,10 @@ import cmath
 from collections.abc import Callable, Mapping
 from functools import reduce
 
+import numpy as np
 import sympy as sp
 
-from gpmpi.formula import TIME, Formula
+from gpmpi.formula import CONSTANTS, TIME, Formula, evaluate
 from gpmpi.job.spec import Job, Model
 from gpmpi.system import conjugate_name
 from gpmpi.theory import symbols as s
@@ -17,6 +18,7 @@ from gpmpi.theory.refusal import Refusal
 from gpmpi.theory.symbols import Expr, Kind, Variable
 
 ANALYTIC = "exp log sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh".split()  # noqa: SIM905
+_CUT = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
     **{name: getattr(sp, name) for name in ANALYTIC},
     "add": sp.Add,
@@ -89,6 +91,8 @@ class Scope:
         args = [self.read(arg, leaves) for arg in formula.args]
         if formula.op not in _OPERATIONS and formula.op not in ("mul", "dag"):
             raise Refusal(f"{'<...>' if formula.op == 'expect' else formula.op} cannot be used here")
+        if formula.op in _CUT and formula.names() <= CONSTANTS.keys() and np.imag(z := evaluate(formula, {})):
+            return _exact(complex(z))  # on a branch cut SymPy may take the other side than the kernel does
         return _finite(self._apply(formula.op, args))
 
     def _apply(self, op: str, args: list[Expr]) -> Expr:

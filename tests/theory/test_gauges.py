@@ -137,6 +137,11 @@ def test_a_gauge_reads_modes_daggers_and_the_weight():
     assert field.noise(x)[-1] == pytest.approx([-1j * x[1] * x[0] ** 2 + 2 * np.exp(x[2]), 0])
 
 
+def test_constants_on_a_branch_cut_mean_what_they_mean_elsewhere():
+    field, x = field_and_point(job_of(jumps=["a^2"], gauge={"drift": {"w1": "acos(2)", "w2": "atanh(pi)"}}))
+    assert field.noise(x)[-1] == pytest.approx([np.arccos(2 + 0j), np.arctanh(np.pi + 0j)])
+
+
 def test_a_rotation_is_the_exponential_of_the_antisymmetric_unit_matrix():
     plain, x = field_and_point(job_of(jumps=["a^2"], gauge={"drift": "none"}))
     turned, _ = field_and_point(job_of(jumps=["a^2"], gauge={"drift": "none", "diffusion": "i*a + weight"}))
