@@ -20,6 +20,8 @@ BY_HAND = "by hand"
 DAMPED_LOSS = 4.0
 # and from a Kerr term U once γ ≥ DAMPED_KERR |U| n^(2/3), where the sampling error stops growing in time.
 DAMPED_KERR = 0.5
+# A drive or gain that holds so many bosons makes two-boson loss act as damping, and wears out any weights.
+HELD_BOSONS = 2.5
 # The Kerr gauges serve a transient. A driven run of more damping times than this outlasts their weights.
 LONGEST_DRIVEN_RUN = 4.0
 # Each mode with a Kerr drift gauge adds to the variance of the one log weight.
@@ -115,12 +117,16 @@ def _weighed(terms: Strengths, duration: float) -> Choice:
     if weakly_damped:
         reason = "The Kerr term is weakly damped, but the weights of so many modes would not last."
         return Choice("none", "kerr", reason)
+    if np.any(terms.held >= HELD_BOSONS):
+        reason = "A drive or gain keeps the mode full, where plain positive-P does better than a gauge."
+        return Choice("none", "none", reason)
     reason = "Damping or hopping outweighs the nonlinear terms, so plain positive-P does better than a gauge."
     return Choice("none", "none", reason)
 
 
 def _undamped_loss(terms: Strengths) -> bool:
-    return bool(np.any((terms.loss > 0) & (terms.damping < DAMPED_LOSS * terms.loss)))
+    undamped = (terms.loss > 0) & (terms.damping < DAMPED_LOSS * terms.loss)
+    return bool(np.any(undamped & (terms.held < HELD_BOSONS)))
 
 
 def _weakly_damped_kerr(terms: Strengths, duration: float) -> bool:

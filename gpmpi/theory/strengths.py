@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import Formula, evaluate
+from gpmpi.formula import TIME, Formula, evaluate, evaluate_all, number
 from gpmpi.job.spec import Job, Values
 from gpmpi.theory.kinds import site_count
 from gpmpi.theory.monomials import annihilations, creations
@@ -27,6 +27,7 @@ class Strengths:
     drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
     coupling: np.ndarray  # Σ |J| of the terms J a†b, hopping included
     occupation: np.ndarray  # a rough estimate of the largest <a†a>
+    held: np.ndarray  # a low estimate of the <a†a> that a constant drive or gain keeps up against κ
     kerr_modes: int  # counting every site
 
 
@@ -59,7 +60,26 @@ def _at_point(job: Job, survey: Survey, values: Values) -> list[np.ndarray]:
         np.max(evaluate(mean_occupation(job.initial[mode]), flattened(values))) for mode in survey.modes
     ]
     driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.times[-1])
-    return [loss, kerr, damping, drive, coupling, np.maximum(np.real(initial), driven)]
+    held = [_held(job, survey, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))]
+    return [loss, kerr, damping, drive, coupling, np.maximum(np.real(initial), driven), np.array(held)]
+
+
+@np.errstate(all="ignore")
+def _held(job: Job, survey: Survey, values: Values, mode: int, rates: tuple[float, float, float]) -> float:
+    """The mean-field steady state at the emptiest site, with every shift of the frequency against it."""
+    loss, kerr, coupling = rates
+    own = [survey.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
+    terms = [term or number(0) for term in (*own, survey.damping.get(mode))]
+    if loss == 0 or any(TIME in term.names() for term in terms):
+        return 0.0
+    force, pump, frequency, damping = evaluate_all(terms, flattened(values))
+    detuning, decay, nonlinear = np.abs(frequency) + coupling, np.real(damping) / 2, loss + kerr
+    # |F| = √n |decay + i detuning + nonlinear n|; the linear part is left at most half of it.
+    linear = np.hypot(np.maximum(decay, 0), detuning)
+    forced = np.fmin((np.abs(force) / nonlinear) ** (2 / 3), (np.abs(force) / (2 * linear)) ** 2)
+    pumped = (2 * np.abs(pump) - detuning - decay) / nonlinear
+    # Growth from the vacuum is noisy, and needs twice the bosons to be as safe.
+    return float(np.min(np.fmax(forced, np.fmax(pumped, -decay / loss) / 2)))
 
 
 def _driven_occupation(

@@ -25,6 +25,9 @@ def cavity(U=0, F=0, gamma=0, Delta=0, kappa=0, alpha=0, end=1, **tables):
         ({"kappa": 1, "gamma": 0.1, "alpha": 10}, "circular", "none"),
         ({"kappa": 1, "U": 0.5, "alpha": 2}, "circular", "none"),
         ({"kappa": 1, "gamma": 20, "alpha": 1}, "none", "none"),
+        ({"kappa": 1, "F": 1, "end": 5}, "circular", "none"),
+        ({"kappa": 1, "F": 10, "end": 5}, "none", "none"),
+        ({"kappa": 1, "F": 10, "Delta": 30, "end": 5}, "circular", "none"),
         ({"U": 1, "alpha": 10, "end": 0.4}, "kerr", "kerr"),
         ({"U": -1, "gamma": 1, "alpha": 100, "end": 0.04}, "kerr", "kerr"),
         ({"U": 1, "kappa": 0.001, "alpha": 10, "end": 0.4}, "kerr", "kerr"),
@@ -60,3 +63,18 @@ def test_one_point_of_a_scan_decides_for_all():
 
 def test_loss_across_modes_gets_no_gauge():
     assert not derive(job_of(jumps=["a*b"], modes="ab")).system.weighted
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "gain", "drift"),
+    [
+        ("0", 1, "circular"),
+        ("0", 30, "none"),
+        ("dag(a)^2 + a^2", 0, "circular"),
+        ("10*(dag(a)^2 + a^2)", 0, "none"),
+        ("10*exp(-t^2)*(dag(a) + a)", 0, "circular"),
+    ],
+)
+def test_two_boson_loss_needs_no_gauge_in_a_mode_that_is_kept_full(hamiltonian, gain, drift):
+    job = job_of(hamiltonian, ["a^2", "sqrt(gain)*dag(a)"], parameters={"gain": gain})
+    assert derive(job).choices["drift_gauge"] == drift
