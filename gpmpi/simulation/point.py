@@ -13,7 +13,6 @@ from gpmpi.job.spec import Grid
 from gpmpi.kernel.population import Bound, Path, Population
 from gpmpi.kernel.program import LARGEST_SQUARED_SIZE
 from gpmpi.kernel.stepper import modes_of, row_order
-from gpmpi.simulation.certainty import is_certain
 from gpmpi.simulation.kinetic import Kinetic
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.sampler import as_samples, quantity_count
@@ -37,7 +36,7 @@ class Point:
         space, modes, thermal = problem.job.space, modes_of(problem.system), problem.layout.thermal
         self._kinetic = Kinetic(space, self.values, len(modes), thermal) if isinstance(space, Grid) else None
         self._aimed = ThermalStart(problem.job, self.values, modes) if thermal and problem.sites > 1 else None
-        self.certain = problem.sites > 1 and is_certain(problem.system, self.values)
+        self.certain = problem.certain[index]
         self._the_one = lru_cache(maxsize=2)(self._record_one)  # at the step and at its half
 
     def start(self, seed: int, first: int, count: int) -> Population:

@@ -14,6 +14,7 @@ from gpmpi.kernel.program import step_program
 from gpmpi.kernel.sizes import MOST_NOISES
 from gpmpi.kernel.stepper import proportional_equations
 from gpmpi.kernel.tiling import choose_tiling
+from gpmpi.simulation.certainty import is_certain
 from gpmpi.simulation.hopping import Hops
 from gpmpi.simulation.sampler import ModeSampler, Sampler
 from gpmpi.simulation.sites import SiteSampler
@@ -45,6 +46,7 @@ class Problem:
             self.system = _with_other_sites(self.system)
         if max(len(self.system.noises), self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
+        self.certain = [self.sites > 1 and is_certain(self.system, values) for values in self.points]
         self.method = job.schedule.method if job.schedule.method != "auto" else self._best_method()
         self.program = step_program(self.system, parameters, self.method, self.hops.couplings)
         self.sampler: Sampler = (

@@ -7,12 +7,14 @@ import math
 import os
 from pathlib import Path
 
+from gpmpi.job.spec import Grid
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.sampler import quantity_count
 from gpmpi.statistics.accumulate import batch_count
 from gpmpi.statistics.sums import BATCHES, TAIL
 
 SECONDS_PER_INSTRUCTION, SECONDS_PER_QUANTITY = 1.5e-11, 3e-9
+SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around it
 BLOCK_SECONDS, MOST_IN_A_BLOCK, CELLS_IN_A_BLOCK = 0.2, 4096, 2**17
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
 SUMS_AT_ONCE = 8  # partial sums that a rank holds while it joins and stores them
@@ -20,11 +22,15 @@ SUMS_AT_ONCE = 8  # partial sums that a rank holds while it joins and stores the
 
 def trajectory_seconds(problem: Problem, steps: int) -> float:
     """Roughly, at one scan point."""
-    quantities = quantity_count(problem.layout.estimands) + (problem.sites - 1) * 4 * len(
-        problem.system.variables
-    )
-    stepping = steps * problem.sites * problem.program.cost * SECONDS_PER_INSTRUCTION
-    return stepping + len(problem.times) * quantities * SECONDS_PER_QUANTITY
+    summing = len(problem.times) * quantity_count(problem.layout.estimands) * SECONDS_PER_QUANTITY
+    if all(problem.certain):
+        return summing
+    job, variables = problem.job, len(problem.system.variables)
+    transforms = 2 * variables * isinstance(job.space, Grid)
+    step = problem.program.cost * SECONDS_PER_INSTRUCTION + transforms * SECONDS_PER_TRANSFORM
+    correlations = len(job.observables) - len(problem.derivation.observables)
+    reading = 4 * variables * SECONDS_PER_QUANTITY + 10 * correlations * SECONDS_PER_TRANSFORM
+    return steps * problem.sites * step + len(problem.times) * (problem.sites - 1) * reading + summing
 
 
 def block_size(problem: Problem, steps: int) -> int:
