@@ -62,6 +62,6 @@ def _check_kind(job: Job) -> None:
         raise job.source.error(
             "lattice.shape" if job.space else "model.modes",
             f"too large to solve exactly: {modes:,} modes have 10^{modes * math.log10(2):.0f} states "
-            f"with at most one boson in each. The limit is {MOST_MODES} modes, and with losses about four "
+            f"with at most one boson in each. The limit is {MOST_MODES} modes, and with losses three or four "
             "are practical.",
         )

@@ -17,7 +17,7 @@ from gpmpi.exact.generator import Generator
 
 RELATIVE, ABSOLUTE = 1e-10, 1e-13  # the errors allowed in a step
 _LARGEST_DENSE, _LARGEST_FACTORED = 2500, 5000
-_OVERHEAD = 2_000  # of one product with G, and of each coefficient a tenth, in multiplications
+_OVERHEAD = 2_000  # of one product with G, in multiplications; each coefficient costs ten times that
 
 # Takes y and the two ends of a span in which the coefficients are smooth, and gives the new y.
 Advance = Callable[[np.ndarray, float, float], np.ndarray]
@@ -46,7 +46,7 @@ def cheapest(generator: Generator, stops: np.ndarray) -> Method:
     if size <= _LARGEST_FACTORED:
         fill = 20 * size * (generator.entries / size) ** 2  # G's factors are wider than G
         steps = 3000 + 100 * len(spans) + 100 * turns
-        methods.append(Method(steps * (fill + 100 * overhead), _by_backward_differences))
+        methods.append(Method(steps * (fill + 5 * overhead + 200 * _OVERHEAD), _by_backward_differences))
     return min(methods, key=lambda method: method.work)
 
 

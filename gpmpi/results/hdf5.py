@@ -9,7 +9,9 @@ import contextlib
 import errno
 import io
 import os
-from collections.abc import Iterator
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,26 @@ class _PatientFile(io.FileIO):
             return size or 0
 
 
+class _WaryFile(io.BufferedReader):
+    """Looks over each heap of strings that HDF5 reads, for HDF5 loops for ever on one with zeros in it."""
+
+    def readinto(self, buffer: Any) -> int:
+        start, size = self.tell(), super().readinto(buffer)
+        head = bytes(memoryview(buffer)[:16])
+        if size >= 16 and head.startswith(b"GCOL\x01"):
+            self._walk_heap(start + 16, start + int.from_bytes(head[8:], "little"))
+            self.seek(start + size)
+        return size
+
+    def _walk_heap(self, place: int, end: int) -> None:
+        while place + 16 <= end:
+            self.seek(place)
+            index, size = struct.unpack("<H6xQ", self.read(16).ljust(16, b"\0"))
+            place += 16 + -(-size // 8) * 8 if index else size  # index 0 is the free space
+            if not (index or size) or place > end:
+                raise OSError("a heap of strings is broken")
+
+
 @contextlib.contextmanager
 def creating(path: Path) -> Iterator[h5py.File]:
     with _PatientFile(path, "w+") as raw:
@@ -83,6 +105,14 @@ def put(group: h5py.Group, path: str, array: Any) -> h5py.Dataset:
     return group.create_dataset(path, array.shape, array.dtype, dcpl=properties)
 
 
+def checksum(arrays: Iterable[np.ndarray]) -> int:
+    """HDF5 checks a file's structure, but not its numbers."""
+    running = 0
+    for array in arrays:
+        running = zlib.crc32(np.ascontiguousarray(array).data, running)
+    return running
+
+
 def storable(text: str) -> str:
     """HDF5's strings hold neither a NUL nor the stray bytes of a file's name."""
     return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
@@ -104,7 +134,7 @@ def is_hdf5(path: str | Path) -> bool:
 def reading(path: str | Path) -> Iterator[h5py.File]:
     """A result file of a version that can be read. Damage met inside the block is an InputError."""
     try:
-        raw = open(path, "rb")  # noqa: SIM115
+        raw = _WaryFile(io.FileIO(path))
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
     except OSError as error:

@@ -16,8 +16,8 @@ from gpmpi.errors import InputError
 from gpmpi.formula import Formula
 from gpmpi.job.spec import Source
 from gpmpi.results.axes import AxisReader
-from gpmpi.results.hdf5 import reading
-from gpmpi.results.record import Provenance, Record, Span
+from gpmpi.results.hdf5 import checksum, reading
+from gpmpi.results.record import ESTIMATE_PARTS, Provenance, Record, Span
 from gpmpi.statistics.layout import Estimand, Layout, Moment
 from gpmpi.statistics.plan import Plan
 from gpmpi.statistics.summary import Estimate, Summary
@@ -125,8 +125,11 @@ def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
 
 def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:
     def estimate(group: h5py.Group) -> Estimate:
+        parts = {part: group[part][()] for part in ESTIMATE_PARTS}
+        if "crc32" in group.attrs and group.attrs["crc32"] != checksum(parts.values()):
+            raise ValueError(f"the numbers of {group.name} are not those that were written")
         return Estimate(
-            **{part: group[part][()] for part in ("mean", "error", "step_error", "reliable")},
+            **parts,
             reasons=tuple(group.attrs["reasons"]),
             axes=axes.read(group.attrs["axes"][row_axes:]),
         )

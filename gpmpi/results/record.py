@@ -28,6 +28,7 @@ UNFINISHED = "unfinished"  # it can be resumed
 GAUGE_P = "gauge-P"
 EXACT = "exact"
 
+ESTIMATE_PARTS = ("mean", "error", "step_error", "reliable")
 HISTOGRAM_EDGES = np.linspace(-20, 20, 161)  # of log10
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from gpmpi.results.atomic import replacing
 from gpmpi.results.axes import AxisWriter
-from gpmpi.results.hdf5 import creating, put, reserve, storable, strings
-from gpmpi.results.record import HISTOGRAM_EDGES, Provenance, Record
+from gpmpi.results.hdf5 import checksum, creating, put, reserve, storable, strings
+from gpmpi.results.record import ESTIMATE_PARTS, HISTOGRAM_EDGES, Provenance, Record
 from gpmpi.statistics.layout import Axis, Estimand
 from gpmpi.statistics.plan import Plan
 from gpmpi.statistics.summary import Summary
@@ -122,9 +122,11 @@ def _write_summary(file: h5py.File, summary: Summary, rows: list[str], axes: Axi
     observables = file.create_group("observables", track_order=True)
     for name, estimate in summary.estimates.items():
         group, own = observables.create_group(name), axes.store(estimate.axes)
+        parts = {part: getattr(estimate, part) for part in ESTIMATE_PARTS}
         group.attrs.update(axes=strings([*rows, *own]), reasons=strings(estimate.reasons))
-        for part in ("mean", "error", "step_error", "reliable"):
-            axes.attach(put(group, part, getattr(estimate, part)), [*rows, *own])
+        group.attrs["crc32"] = checksum(parts.values())
+        for part, values in parts.items():
+            axes.attach(put(group, part, values), [*rows, *own])
     diagnostics = file.create_group("diagnostics")
     diagnostics.attrs["names"] = strings(summary.diagnostics)
     for name, values in summary.diagnostics.items():

@@ -155,8 +155,21 @@ def test_other_files_are_refused_with_the_reason(path):
     refused("HDF5 file, but not a gpmpi result")
     write_record(path, make_record())
     with h5py.File(path, "r+") as file:
+        file["observables/n/mean"][2] = 0
+    refused("is damaged.*/observables/n are not those")
+    with h5py.File(path, "r+") as file:
         del file["observables/n/error"]
     refused("is damaged")
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
     refused("newer gpmpi.*version is 2")
+
+
+def test_zeros_among_the_strings_are_damage_and_no_endless_loop(path):
+    write_record(path, make_record())
+    content = bytearray(path.read_bytes())
+    heap = content.index(b"GCOL")
+    content[heap + 64 : heap + 4096] = bytes(4032)
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="is damaged"):
+        read_record(path)
