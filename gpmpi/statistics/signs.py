@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -12,12 +13,14 @@ from gpmpi.statistics.estimates import Sampled
 from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.step_bias import NEGLIGIBLE, largest_value
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.tails import harmless_index, outlier_height, tail_index
+from gpmpi.statistics.tails import capped, harmless_index, outlier_height, tail_index
 
 FEWEST_TRAJECTORIES = 30
 # A tail is heavy if its index exceeds the first number, and that of a Gaussian to the power of the second.
 SPIKES, WEIGHTS, MOMENTS = (0.35, 1.7), (0.7, 3.0), (0.8, 4.5)
 OUTLIERS = 0.65  # the limit of `outlier_height` at 1,000 trajectories
+STRAYS, MOST_STRAYS = 0.01, 10  # per root of the trajectories, and in all
+LONE_OUTLIERS = 3.5  # the limit of `outlier_height` for a moment
 FADED = 0.8  # of a sign's limit
 FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero; small runs get by with half
 SMALLEST_EFFECTIVE_SHARE, AMPLE_EFFECTIVE = 0.002, 2000
@@ -30,7 +33,7 @@ NO_VALUE = "Nothing is wrong with the run."
 def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Iterator[Doubt]:
     """Those that spoil every observable."""
     finding = f"trajectories diverge ({{:,}} of {sums.count:,} by then), and leaving them out biases the rest"
-    yield Doubt(sums.lost > 0, finding, (sums.lost,), remedies.for_escapes(layout), lasting=True)
+    yield Doubt(sums.lost > _strays(layout, sums), finding, (sums.lost,), remedies.for_escapes(layout), True)
     if sums.count < FEWEST_TRAJECTORIES:
         return
     if not layout.linear:
@@ -39,6 +42,14 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
         yield from _poor_weights(layout, sums, diagnostics)
     if layout.weighted and not layout.potential:
         yield _weight_drift(layout, diagnostics)
+
+
+def _strays(layout: Layout, sums: Sums) -> int:
+    """How many trajectories may spike or diverge without harm.
+
+    Any large run has some. m of them shift a mean as m/N, and its error is 1/√N. A stray's weight has no bound.
+    """
+    return 0 if layout.weighted else min(int(STRAYS * math.sqrt(sums.count)), MOST_STRAYS)
 
 
 def _heaviness(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
@@ -56,13 +67,14 @@ def _episodes(layout: Layout, strength: np.ndarray) -> np.ndarray:
 
 
 def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
-    index = diagnostics["spike_tail_index"]
+    peaks = capped(sums.tails["peak"], _strays(layout, sums))
+    index = tail_index(peaks, sums.count)
     # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
     at_start = (index[:: len(layout.times)] * (layout.times[0] == 0)).repeat(len(layout.times))
     heavy = _heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
     # The more trajectories there are, the less a handful of spikes can shift the mean against its error.
     limit = OUTLIERS * max(sums.count / 1000, 1) ** 0.25
-    spiking = _episodes(layout, np.maximum(heavy, outlier_height(sums.tails["peak"]) / limit))
+    spiking = _episodes(layout, np.maximum(heavy, outlier_height(peaks) / limit))
     finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
     return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
 
@@ -88,7 +100,8 @@ def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doub
 
 def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt:
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
-    heavy = _episodes(layout, _heaviness(index, sums, MOMENTS)) & (sums.count >= FEWEST_TRAJECTORIES)
+    lone = np.max([outlier_height(tail) for tail in tails], axis=0) > LONE_OUTLIERS
+    heavy = (_episodes(layout, _heaviness(index, sums, MOMENTS)) | lone) & (sums.count >= FEWEST_TRAJECTORIES)
     finding = "a few trajectories carry the mean (tail index {:.2f}), and the error bar misses rarer ones"
     return Doubt(heavy, finding, (index,), remedies.for_moments(layout))
 
@@ -105,7 +118,7 @@ def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Do
     )
     bent = defined & ~(sampled.bend <= MOST_BEND * sampled.error + rounding)
     yield Doubt(bent, finding, (sampled.bend, sampled.error), remedies.MORE_TRAJECTORIES)
-    intact = (sums.lost == 0)[:, None]
+    intact = (sums.lost <= _strays(layout, sums))[:, None]
     empty = np.isnan(sampled.mean) & sampled.exact & intact
     yield Doubt(empty, "the value is 0/0, as g² of the vacuum is", (), NO_VALUE)
     yield Doubt(~defined & ~empty & intact, "the value is not finite", (), "Look for a division by zero.")

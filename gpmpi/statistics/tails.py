@@ -39,6 +39,11 @@ def outlier_height(logarithms: np.ndarray) -> np.ndarray:
         return np.nan_to_num(logarithms[:, -3:].mean(axis=1) - middle - 1.2 * (middle - bottom))
 
 
+def capped(logarithms: np.ndarray, strays: int) -> np.ndarray:
+    """With the `strays` largest values lowered to the next."""
+    return np.minimum(logarithms, logarithms[:, -strays - 1, None])
+
+
 def moment_tails(sums: Sums, name: str, real: list[bool]) -> list[np.ndarray]:
     """One for each moment of an observable. A complex moment's two parts share a tail."""
     parts = (sums.tails[f"moment/{name}/{part}"] for part in range(2 * len(real)))
