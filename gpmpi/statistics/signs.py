@@ -47,7 +47,7 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
 def _strays(layout: Layout, sums: Sums) -> int:
     """How many trajectories may spike or diverge without harm.
 
-    Any large run has some. m of them shift a mean as m/N, and its error is 1/√N. A stray's weight has no bound.
+    Any large run has some: m of them shift a mean as m/N, and its error is 1/√N. A weight has no such bound.
     """
     return 0 if layout.weighted else min(int(STRAYS * math.sqrt(sums.count)), MOST_STRAYS)
 
