@@ -17,7 +17,7 @@ from gpmpi.kernel.population import Path
 from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.march import march
 from gpmpi.simulation.point import Point
-from gpmpi.simulation.pulses import Pulses
+from gpmpi.simulation.pulses import resolve_pulses
 from gpmpi.simulation.resources import block_size, trajectory_seconds
 from gpmpi.simulation.steps import refined
 from gpmpi.statistics import estimates
@@ -29,9 +29,12 @@ from gpmpi.statistics.verdict import BIAS_PER_SHIFT, NEGLIGIBLE
 
 SEED = 2**63  # no job can have it
 BIAS_ALLOWED = 0.3  # of the sampling error
-SMALLEST_CLASS, CLASS_SECONDS = 2**17, 5.0  # runs count as this large, or as taking this long if that is less
+SMALLEST_CLASS, CLASS_SECONDS = 2**17, 0.5  # runs count as this large, or as taking this long if that is less
 PILOT_SHARE, PILOT_SECONDS, FEWEST = 1 / 64, 1.0, 4
 MOST_ROUNDS = 8
+PULSE_TOLERANCE = 1e-4
+# A run gets so many times the march's steps at most, unless it still ends within so many seconds.
+MOST_REFINEMENT, CHEAP_SECONDS = 32, 60.0
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,7 @@ def automatic_steps(point: Point) -> np.ndarray:
     anchors = np.union1d([0.0], problem.times)
     if len(anchors) == 1:
         return anchors
-    if problem.program.tables.timed:
-        anchors = Pulses(point.bound, anchors[-1]).resolve(anchors)
+    anchors = resolve_pulses(point.bound, anchors, PULSE_TOLERANCE)
     shape = times = march(point, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = _size_class(problem.job.run.trajectories, seconds)
@@ -58,6 +60,7 @@ def automatic_steps(point: Point) -> np.ndarray:
     # A run too large for a pilot of its share is aimed at by extrapolation.
     resolved, factors = min(run, count / PILOT_SHARE), np.ones(len(anchors) - 1)
     next_sample = np.searchsorted(problem.times, anchors[1:])
+    most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
     for _ in range(MOST_ROUNDS):
         finding = _measure(point, times, count, resolved)
         if finding.certain.max() <= 1:
@@ -66,6 +69,9 @@ def automatic_steps(point: Point) -> np.ndarray:
         # A bias comes from the steps before it, so later ones are spared.
         excess = np.maximum.accumulate(finding.certain[::-1])[::-1][next_sample]
         factors *= np.where(excess > 1, np.clip(1.2 * np.sqrt(np.abs(excess)), 1.5, 4.0), 1.0)
+        if np.average(factors, weights=np.diff(np.searchsorted(shape, anchors))) > most:
+            factors = np.minimum(factors, most)
+            break
         times = refined(problem.job, shape, anchors, factors)
     return refined(problem.job, shape, anchors, factors * (run / resolved) ** (1 / 3))
 

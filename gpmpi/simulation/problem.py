@@ -12,10 +12,10 @@ from gpmpi.job.spec import Job, Lattice, Values
 from gpmpi.kernel.lowering import Parameters
 from gpmpi.kernel.program import step_program
 from gpmpi.kernel.sizes import MOST_NOISES
-from gpmpi.kernel.stepper import proportional_equations
 from gpmpi.kernel.tiling import choose_tiling
 from gpmpi.simulation.certainty import is_certain
 from gpmpi.simulation.hopping import Hops
+from gpmpi.simulation.method import choose_method
 from gpmpi.simulation.sampler import ModeSampler, Sampler
 from gpmpi.simulation.sites import SiteSampler
 from gpmpi.statistics.layout import Axis, Layout
@@ -47,7 +47,7 @@ class Problem:
         if max(len(self.system.noises), self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
         self.certain = [self.sites > 1 and is_certain(self.system, values) for values in self.points]
-        self.method = job.schedule.method if job.schedule.method != "auto" else self._best_method()
+        self.method = choose_method(job, self.system, parameters, self.derivation.choices["diffusion_gauge"])
         self.program = step_program(self.system, parameters, self.method, self.hops.couplings)
         self.sampler: Sampler = (
             SiteSampler(job, self.derivation)
@@ -67,13 +67,6 @@ class Problem:
         }
         by_site = {key for values in self.points for key, value in values.items() if np.ndim(value)}
         return Parameters({**kinds, **self.derivation.system.kinds}, by_site)
-
-    def _best_method(self) -> str:
-        moving = set(self.derivation.system.variables) - {LOG_WEIGHT}
-        rotates = "kerr" in self.derivation.choices.get("diffusion_gauge", "")
-        return (
-            "exponential" if rotates and moving <= set(proportional_equations(self.system)) else "splitting"
-        )
 
     def _layout(self) -> Layout:
         estimands = self.sampler.estimands

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpmpi.formula import TIME
+from gpmpi.job.spec import Values
 from gpmpi.kernel.graph import Real, Varies, ancestors
 from gpmpi.kernel.population import Bound
 from gpmpi.kernel.routine import evaluate_nodes
@@ -16,16 +17,21 @@ from gpmpi.system import END
 
 COMB = 2**14
 MOST_CROSSINGS = 2000
-TOLERANCE = 1e-4  # the area that one step may miss, as a share of the area of a coefficient's variation
 MOST_HALVINGS = 40
 
 
-class Pulses:
-    def __init__(self, bound: Bound, end: float) -> None:
-        self._values = bound.values
-        self._coefficients = [
-            node for node in dict.fromkeys(n for n, _ in bound.program.tables.timed) if _is_the_jobs(node)
-        ]
+def resolve_pulses(bound: Bound, times: np.ndarray, tolerance: float) -> np.ndarray:
+    """`times`, and more until no step misses over `tolerance` of the area of a coefficient's variation."""
+    timed = dict.fromkeys(node for node, _ in bound.program.tables.timed)
+    coefficients = [node for node in timed if _is_the_jobs(node)]
+    if not coefficients or len(times) < 2:
+        return times
+    return _Comb(coefficients, bound.values, times[-1]).resolve(times, tolerance)
+
+
+class _Comb:
+    def __init__(self, coefficients: list[Real], values: Values, end: float) -> None:
+        self._coefficients, self._values = coefficients, values
         comb = np.linspace(0, end, COMB + 1)
         crossings = self._crossings(comb)
         distances = end / COMB * 8 * 2.0 ** (-np.arange(100) / 4)
@@ -37,10 +43,9 @@ class Pulses:
         self._areas = (np.abs(self._curves - typical) + 1e-9 * np.abs(typical)) @ self._widths
         self._crossing_times = crossings
 
-    def resolve(self, bounds: np.ndarray) -> np.ndarray:
-        """`bounds`, and as many more times as it takes for no step between them to miss anything."""
+    def resolve(self, bounds: np.ndarray, tolerance: float) -> np.ndarray:
         for _ in range(MOST_HALVINGS):
-            coarse = np.flatnonzero(self.missed(bounds) > TOLERANCE)
+            coarse = np.flatnonzero(self.missed(bounds) > tolerance)
             if not len(coarse):
                 break
             starts, stops = bounds[coarse], bounds[coarse + 1]

@@ -15,6 +15,7 @@ from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.pilot import automatic_steps
 from gpmpi.simulation.point import Point
 from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.pulses import resolve_pulses
 from gpmpi.simulation.resources import block_size, refuse_what_cannot_fit
 from gpmpi.simulation.steps import describe_steps, given_steps
 from gpmpi.statistics.accumulate import sum_batches, sum_samples
@@ -22,6 +23,8 @@ from gpmpi.statistics.plan import Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
 from gpmpi.theory.field import point_volume
+
+LEAPT_OVER = 0.03  # of a pulse's area
 
 
 class Simulation:
@@ -92,12 +95,15 @@ def prepare(job: Job, plan: Plan | None = None) -> Simulation:
     # Everything is compiled here, so that the other ranks find it in the cache.
     for program in [DRAW_PROGRAM, problem.program, *problem.sampler.programs]:
         program.load()
-    if not plan:
-        steps = tuple(automatic_steps(point) if given is None else given for point in points)
-        choices = {
-            **problem.derivation.choices,
-            "method": problem.method,
-            "step": describe_steps(steps) + ", chosen by a pilot run" * (given is None),
-        }
-        plan = Plan(problem.layout, block_size(problem, max(map(len, steps))), steps, choices)
-    return Simulation(problem, points, plan)
+    return Simulation(problem, points, plan or _make_plan(problem, points, given))
+
+
+def _make_plan(problem: Problem, points: list[Point], given: np.ndarray | None) -> Plan:
+    if given is None:
+        steps, remark = tuple(map(automatic_steps, points)), ", chosen by a pilot run"
+    else:
+        # The step check cannot see a pulse that both a step and its halves leap over.
+        steps = tuple(resolve_pulses(point.bound, given, LEAPT_OVER) for point in points)
+        remark = ", shortened where a coefficient changes fast" * (max(map(len, steps)) > len(given))
+    choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
+    return Plan(problem.layout, block_size(problem, max(map(len, steps))), steps, choices)

@@ -20,10 +20,11 @@ def given_steps(job: Job) -> np.ndarray:
     return np.concatenate([[0.0], *pieces])
 
 
-def refined(times: np.ndarray, anchors: np.ndarray, factor: float) -> np.ndarray:
-    """`factor` times as many steps, in the same proportions. The anchors are among `times`, and stay."""
+def refined(job: Job, times: np.ndarray, anchors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Between each anchor and the next, which are among `times`, so many times as many steps."""
     places = np.searchsorted(times, anchors)
-    counts = np.concatenate([[0], np.cumsum(np.ceil(np.diff(places) * factor - 0.1))])
+    counts = np.concatenate([[0], np.cumsum(np.ceil(np.diff(places) * factors - 0.1))])
+    check_step_count(job, counts[-1])
     finer = np.interp(np.interp(np.arange(counts[-1] + 1), counts, places), np.arange(len(times)), times)
     finer[counts.astype(int)] = anchors
     return finer
