@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-cluster
+.PHONY: demo figures test test-cluster
 
 .venv/.demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -17,6 +17,10 @@ demo: .venv/.demo
 	$(BIN)/mpiexec -n 2 $(BIN)/gpmpi run jobs/absorber.toml -o out/positive-P.h5 --overwrite --set gauge.drift=none
 	$(BIN)/mpiexec -n 2 $(BIN)/gpmpi run jobs/absorber.toml -o out/gauge.h5 --overwrite
 	$(BIN)/gpmpi plot out/gauge.h5 out/positive-P.h5 -o out/absorber.png
+
+figures: .venv/.test
+	$(BIN)/jupyter-execute --timeout=-1 analysis/figures.ipynb
+	@ls out/figures/*
 
 test: .venv/.test
 	$(BIN)/ruff check .
