@@ -22,7 +22,7 @@ MOST_ENTRIES = 4e7  # in the generator, which then needs about 3 GB to build
 MOST_WORK = 5e12  # some hours
 _WORTH_A_WINDOW = 3e10  # some seconds
 _LOOKS = 16  # the populations are looked at this often at least
-_OVERFLOW = 0.01  # with this much at a cut-off, a solution is not worth finishing
+_OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing
 
 # Gives entries of ρ by their rows and columns.
 Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
