@@ -27,30 +27,40 @@ def midpoint(equations: Stepper, start: State) -> State:
     return middle + half
 
 
-def _runge_kutta(increment: Callable[[State, float], State], place: Callable[[State], State]) -> State:
-    """The classical rule. `place` turns a displacement from the start into a state."""
-    k1 = increment(place(State({})), 0.0)
-    k2 = increment(place(k1 * 0.5), 0.5)
-    k3 = increment(place(k2 * 0.5), 0.5)
-    k4 = increment(place(k3), 1.0)
-    return place((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6))
+def _runge_kutta(increment: Callable[[State, float], State], place: Callable[[State, float], State]) -> State:
+    """The classical rule. `place` turns a displacement from the start into the state at that time."""
+    k1 = increment(place(State({}), 0.0), 0.0)
+    k2 = increment(place(k1 * 0.5, 0.5), 0.5)
+    k3 = increment(place(k2 * 0.5, 0.5), 0.5)
+    k4 = increment(place(k3, 1.0), 1.0)
+    return place((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6), 1.0)
+
+
+def _from(start: State) -> Callable[[State, float], State]:
+    return lambda displacement, at: start + displacement
 
 
 def rk4(equations: Stepper, start: State) -> State:
     """Runge–Kutta on drift and noise together."""
-    return _runge_kutta(equations.increment, start.__add__)
+    return _runge_kutta(equations.increment, _from(start))
 
 
 def splitting(equations: Stepper, start: State) -> State:
-    """Strang's splitting: half the drift, the flow of the noise, half the drift; Runge–Kutta on each."""
-    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), start.__add__)
-    kicked = _runge_kutta(lambda x, at: equations.noise(x, 0.5), early.__add__)
-    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), kicked.__add__)
+    """Strang's splitting: half the drift, the flow of the noise, half the drift; Runge–Kutta on each.
+
+    A variable whose noise is a fixed multiple of it follows that flow exactly.
+    """
+    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), _from(start))
+    factors = equations.noise_factors(at=0.5, share=0.5)
+    halfway = early.scaled(factors)
+    exact = {0.0: early, 0.5: halfway, 1.0: halfway.scaled(factors)}
+    kicked = _runge_kutta(lambda x, at: equations.other_noise(x, 0.5), lambda moved, at: exact[at] + moved)
+    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), _from(kicked))
 
 
 def exponential(equations: Stepper, start: State) -> State:
     """Runge–Kutta in the logarithm of each variable whose equation is proportional to it."""
-    return _runge_kutta(equations.growth, lambda displacement: equations.grown(start, displacement))
+    return _runge_kutta(equations.growth, lambda growth, at: equations.grown(start, growth))
 
 
 INTEGRATORS = {

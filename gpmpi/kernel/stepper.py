@@ -8,7 +8,7 @@ from functools import cache
 
 from gpmpi.formula import Formula, name
 from gpmpi.kernel import complexes
-from gpmpi.kernel.complexes import ZERO, Complex
+from gpmpi.kernel.complexes import ONE, ZERO, Complex
 from gpmpi.kernel.factoring import factored_sum, quotient
 from gpmpi.kernel.graph import Graph, Value, Varies, apply
 from gpmpi.kernel.lowering import STEP, Lowering, Parameters, increment_name, square_roots
@@ -39,6 +39,9 @@ class State:
     def __mul__(self, factor: float) -> State:
         return State({key: value * factor for key, value in self.values.items()})
 
+    def scaled(self, factors: Mapping[str, Complex]) -> State:
+        return State({key: value * factors.get(key, ONE) for key, value in self.values.items()})
+
 
 def modes_of(system: System) -> list[str]:
     variables = set(system.variables)
@@ -51,15 +54,27 @@ def row_order(system: System) -> list[str]:
     return list(dict.fromkeys([*paired, *system.variables]))
 
 
+def _rates(variable: str, terms: list[Formula]) -> list[Formula] | None:
+    rates = [rate for term in terms if (rate := quotient(term, name(variable))) is not None]
+    return rates if len(rates) == len(terms) and variable != LOG_WEIGHT else None
+
+
 def proportional_equations(system: System) -> dict[str, list[Formula]]:
     """For each variable that is a factor of its whole equation: drift and noises, divided by it."""
-    found = {}
-    for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
-        terms = [drift, *noise.values()]
-        rates = [rate for term in terms if (rate := quotient(term, name(variable))) is not None]
-        if len(rates) == len(terms) and variable != LOG_WEIGHT:
-            found[variable] = rates
-    return found
+    rows = zip(system.variables, system.drift, system.noise, strict=True)
+    return {v: rates for v, drift, noise in rows if (rates := _rates(v, [drift, *noise.values()]))}
+
+
+def _linear_noises(system: System) -> dict[str, list[Formula]]:
+    """For each variable whose noises are fixed multiples of it: those multiples."""
+    found = {
+        v: _rates(v, list(noise.values())) for v, noise in zip(system.variables, system.noise, strict=True)
+    }
+    return {
+        v: rates
+        for v, rates in found.items()
+        if rates and all(found.keys().isdisjoint(r.names()) for r in rates)
+    }
 
 
 def squared_size(system: System, state: State) -> Value:
@@ -85,7 +100,7 @@ class Stepper:
         self._real_inputs = {STEP, *map(increment_name, system.noises)}
         self._lower = Lowering(parameters, self._real_inputs, followed=roots)
         self._roots: dict[Hashable, Value] = {}
-        self._proportional = proportional_equations(system)
+        self._proportional, self._linear = proportional_equations(system), _linear_noises(system)
         self._routine = cache(self._make_routine)
 
     def row(self, index: int) -> Value:
@@ -98,7 +113,13 @@ class Stepper:
     def drift(self, state: State, at: float, share: float) -> State:
         return self._call("drift", state, at, share)
 
-    def noise(self, state: State, at: float) -> State:
+    def noise_factors(self, at: float, share: float) -> dict[str, Complex]:
+        """What the noise multiplies a variable by, where it is a fixed multiple of that variable."""
+        exponents = self._call("noise_exponent", self.start, at, share)
+        return {variable: complexes.exp(exponents[variable]) for variable in self._linear}
+
+    def other_noise(self, state: State, at: float) -> State:
+        """The noise's increment for all other variables."""
         return self._call("noise", state, at, 1.0)
 
     def growth(self, state: State, at: float) -> State:
@@ -118,18 +139,27 @@ class Stepper:
         changing = {*system.variables, *(its for coupling in self.couplings for its in coupling.names)}
         is_costly = cache(lambda factor: not changing.isdisjoint(factor.names()))
         for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
-            terms = [drift, *noise.values()]
-            terms = self._proportional.get(variable, terms) if kind == "growth" else terms
-            pairs = list(zip(terms, map(name, [STEP, *map(increment_name, noise)]), strict=True))
-            value = self._lower(
-                factored_sum({"drift": pairs[:1], "noise": pairs[1:]}.get(kind, pairs), is_costly)
-            )
+            value = self._lower(factored_sum(self._terms(kind, variable, drift, noise), is_costly))
             outputs |= {(variable, "re"): value.re, (variable, "im"): value.im}
         needed = {node.label for node in Routine(kind, outputs).arguments}
         for root, value in self._lower.roots.items():
             if (root, "re") in needed:
                 outputs |= {(root, "re"): value.re, (root, "im"): value.im}
         return Routine(kind, outputs)
+
+    def _terms(
+        self, kind: str, variable: str, drift: Formula, noise: Mapping[str, Formula]
+    ) -> list[tuple[Formula, Formula]]:
+        """What a routine adds up for a variable: formulas, each with its dt or dW."""
+        terms, increments = [drift, *noise.values()], [name(STEP), *(name(increment_name(w)) for w in noise)]
+        chosen, first = {
+            "increment": (terms, 0),
+            "growth": (self._proportional.get(variable, terms), 0),
+            "drift": (terms[:1], 0),
+            "noise": ([] if variable in self._linear else terms[1:], 1),
+            "noise_exponent": (self._linear.get(variable, []), 1),
+        }[kind]
+        return list(zip(chosen, increments[first:], strict=False))
 
     def _call(self, kind: str, state: State, at: float, share: float) -> State:
         routine = self._routine(kind)

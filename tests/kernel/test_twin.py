@@ -68,7 +68,11 @@ def twin_step(problem, x, dW):
     if problem.method == "rk4":
         return runge_kutta(lambda x, at: drift(x, at) + noise(x, at), x)
     x = runge_kutta(lambda x, at: drift(x, at / 2) / 2, x)
-    x = runge_kutta(lambda x, at: noise(x, 0.5), x)
+    # α and β turn by their own noises, and θ follows by Simpson's rule.
+    turns = np.array([noise(x, 0.5)[0] / x[0], noise(x, 0.5)[1] / x[1], 0 * x[2]])
+    slopes = [noise(x * np.exp(at * turns), 0.5)[2] for at in (0, 0.5, 1)]
+    x = x * np.exp(turns)
+    x[2] += (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
     return runge_kutta(lambda x, at: drift(x, (1 + at) / 2) / 2, x)
 
 
