@@ -111,6 +111,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         scan=axes.read(described["scan"]),
         estimands={name: _estimand(one, axes) for name, one in described["estimands"].items()},
         parameters={name: file[f"plan/parameters/{name}"][()] for name in described["parameters"]},
+        safe_sizes=tuple(described["safe_sizes"]),
         **{name: described[name] for name in ("weighted", "potential", "thermal", "linear", "untried_gauge")},
     )
     steps = np.split(file["plan/steps"][()], np.cumsum(file["plan/step_counts"][()]))[:-1]

@@ -99,6 +99,7 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "weighted": layout.weighted,
         "potential": layout.potential,
         "thermal": layout.thermal,
+        "safe_sizes": layout.safe_sizes,
         "linear": layout.linear,
         "untried_gauge": layout.untried_gauge,
     }

@@ -22,7 +22,7 @@ from gpmpi.statistics.layout import Axis, Layout
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
 from gpmpi.theory import derive
 from gpmpi.theory.field import on_points
-from gpmpi.theory.linearity import is_linear
+from gpmpi.theory.linearity import is_linear, safe_sizes
 from gpmpi.theory.thermal import start_occupation
 
 # Each site carries its own share of ln Ω. Where a gauge reads the weight, this holds the other sites' shares.
@@ -83,6 +83,7 @@ class Problem:
             potential=self.system.potential,
             thermal=self.job.thermal is not None,
             linear=is_linear(self.derivation.system),
+            safe_sizes=safe_sizes(self.job),
             untried_gauge=self.derivation.untried_gauge,
         )
 

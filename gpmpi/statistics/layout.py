@@ -57,6 +57,7 @@ class Layout:
     thermal: bool  # whether time is inverse temperature, and ln Z is among the results
     # For the verdict:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
+    safe_sizes: tuple[float, ...] = ()  # by scan point, the |n| below which damping rules; empty if unknown
     untried_gauge: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
 
     @property

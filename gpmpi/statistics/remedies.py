@@ -8,7 +8,7 @@ MORE_TRAJECTORIES = "Run more trajectories."
 
 
 def for_escapes(layout: Layout) -> str:
-    if layout.untried_gauge:
+    if layout.untried_gauge and not layout.linear:
         return f"Try {layout.untried_gauge}, or {_stop_sooner(layout)}."
     return f"Try a shorter {_step(layout)}; if that changes nothing, {_stop_sooner(layout)}."
 
@@ -16,7 +16,9 @@ def for_escapes(layout: Layout) -> str:
 def for_weights(layout: Layout) -> str:
     if layout.thermal:
         return "Run more trajectories, or bring thermal.start_occupation nearer to the final occupation."
-    return "Run more trajectories, end the run sooner, or try a weaker drift gauge."
+    if layout.untried_gauge:
+        return "Run more trajectories, or end the run sooner."
+    return "Run more trajectories, end the run sooner, or try a weaker drift gauge or none."
 
 
 def for_mean_weight(layout: Layout) -> str:

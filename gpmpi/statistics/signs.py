@@ -33,7 +33,8 @@ NO_VALUE = "Nothing is wrong with the run."
 def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Iterator[Doubt]:
     """Those that spoil every observable."""
     finding = f"trajectories diverge ({{:,}} of {sums.count:,} by then), and leaving them out biases the rest"
-    yield Doubt(sums.lost > _strays(layout, sums), finding, (sums.lost,), remedies.for_escapes(layout), True)
+    remedy = remedies.for_step(layout) if _saved_by_halving(layout, sums) else remedies.for_escapes(layout)
+    yield Doubt(sums.lost > _strays(layout, sums), finding, (sums.lost,), remedy, lasting=True)
     if sums.count < FEWEST_TRAJECTORIES:
         return
     if not layout.linear:
@@ -42,6 +43,14 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
         yield from _poor_weights(layout, sums, diagnostics)
     if layout.weighted and not layout.potential:
         yield _weight_drift(layout, diagnostics)
+
+
+def _saved_by_halving(layout: Layout, sums: Sums) -> bool:
+    """Whether the step check loses no trajectory at half the step, and many at the whole."""
+    if layout.weighted or not sums.checks:
+        return False
+    coarse, fine = (sums.checks[key].weight.sum(axis=-1) for key in ("coarse", "fine"))
+    return bool(fine.min() == fine.max() > coarse.min() + 10)
 
 
 def _strays(layout: Layout, sums: Sums) -> int:
@@ -74,7 +83,10 @@ def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -
     heavy = _heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
     # The more trajectories there are, the less a handful of spikes can shift the mean against its error.
     limit = OUTLIERS * max(sums.count / 1000, 1) ** 0.25
-    spiking = _episodes(layout, np.maximum(heavy, outlier_height(peaks) / limit))
+    lone = outlier_height(peaks) / limit
+    # A tail is harmless while damping rules it, however heavy: that of a decaying field, say.
+    safe = np.log(np.repeat(layout.safe_sizes, len(layout.times))) if layout.safe_sizes else -np.inf
+    spiking = _episodes(layout, np.maximum(heavy * (peaks[:, -8] > safe), lone * (peaks[:, -1] > safe)))
     finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
     return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
 

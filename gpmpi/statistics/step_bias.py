@@ -22,7 +22,8 @@ FEWEST_BATCHES = 16  # with fewer, the entries of a profile pool their noise
 INDEPENDENT_ENTRIES = 8  # neighbours are correlated, so pooling gains no more than this
 
 
-def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int) -> Doubt:
+def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, spoilt: np.ndarray) -> Doubt:
+    """Entries that are `spoilt` for other reasons are no evidence against the step elsewhere."""
     size = largest_value(layout, sampled)
     noiseless = sampled.error <= 1e-12 * size
     allowed = sampled.error + np.where(noiseless, NOISELESS_ACCURACY, NEGLIGIBLE) * size + 1e-14
@@ -33,7 +34,7 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int) ->
     certain = bias - _student(chance, freedom) * blur > 1
     certain |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
     # A step that is too long at one time gets no benefit of the doubt at the others.
-    convicted = _at_any_time(layout, certain)
+    convicted = certain | _at_any_time(layout, certain & ~spoilt)
     finding = "halving the step shows a bias of about {:.2g}, against a sampling error of {:.2g}"
     figures = BIAS_PER_SHIFT * np.abs(step.shift), sampled.error
     return Doubt(convicted & (bias + blur > 1), finding, figures, remedies.for_step(layout))

@@ -67,7 +67,8 @@ def _judge(
 ) -> Estimate:
     doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
     if shift:
-        doubts.append(step_doubt(layout, sampled, shift, sums.count))
+        spoilt, _ = _weigh(layout, doubts, sampled.mean.shape[1])
+        doubts.append(step_doubt(layout, sampled, shift, sums.count, spoilt.reshape(sampled.mean.shape)))
     spoilt, reasons = _weigh(layout, doubts, sampled.mean.shape[1])
     shape = (*layout.shape, *(len(axis.values) for axis in axes))
     step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(shape, np.nan)
@@ -83,7 +84,7 @@ def _weigh(layout: Layout, doubts: list[Doubt], entries: int) -> tuple[np.ndarra
     reasons = []
     for doubt in raised:
         reach = doubt.reach(layout)
-        if np.any(reach & ~spoilt) or doubt is doubts[0]:
+        if np.any(reach & ~spoilt) or doubt is doubts[0]:  # lost trajectories are always told
             reasons.append(doubt.sentence(layout))
         spoilt |= reach
     return spoilt, tuple(reasons)

@@ -1,13 +1,36 @@
-"""Whether stochastic equations are linear. The solutions of such equations cannot escape to infinity."""
+"""Where stochastic equations are linear, or nearly so. There, no trajectory can escape to infinity."""
 
 from __future__ import annotations
 
 from functools import cache
 
+import numpy as np
+
 from gpmpi.formula import Formula
+from gpmpi.job.spec import Job, Model
 from gpmpi.system import LOG_WEIGHT, System, hop_name
+from gpmpi.theory.strengths import strengths_of
+from gpmpi.theory.survey import survey_of
 
 _NOT_LINEAR = 2
+
+
+def safe_sizes(job: Job) -> tuple[float, ...]:
+    """By scan point, the |n| below which damping outweighs Kerr terms and two-boson loss in every mode.
+
+    Empty for models with other nonlinear terms.
+    """
+    if job.thermal or not isinstance(job.dynamics, Model):
+        return ()
+    survey = survey_of(job, job.dynamics)
+    nonlinear = (term for term in survey.hamiltonian if sum(p + q for _, p, q in term) > 2)
+    exchanges = any(p != q for term in nonlinear for _, p, q in term)
+    if exchanges or any(j != k for j, k in survey.loss) or not (survey.loss or survey.kerr):
+        return ()
+    terms = strengths_of(job, survey)
+    rates = terms.kerr + 2 * terms.loss
+    sizes = np.divide(np.maximum(terms.damping, 0), rates, out=np.full(rates.shape, 1e300), where=rates > 0)
+    return tuple(sizes.min(axis=1).tolist())
 
 
 def is_linear(system: System) -> bool:

@@ -1,0 +1,46 @@
+"""How often two errors around the mean hold the truth. For a Gaussian it is 95.4 % of the time.
+
+python -m benchmarks.coverage
+"""
+
+import numpy as np
+
+import gpmpi
+from benchmarks.calibration import models as m
+from benchmarks.calibration.problems import CIRCULAR, DAMPED, FIGURE_1, NONE
+from benchmarks.calibration.runs import run_sums, simulation_of
+from gpmpi.statistics.verdict import summarise
+
+SEEDS, TRAJECTORIES = 200, 4000
+JOBS = {
+    "absorber, circular gauge": m.job(FIGURE_1, 2, samples=10, **CIRCULAR),
+    "driven Kerr, no gauge": m.job(m.driven(**DAMPED), 5, samples=10, **NONE),
+    "thermal, circular gauge": m.thermal(1.0, 0.5, 1.0),
+}
+
+
+def coverage(tables, seeds=SEEDS, trajectories=TRAJECTORIES):
+    """By observable, the share of the seeds at each sample after the start."""
+    simulation, exact = (
+        simulation_of(tables, trajectories),
+        gpmpi.solve_exact(tables | {"run": {"trajectories": 2}}),
+    )
+    runs = [
+        summarise(simulation.plan.layout, run_sums(simulation, seed, trajectories)) for seed in range(seeds)
+    ]
+
+    def covers(estimate, truth):
+        return (np.abs(estimate.mean - truth) <= 2 * estimate.error)[1:]
+
+    return {
+        name: np.mean([covers(run.estimates[name], exact[name].mean) for run in runs], axis=0)
+        for name in tables["observables"]
+    }
+
+
+if __name__ == "__main__":
+    print("| job | observable | all samples | last sample | least | most |\n" + "| --- " * 6 + "|")
+    for label, tables in JOBS.items():
+        for name, shares in coverage(tables).items():
+            figures = shares.mean(), shares[-1], shares.min(), shares.max()
+            print(f"| {label} | {name} | " + " | ".join(f"{100 * share:.1f} %" for share in figures) + " |")
