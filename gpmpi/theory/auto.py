@@ -16,10 +16,15 @@ from gpmpi.theory.survey import Survey
 
 BY_HAND = "by hand"
 
+# benchmarks/gauges.py measures where these lie.
 # One-boson damping γ keeps plain positive-P safe from two-boson loss κ once γ ≥ DAMPED_LOSS κ,
 DAMPED_LOSS = 4.0
 # and from a Kerr term U once γ ≥ DAMPED_KERR |U| n^(2/3), where the sampling error stops growing in time.
-DAMPED_KERR = 0.5
+DAMPED_KERR = 2.5
+# The limit is lower beside two-boson loss, which the circular gauge serves, and in many modes.
+LOWER_DAMPED_KERR = 0.5
+# A drive that can change the amplitude by more than this share soon wears out the Kerr gauge's weights.
+SLIGHT_DRIVE = 0.2
 # A drive or gain that holds so many bosons makes two-boson loss act as damping, and wears out any weights.
 HELD_BOSONS = 2.5
 # The Kerr gauges serve a transient. A driven run of more damping times than this outlasts their weights.
@@ -49,7 +54,7 @@ def _untried(choice: Choice, job: Job, survey: Survey | None) -> str:
         return 'gauge.drift = "circular"'
     if survey and survey.kerr and not job.thermal:
         modes = len(survey.modes) * site_count(job)
-        if modes <= MOST_WEIGHTED_MODES:
+        if modes <= MOST_WEIGHTED_MODES and not strengths_of(job, survey).drive.any():
             return 'gauge.drift = "kerr"'
         return 'gauge.diffusion = "kerr"' if choice.diffusion == "none" else ""
     return "a drift gauge that turns large values back"
@@ -105,6 +110,11 @@ def _advice(job: Job, survey: Survey | None) -> Choice:
 
 def _weighed(terms: Strengths, duration: float) -> Choice:
     lossy, weakly_damped = _undamped_loss(terms), _weakly_damped_kerr(terms, duration)
+    driven = np.any((terms.drive * duration) ** 2 > SLIGHT_DRIVE**2 * terms.occupation)
+    if weakly_damped and driven and not lossy:
+        return Choice(
+            "none", "kerr", "The Kerr term is weakly damped, but weights would not last under the drive."
+        )
     if weakly_damped and terms.kerr_modes <= MOST_WEIGHTED_MODES:
         return Choice(
             "kerr", "kerr", "A weakly damped Kerr term would soon swamp plain positive-P with noise."
@@ -132,7 +142,10 @@ def _undamped_loss(terms: Strengths) -> bool:
 def _weakly_damped_kerr(terms: Strengths, duration: float) -> bool:
     bosons = np.maximum(terms.occupation, 1)
     damping = np.maximum(terms.damping, 0) + 2 * terms.loss * bosons
-    weak = damping < DAMPED_KERR * terms.kerr * bosons ** (2 / 3)
+    limit = np.where(
+        (terms.loss > 0) | (terms.kerr_modes > MOST_WEIGHTED_MODES), LOWER_DAMPED_KERR, DAMPED_KERR
+    )
+    weak = damping < limit * terms.kerr * bosons ** (2 / 3)
     transient = (terms.drive == 0) | (damping * duration < LONGEST_DRIVEN_RUN)
     # Coupling to other modes turns the stretched phase noise of one mode into number noise of the next.
     local = terms.coupling <= terms.kerr * bosons
