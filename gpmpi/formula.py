@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -159,15 +160,16 @@ def evaluate(formula: Formula, values: Mapping[str, Any]) -> Any:
 
 def evaluate_all(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
     known: dict[Formula, Any] = {}
-
-    def visit(node: Formula) -> Any:
-        if node.op == "number":
-            return node.value
-        if node.op == "name":
-            return values[node.value] if node.value in values else CONSTANTS[node.value]
-        if node not in known:
-            known[node] = _OPERATIONS[node.op](*map(visit, node.args))
-        return known[node]
-
     with np.errstate(all="ignore"):
-        return [visit(formula) for formula in formulas]
+        return [_value(formula, values, known) for formula in formulas]
+
+
+def _value(node: Formula, values: Mapping[str, Any], known: dict[Formula, Any]) -> Any:
+    # Not a closure: one that calls itself is a cycle, and would keep large arrays until the collector runs.
+    if node.op == "number":
+        return node.value
+    if node.op == "name":
+        return values[node.value] if node.value in values else CONSTANTS[node.value]
+    if node not in known:
+        known[node] = _OPERATIONS[node.op](*map(_value, node.args, repeat(values), repeat(known)))
+    return known[node]
