@@ -10,10 +10,10 @@ import math
 
 from gpmpi.kernel import sizes as at
 from gpmpi.kernel.elementary import ONE, cos_sin_of_small, log_of_positive
-from gpmpi.kernel.target import MOST_IN_FLIGHT, host
+from gpmpi.kernel.target import host
 from gpmpi.kernel.vectors import Floats, Pointer, Words, bits_of, from_bits, inlined, makers, sqrt, store
 
-LANES = host().width * MOST_IN_FLIGHT
+LANES = 4 * host().width  # four hardware vectors in flight, for each round waits for the last
 load, floats, words, lane_numbers = makers(LANES)
 LOW = 0xFFFFFFFF
 HALVES, BRIDGED = int(at.Stream.HALVES), int(at.Halving.BRIDGED)

@@ -1,11 +1,13 @@
 """The graph of a step, as loops over the cells of a tile.
 
 A sum over bonds needs its neighbours' values, so it begins a new sweep; what one sweep leaves to a later
-one waits in a spare row. Without bonds the whole step is one sweep, and stays in registers.
+one waits in a spare row. With `short` sweeps, so does each evaluation of the equations: the processor
+overlaps the turns of a short loop, which hides the long waits for square roots.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 
 from gpmpi.kernel.graph import Real, Value, Varies, ancestors
@@ -15,7 +17,7 @@ from gpmpi.kernel.printing import as_vector, indented, statements
 class Sweeps:
     """`stores` gives the new value of each row. Rows from `first_spare` on are free."""
 
-    def __init__(self, stores: Mapping[int, Value], first_spare: int) -> None:
+    def __init__(self, stores: Mapping[int, Value], first_spare: int, short: bool) -> None:
         self.nodes = ancestors(stores.values())
         # What depends on the step's length alone is worked out before the loops.
         uniform = [node for node in self.nodes if node.varies == Varies.IN_TIME]
@@ -23,8 +25,10 @@ class Sweeps:
         self.lines = statements(uniform, uniform, self._names)
         self._stores = stores
         self._sweep: dict[Real, int] = {}
+        calls = itertools.count()
         for node in self.nodes:
             latest = max((self._sweep[arg] for arg in node.args if isinstance(arg, Real)), default=0)
+            latest = max(latest, next(calls)) if short and node.op == "call" else latest
             self._sweep[node] = latest + (node.op == "share" and not _is_whole_start(node))
         self._last = max(self._sweep.values(), default=0)
         self._last_use = {value: self._last for value in stores.values()}

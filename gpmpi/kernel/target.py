@@ -10,9 +10,6 @@ import llvmlite.binding as llvm
 
 from gpmpi.errors import InputError
 
-# A small kernel works on several hardware vectors at once: one's square root hides behind another's.
-MOST_IN_FLIGHT = 4
-
 
 @dataclass(frozen=True)
 class Target:

@@ -7,6 +7,8 @@ import math
 import os
 from pathlib import Path
 
+import numpy as np
+
 from gpmpi.job.spec import Grid
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.sampler import quantity_count
@@ -15,7 +17,8 @@ from gpmpi.statistics.sums import BATCHES, TAIL
 
 SECONDS_PER_INSTRUCTION, SECONDS_PER_QUANTITY = 1.5e-11, 3e-9
 SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around it
-BLOCK_SECONDS, MOST_IN_A_BLOCK, CELLS_IN_A_BLOCK = 0.2, 4096, 2**17
+SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
+USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
 SUMS_AT_ONCE = 8  # partial sums that a rank holds while it joins and stores them
 
@@ -35,8 +38,9 @@ def trajectory_seconds(problem: Problem, steps: int) -> float:
 
 def block_size(problem: Problem, steps: int) -> int:
     """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
-    by_time = BLOCK_SECONDS / (trajectory_seconds(problem, steps) * len(problem.points))
-    fitting = max(min(by_time, MOST_IN_A_BLOCK, CELLS_IN_A_BLOCK / problem.sites), 1)
+    seconds = trajectory_seconds(problem, steps) * len(problem.points)
+    by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), SHORTEST_BLOCK_SECONDS / seconds)
+    fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites), 1)
     return max(2 ** int(math.log2(fitting)), problem.tiling.trajectories)
 
 
@@ -81,3 +85,11 @@ def refuse_what_cannot_fit(problem: Problem) -> None:
             f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "
             "Use fewer sites, samples, scan points or kept trajectories, or mean(...) in place of a profile",
         )
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has seen a large array freed, it stops handing smaller ones back to the system.
+
+    Otherwise every block's arrays come as fresh pages, which takes a fifth of a cheap run's time.
+    """
+    np.empty(30 * 2**20, np.uint8)

@@ -16,7 +16,7 @@ from gpmpi.simulation.pilot import automatic_steps
 from gpmpi.simulation.point import Point
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.pulses import resolve_pulses
-from gpmpi.simulation.resources import block_size, refuse_what_cannot_fit
+from gpmpi.simulation.resources import block_size, keep_freed_memory, refuse_what_cannot_fit
 from gpmpi.simulation.steps import describe_steps, given_steps
 from gpmpi.statistics.accumulate import sum_batches, sum_samples
 from gpmpi.statistics.plan import Plan
@@ -89,6 +89,7 @@ class Simulation:
 def prepare(job: Job, plan: Plan | None = None) -> Simulation:
     """Derive and compile, or load from the cache. Without a plan, make one."""
     problem = Problem(job)
+    keep_freed_memory()
     refuse_what_cannot_fit(problem)
     given = given_steps(job) if job.schedule.steps and not plan else None
     points = [Point(problem, index) for index in range(len(job.points))]
