@@ -69,9 +69,9 @@ def draw(y: Pointer, sizes: Pointer) -> None:
     until it is due.
     """
     stride, pairs, step, halving = sizes[at.STRIDE], sizes[at.PAIRS], sizes[at.STEP], sizes[at.HALVING]
-    start = sizes[at.TILE] * sizes[at.TILE_SIZE] + sizes[at.NOISE_ROW] * stride + at.PADDING
-    spare = 2 * pairs * stride
-    for half in range(1 if not halving else 0 if step & 1 else 2):
+    start, spare = sizes[at.NOISE_START], 2 * pairs * stride
+    waiting = halving != 0 and step & 1 == 1 and step > sizes[at.START]
+    for half in range(0 if waiting else 2 if halving else 1):
         stream = HALVES if half else sizes[at.STREAM]
         variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
         for pair in range(pairs):
@@ -80,5 +80,5 @@ def draw(y: Pointer, sizes: Pointer) -> None:
     for row in range(2 * pairs if halving else 0):
         for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
             mean, swing = load(y, place), load(y, place + spare)
-            store(y, place, swing if step & 1 else mean + swing)
+            store(y, place, swing if waiting else mean - swing if step & 1 else mean + swing)
             store(y, place + spare, mean - swing)

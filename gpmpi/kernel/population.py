@@ -61,14 +61,16 @@ class Population:
         self.variables, self.tiling, self.count = list(variables), tiling, count
         tiles = -(-count // tiling.trajectories)
         self.capacity = tiles * tiling.trajectories
-        self._memory = aligned_zeros(tiles * rows * tiling.stride)
-        cells = self._memory.reshape(tiles, rows, -1)[:, :, PADDING : PADDING + tiling.cells]
-        # Axes: row, site, tile, trajectory in the tile.
-        self.all_rows = cells.reshape(tiles, rows, tiling.sites, -1).transpose(1, 2, 0, 3)
-        # What lasts from step to step: the variables' parts, then the peak.
-        self.rows = self.all_rows[: 2 * len(variables) + 1]
+        own = 2 * len(variables) + 1
+        self._memory = aligned_zeros((tiles * own + rows - own) * tiling.stride).reshape(-1, tiling.stride)
+        cells = self._memory[:, PADDING : PADDING + tiling.cells].reshape(
+            -1, tiling.sites, tiling.trajectories
+        )
+        # The variables' parts, then the peak. Axes: row, site, tile, trajectory in the tile.
+        self.rows = cells[: tiles * own].reshape(tiles, own, tiling.sites, -1).transpose(1, 2, 0, 3)
+        self.spare_rows = cells[tiles * own :]
         self.sizes = np.zeros(sizes.COUNT, np.int64)
-        self.sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, rows * tiling.stride, tiling.stride
+        self.sizes[[sizes.TILES, sizes.TILE_SIZE, sizes.STRIDE]] = tiles, own * tiling.stride, tiling.stride
         self.sizes[[sizes.CELLS, sizes.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
         self.sizes[[sizes.FIRST, sizes.SEED]] = first, seed - (seed >> 63 << 64)
         self.sizes[sizes.DRAW] = address_of(DRAW_PROGRAM.load())
@@ -88,19 +90,24 @@ class Population:
     def draws(self, count: int) -> list[np.ndarray]:
         """The initial normal numbers. They pass through the first variable, so set it afterwards."""
         found = []
-        self.sizes[[sizes.NOISE_ROW, sizes.PAIRS, sizes.STREAM]] = 0, 1, sizes.Stream.INITIAL
+        self.sizes[[sizes.PAIRS, sizes.STREAM]] = 1, sizes.Stream.INITIAL
         for pair in range((count + 1) // 2):
-            self.sizes[sizes.STEP] = pair
-            for tile in range(self.sizes[sizes.TILES]):
-                self.sizes[sizes.TILE] = tile
-                DRAW_PROGRAM.load()(*self.addresses, *[0] * 6)
+            self.draw_into_first_rows(pair)
             both = self[self.variables[0]]
             found += [both.real, both.imag]
         self.sizes[sizes.STREAM] = sizes.Stream.STEPS
-        # Whole vectors were filled, but the padding must hold zeros.
-        rows = self._memory.reshape(self.sizes[sizes.TILES], -1, self.tiling.stride)
-        rows[:, :2, PADDING + self.tiling.cells :] = 0
         return found[:count]
+
+    def draw_into_first_rows(self, step: int) -> None:
+        self.sizes[sizes.STEP], draw = step, DRAW_PROGRAM.load()
+        for tile in range(self.sizes[sizes.TILES]):
+            self.sizes[sizes.TILE], self.sizes[sizes.NOISE_START] = (
+                tile,
+                tile * self.sizes[sizes.TILE_SIZE] + PADDING,
+            )
+            draw(*self.addresses, *[0] * 6)
+        # Whole vectors were filled, but the padding must hold zeros.
+        self._memory[:, PADDING + self.tiling.cells :] = 0
 
     def advance(self, steps: Bound, path: Path, start: int, stop: int) -> None:
         """Go from path.times[start] to path.times[stop]."""

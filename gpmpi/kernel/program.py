@@ -81,7 +81,9 @@ def step_program(
     ]
     calls = [node.label for node in sweeps.nodes if node.op == "call"]
     loop = [
-        f"sizes[at.TILE], sizes[at.NOISE_ROW], sizes[at.PAIRS] = tile, {stepper.noise_row}, {pairs}",
+        "spare_start = (sizes[at.TILES] - 1) * sizes[at.TILE_SIZE] + at.PADDING",
+        f"sizes[at.NOISE_START] = spare_start + {stepper.noise_row} * stride",
+        f"sizes[at.TILE], sizes[at.PAIRS] = tile, {pairs}",
         "for step in range(sizes[at.START], sizes[at.STOP]):",
         *indented(step),
     ]

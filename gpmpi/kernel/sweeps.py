@@ -15,7 +15,7 @@ from gpmpi.kernel.printing import as_vector, indented, statements
 
 
 class Sweeps:
-    """`stores` gives the new value of each row. Rows from `first_spare` on are free."""
+    """`stores` gives the new value of each of a tile's own rows. Rows from `first_spare` on are free."""
 
     def __init__(self, stores: Mapping[int, Value], first_spare: int, short: bool) -> None:
         self.nodes = ancestors(stores.values())
@@ -48,6 +48,9 @@ class Sweeps:
         self._free: list[int] = []
         self.lines += [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
 
+    def _place(self, row: int) -> str:
+        return f"{'tile_start' if row in self._stores else 'spare_start'} + {row} * stride"
+
     def _spare_row(self) -> int:
         if not self._free:
             self._free.append(self.rows)
@@ -75,13 +78,13 @@ class Sweeps:
                 stores[self._waiting[node]] = node
         body = self._body(own, readable, stores)
         # The last vector may reach past the last cell, where neighbours must find zeros.
-        zeros = [f"store(y, tile_start + {row} * stride + cells, floats(0.0))" for row in padded]
+        zeros = [f"store(y, {self._place(row)} + cells, floats(0.0))" for row in padded]
         return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
 
     def _body(self, own: list[Real], readable: Mapping[Real, int], stores: Mapping[int, Value]) -> list[str]:
-        names = {share: f"tile_start + {first} * stride" for share, first in self._shared.items()}
+        names = {share: self._place(first) for share, first in self._shared.items()}
         names |= self._names
-        lines, computed = ["here = tile_start + cell"], set(own)
+        lines, computed = list[str](), set(own)
         wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *stores.values()])
         for node in wanted:
             if not isinstance(node, Real) or node in computed or node in names:
@@ -89,12 +92,12 @@ class Sweeps:
             kind, place = node.label if node.op == "input" else ("row", readable[node])
             names[node] = f"{kind}{place}"
             if kind == "row":
-                lines.append(f"{names[node]} = load(y, here + {place} * stride)")
+                lines.append(f"{names[node]} = load(y, {self._place(place)} + cell)")
             elif kind == "field":
                 lines.append(f"{names[node]} = load(fields, cell + {place} * stride)")
         lines += statements(own, stores.values(), names)
         return lines + [
-            f"store(y, here + {row} * stride, {as_vector(v, names)})" for row, v in stores.items()
+            f"store(y, {self._place(row)} + cell, {as_vector(v, names)})" for row, v in stores.items()
         ]
 
 

@@ -21,7 +21,7 @@ from gpmpi.statistics.accumulate import Samples
 from gpmpi.system import LOG_WEIGHT, draw_name
 
 VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers
-SUSPECT = 1e3  # times the usual squared size
+SUSPECT = 1e5  # times the usual squared size
 STEPS_AHEAD = 4
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 from gpmpi.kernel import sizes
 from gpmpi.kernel.loader import load_kernel
 from gpmpi.kernel.population import Population
-from gpmpi.kernel.program import DRAW_PROGRAM, SIGNATURE
+from gpmpi.kernel.program import SIGNATURE
 from gpmpi.kernel.sizes import Halving
 from gpmpi.kernel.tiling import choose_tiling
 
@@ -24,14 +24,11 @@ words = makers(2).words
 
 def increments(count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE):
     """Over their standard deviation. Axes: step, noise, site, trajectory."""
-    population = Population(["a", "b"], 8, choose_tiling(sites, regular=True), seed, first, count)
-    population.sizes[[sizes.HALVING, sizes.PAIRS]] = halving, 2
+    population = Population("abcd", 9, choose_tiling(sites, regular=True), seed, first, count)
+    population.sizes[[sizes.HALVING, sizes.PAIRS, sizes.START]] = halving, 2, steps[0]
     found = []
     for step in steps:
-        population.sizes[sizes.STEP] = step
-        for tile in range(population.sizes[sizes.TILES]):
-            population.sizes[sizes.TILE] = tile
-            DRAW_PROGRAM.load()(*population.addresses, *[0] * 6)
+        population.draw_into_first_rows(step)
         found.append(population.rows[:4].reshape(4, sites, -1)[..., :count].copy())
     return np.array(found)
 
@@ -99,5 +96,6 @@ def test_half_steps_lie_on_the_same_brownian_path():
     whole = increments(2**16, steps=(3,))[0]
     early, late = increments(2**16, steps=(6, 7), halving=Halving.BRIDGED)
     np.testing.assert_allclose((early + late) / np.sqrt(2), whole, atol=1e-14)
+    assert np.array_equal(late, increments(2**16, steps=(7,), halving=Halving.BRIDGED)[0])
     covariance = np.cov(early.ravel(), late.ravel())
     np.testing.assert_allclose(covariance, np.eye(2), atol=4 * np.sqrt(2 / early.size))

@@ -82,12 +82,12 @@ def test_a_step_equals_its_twin_in_every_tiling(method):
         problem = Problem(read_job(lattice_job(method, sites)))
         problem.tiling = Tiling(sites, together)
         point, variables = Point(problem, 0), problem.system.variables
-        population = point.start(seed=1, first=0, count=3 * together)
+        population = point.start(seed=1, first=0, count=together)
         path = point.bound.path(START + STEP * np.array([-1, 0, 1]))
         point.advance(population, path, 0, 1)
         before = np.array([population[variable] for variable in variables])
         point.advance(population, path, 1, 2)
-        dW = population.all_rows[len(population.rows) :].reshape(-1, sites, population.capacity)
+        dW = population.spare_rows
         after = np.array([population[variable] for variable in variables])
         np.testing.assert_allclose(
             after, twin_step(problem, before, np.sqrt(STEP) * dW), rtol=1e-9, atol=1e-9
