@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo figures test test-cluster
+.PHONY: bench demo figures test test-cluster
 
 .venv/.demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,6 +21,11 @@ demo: .venv/.demo
 figures: .venv/.test
 	$(BIN)/jupyter-execute --timeout=-1 analysis/figures.ipynb
 	@ls out/figures/*
+
+# Needs XMDS2: Debian's package is xmds2.
+bench: .venv/.demo
+	xmds2 --reconfigure > /dev/null
+	$(BIN)/python -m benchmarks.speed
 
 test: .venv/.test
 	$(BIN)/ruff check .

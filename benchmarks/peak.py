@@ -1,0 +1,70 @@
+"""The share of one core's arithmetic peak that the kernel reaches: python -m benchmarks.peak
+
+The peak is measured, by a loop of independent multiply-adds. The kernel's operations are counted in its
+optimised LLVM code, in which each runs once for a step. Philox's integer work is not counted.
+"""
+
+import re
+import time
+from pathlib import Path
+
+import numpy as np
+
+from gpmpi.job import read_job
+from gpmpi.kernel.compiler import optimised_module
+from gpmpi.kernel.loader import load_kernel
+from gpmpi.kernel.program import DRAW_PROGRAM, HEADER, SIGNATURE
+from gpmpi.kernel.target import describe, host
+from gpmpi.simulation.point import Point
+from gpmpi.simulation.problem import Problem
+
+JOBS = Path(__file__).parents[1] / "jobs"
+CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
+TURNS, IN_FLIGHT, STEPS, TRAJECTORIES = 100_000, 12, 20, 1024
+
+
+def shortest(work, prepare=lambda: None, repeats=200) -> float:
+    times = []
+    for _ in range(repeats):
+        given, started = prepare(), time.perf_counter()
+        work(given)
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def peak() -> float:
+    lanes = IN_FLIGHT * host().width
+    body = f"\n    x, c = load(y, 0), floats(y[0])\n    for _ in range({TURNS}):\n        x = x * c + c\n"
+    kernel = load_kernel(HEADER.format(lanes=lanes) + SIGNATURE + body + "    store(y, LANES, x)\n")
+    y = np.full(2 * lanes, 0.5)
+    return 2 * TURNS * lanes / shortest(lambda _: kernel(y.ctypes.data, *[0] * 7))
+
+
+def operations(source: str) -> int:
+    code = str(optimised_module(source, "entry"))
+    return len(re.findall(r"= (?:fadd|fsub|fmul|fdiv) [a-z ]*<|call [a-z ]*<\d+ x double> @llvm\.sqrt", code))
+
+
+def step_seconds(problem: Problem) -> float:
+    point = Point(problem, 0)
+    path = point.bound.path(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
+    seconds = shortest(
+        lambda them: point.advance(them, path, 0, STEPS), lambda: point.start(1, 0, TRAJECTORIES)
+    )
+    return seconds / STEPS / TRAJECTORIES
+
+
+def main() -> None:
+    most, drawing = peak(), operations(DRAW_PROGRAM.source)
+    print(f"{describe()}: {most / 1e9:.0f} GFLOP/s at most\n")
+    print(
+        "| job | method | ns for a step | operations | share of the peak |\n| --- | --- | --- | --- | --- |"
+    )
+    for name, method in CASES:
+        problem = Problem(read_job(JOBS / f"{name}.toml", [f"time.method={method}"]))
+        count, seconds = operations(problem.program.source) + drawing, step_seconds(problem)
+        print(f"| {name} | {method} | {seconds * 1e9:.1f} | {count} | {count / seconds / most:.0%} |")
+
+
+if __name__ == "__main__":
+    main()
