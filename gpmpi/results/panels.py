@@ -98,7 +98,9 @@ def _pieces(
     sample = len(result.time) - 1 if time is None else int(np.abs(result.time - time).argmin())
     wide = [name for name in sites if len(one.axes[name]) > 1] or sites[:1]
     views = [wide[:2] or [against if against in names else "time"]]
-    if len(wide) == 1 and len(result.time) > 2 and not result.scan and not (result.exact and file):
+    # The earlier samples of a thermal run are only the way to its last.
+    has_history = len(result.time) > 2 and not result.thermal
+    if len(wide) == 1 and has_history and not result.scan and not (result.exact and file):
         views.append([*wide, "time"])
     for along in views:
         fixed = {name: _middle(name, one.axes[name]) for name in sites} | {"time": sample}

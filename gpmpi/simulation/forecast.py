@@ -40,7 +40,10 @@ def _block_seconds(simulation: Simulation) -> float:
     samples = next(point.samples(point.bound.path(plan.steps[0][:1]), 0, 0, plan.block, rows))
     sum_samples(plan.layout, samples, 0, histograms=False)
     sampling = (time.process_time() - started) / rows * len(plan.layout.times) * len(plan.steps)
-    share = simulation.problem.job.run.step_check
+    run = simulation.problem.job.run
+    share = run.step_check
+    if all(simulation.problem.certain):  # one tile is integrated, once at the step and once at its half
+        return 3 * stepping * simulation.problem.tiling.trajectories / run.trajectories + sampling
     return stepping * (1 + 2 * share) + sampling * (1 + share)
 
 

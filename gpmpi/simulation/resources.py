@@ -20,7 +20,7 @@ SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around
 SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
 USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
-SUMS_AT_ONCE = 8  # partial sums that a rank holds while it joins and stores them
+SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 
 
 def trajectory_seconds(problem: Problem, steps: int) -> float:
@@ -57,7 +57,10 @@ def rank_bytes(problem: Problem) -> float:
     """The most that one rank holds."""
     block = block_size(problem, 1)
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
-    state = problem.sites * (problem.program.rows + in_numpy) + 4 * quantity_count(problem.layout.estimands)
+    populations = 2 if problem.job.run.step_check else 1
+    state = problem.sites * (populations * problem.program.rows + in_numpy) + 4 * quantity_count(
+        problem.layout.estimands
+    )
     fields = len(problem.points) * len(problem.program.tables.fields) * problem.tiling.stride
     kept = 4 * problem.job.output.trajectories * math.prod(problem.layout.shape) * problem.sites
     numbers = block * state + fields + kept * len(problem.system.variables)

@@ -10,7 +10,9 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from gpmpi.formula import Formula, call, name, number
+import numpy as np
+
+from gpmpi.formula import Formula, call, evaluate, name, number
 from gpmpi.geometry import spacings
 from gpmpi.job.parser import WHOLE_OBSERVABLES
 from gpmpi.job.spec import Grid, Job, Model, State
@@ -31,6 +33,8 @@ def on_points(job: Job) -> Job:
     grid, model = job.space, job.dynamics
     if not isinstance(grid, Grid) or isinstance(grid, Points) or not isinstance(model, Model):
         return job
+    if job.thermal and model.hamiltonian == ZERO:
+        _refuse_attraction(job, grid)
     volume = "dV"
     while volume in (*job.points[0], *model.modes):
         volume += "_"
@@ -43,6 +47,13 @@ def on_points(job: Job) -> Job:
         observables={label: units.observable(formula) for label, formula in job.observables.items()},
         points=tuple({**values, volume: point_volume(job)} for values in job.points),
     )
+
+
+def _refuse_attraction(job: Job, grid: Grid) -> None:
+    """The general check would blame a Hamiltonian that the job does not have."""
+    if any(np.any(np.real(evaluate(grid.interaction, values)) < 0) for values in job.points):
+        cause = "is negative. An attractive gas collapses, and has no thermal state; give 0 or more."
+        raise job.source.error("grid.interaction", cause)
 
 
 def point_volume(job: Job) -> float:
