@@ -17,6 +17,7 @@ from gpmpi.kernel.population import Path
 from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.march import march
 from gpmpi.simulation.point import Point
+from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.pulses import resolve_pulses
 from gpmpi.simulation.resources import block_size, trajectory_seconds
 from gpmpi.simulation.steps import refined
@@ -30,7 +31,7 @@ from gpmpi.statistics.verdict import BIAS_PER_SHIFT, NEGLIGIBLE
 SEED = 2**63  # no job can have it
 BIAS_ALLOWED = 0.3  # of the sampling error
 SMALLEST_CLASS, CLASS_SECONDS = 2**17, 0.5  # runs count as this large, or as taking this long if that is less
-PILOT_SHARE, PILOT_SECONDS, FEWEST = 1 / 64, 1.0, 4
+PILOT_SHARE, PILOT_SECONDS, SOUND_PILOT, FEWEST = 1 / 64, 0.15, 2048, 4
 MOST_ROUNDS = 8
 PULSE_TOLERANCE = 1e-4
 # A run gets so many times the march's steps at most, unless it still ends within so many seconds.
@@ -53,15 +54,14 @@ def automatic_steps(point: Point) -> np.ndarray:
     anchors = resolve_pulses(point.bound, anchors, PULSE_TOLERANCE)
     shape = times = march(point, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
-    run = _size_class(problem.job.run.trajectories, seconds)
-    count = max(int(min(run * PILOT_SHARE, max(PILOT_SECONDS / seconds, 256))), FEWEST)
-    if point.certain:
-        run = count = FEWEST
-    # A run too large for a pilot of its share is aimed at by extrapolation.
-    resolved, factors = min(run, count / PILOT_SHARE), np.ones(len(anchors) - 1)
+    run = FEWEST if point.certain else _size_class(problem.job.run.trajectories, seconds)
+    factors = np.ones(len(anchors) - 1)
     next_sample = np.searchsorted(problem.times, anchors[1:])
     most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
     for _ in range(MOST_ROUNDS):
+        count = _pilot_size(problem, run, len(times))
+        # A run too large for a pilot of its share is aimed at by extrapolation.
+        resolved = min(run, count / PILOT_SHARE)
         finding = _measure(point, times, count, resolved)
         if finding.certain.max() <= 1:
             factors *= min(max(math.sqrt(finding.possible), 1.0), 3.0)
@@ -74,6 +74,12 @@ def automatic_steps(point: Point) -> np.ndarray:
             break
         times = refined(problem.job, shape, anchors, factors)
     return refined(problem.job, shape, anchors, factors * (run / resolved) ** (1 / 3))
+
+
+def _pilot_size(problem: Problem, run: int, steps: int) -> int:
+    """Every rank waits for the pilot, so it stays short however large the run is."""
+    affordable = PILOT_SECONDS / (trajectory_seconds(problem, steps) * len(problem.points))
+    return max(int(min(run * PILOT_SHARE, max(affordable, SOUND_PILOT / math.sqrt(problem.sites)))), FEWEST)
 
 
 def _size_class(trajectories: int, seconds: float) -> int:
