@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.results.result import Observable, Result
+
+if TYPE_CHECKING:
+    from gpmpi.results.result import Observable, Result
 
 # Differences below this share of an observable's size are within the exact solver's own accuracy.
 RESOLUTION = 1e-6

@@ -6,14 +6,16 @@ import shlex
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpmpi.results.compare import Comparison
 from gpmpi.results.numbers import count, duration, plain
 from gpmpi.results.record import LIMIT, TARGET_ERROR, UNFINISHED
-from gpmpi.results.result import Observable, Result
+
+if TYPE_CHECKING:
+    from gpmpi.results.result import Observable, Result
 
 WIDTH = 110
 UNTRUSTED = "!"

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpmpi.results.compare import Comparison
 from gpmpi.results.numbers import distinct, measured, plain, short
 from gpmpi.results.report import UNTRUSTED, WIDTH, heading, printable, time_name, verdict_text
-from gpmpi.results.result import Observable, Result
+
+if TYPE_CHECKING:
+    from gpmpi.results.result import Observable, Result
 
 LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
 

@@ -31,9 +31,9 @@ class Survey:
 
 def survey_of(job: Job, model: Model) -> Survey:
     def make() -> Survey:
-        from gpmpi.theory.surveying import make_survey
+        from gpmpi.theory.surveying import survey_tables
 
-        return make_survey(job, model)
+        return Survey(model.modes, **survey_tables(job, model))
 
     return remembered("survey", [model, job.thermal is not None, parameter_kinds(job)], make, [Survey])
 

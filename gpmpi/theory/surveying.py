@@ -13,11 +13,11 @@ from gpmpi.theory.master import Master, read_master
 from gpmpi.theory.monomials import adjoint
 from gpmpi.theory.operators import collected
 from gpmpi.theory.scope import Scope
-from gpmpi.theory.survey import Survey
 from gpmpi.theory.symbols import ZERO, Expr
 
 
-def make_survey(job: Job, model: Model) -> Survey:
+def survey_tables(job: Job, model: Model) -> dict[str, Any]:
+    """The tables of a `Survey`, by field."""
     scope = Scope(job)
     master, emit = read_master(job, model, scope), Emitter(scope.meanings)
 
@@ -28,8 +28,13 @@ def make_survey(job: Job, model: Model) -> Survey:
     doubts = {
         m: (emit(own), emit(partners[m])) for m, own in master.typed.items() if own != s.conj(partners[m])
     }
-    tables = emitted(master.loss), emitted(master.kerr), emitted(_damping(master))
-    return Survey(model.modes, emitted(master.hamiltonian), doubts, *tables)
+    return {
+        "doubts": doubts,
+        "loss": emitted(master.loss),
+        "kerr": emitted(master.kerr),
+        "damping": emitted(_damping(master)),
+        "hamiltonian": emitted(master.hamiltonian),
+    }
 
 
 def _damping(master: Master) -> dict[int, Expr]:
