@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo figures test test-cluster
+.PHONY: bench demo figures test test-cluster test-install
 
 .venv/.demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -32,6 +32,9 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+
+test-install: .venv/.test
+	$(BIN)/pytest tests/install
 
 .venv-cluster/.built: slurm/install.sh
 	.ci/install-cluster-packages
