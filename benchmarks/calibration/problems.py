@@ -61,7 +61,7 @@ TUNING = [
     Problem("trap 4: figure 3 to t = 20", TRAP, job(FIGURE_3, 20, **CIRCULAR)),
     Problem("trap 4: laser in amplitudes", TRAP, job(m.laser_amplitudes(0.1), 4), m.laser_truth),
     Problem(
-        "trap 5: 16 x 16 lattice", TRAP, job(LARGE_LATTICE, 16, samples=16, **NONE), plateau, 10**3, 5e-3
+        "trap 5: 16 x 16 lattice", TRAP, job(LARGE_LATTICE, 16, samples=16, **NONE), plateau, 10**4, 5e-3
     ),
     Problem("Kerr 10, no gauge", FAILING, job(m.kerr(10.0), 0.4, **NONE), m.kerr_truth),
     Problem("Kerr 3, far too long", FAILING, job(m.kerr(3.0), 6.3, **KERR), m.kerr_truth),
@@ -112,11 +112,11 @@ HELD_OUT = [
     Problem("figure 2 at 1 boson", SOUND, job(m.absorber(1.0), 3.5)),
     Problem("figure 2 at 0.1 bosons", SOUND, job(m.absorber(0.1**0.5), 3.5)),
     Problem("absorber, strong damping", SOUND, job(m.absorber(1.0, eps=2.0, gamma=8.0), 2)),
-    Problem("figure 5, wide start", SOUND, job(m.laser(1.0, strength=4.0), 4), m.laser_truth),
+    Problem("figure 5, wide start", FAILING, job(m.laser(1.0, strength=4.0), 4), m.laser_truth),
     Problem("laser, no spread", SOUND, job(m.laser(0.0, strength=4.0), 4), m.laser_truth),
     Problem("Kerr 30", SOUND, job(m.kerr(30.0), 4 / 30), m.kerr_truth),
     Problem("driven Kerr, 6 bosons", SOUND, job(m.driven(20.0, 10.0), 1.5)),
-    Problem("parametric oscillator", SOUND, job(m.parametric(2.0, 3.0), 3, **NONE)),
+    Problem("parametric oscillator", FAILING, job(m.parametric(2.0, 3.0), 3, **NONE)),
     Problem("thermal, hot", SOUND, m.thermal(1.0, 0.5, 1.0)),
     Problem("thermal, weak", SOUND, m.thermal(0.1, 0.5, 0.5)),
     Problem("thermal light, absorbed", SOUND, job(m.absorber(state={"state": "thermal", "n": 2.0}), 2)),

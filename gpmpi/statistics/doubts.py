@@ -33,8 +33,14 @@ class Doubt:
         time, point, entry = np.argwhere(found.swapaxes(0, 1))[0]
         at_row = (np.ravel(figure[point * len(layout.times) + time]) for figure in self.figures)
         finding = self.finding.format(*(values[min(entry, len(values) - 1)] for values in at_row))
-        spoilt = self.reach(layout).any(axis=2)
+        spoilt = np.asarray(self.reach(layout).any(axis=2))
         return f"{_when(layout, spoilt[point])}{_points(layout, spoilt, point)}, {finding}. {self.remedy}"
+
+
+def at_any_time(layout: Layout, where: np.ndarray) -> np.ndarray:
+    """True in all rows of a scan point where it is true in one."""
+    by_time = where.reshape(-1, len(layout.times), *where.shape[1:])
+    return np.repeat(by_time.any(axis=1), len(layout.times), axis=0)
 
 
 def _when(layout: Layout, spoilt: np.ndarray) -> str:
@@ -51,7 +57,7 @@ def _when(layout: Layout, spoilt: np.ndarray) -> str:
 def _points(layout: Layout, spoilt: np.ndarray, first: int) -> str:
     if not layout.scan:
         return ""
-    others = [point for point in np.flatnonzero(spoilt.any(axis=1)) if point != first]
+    others = [point for point in np.flatnonzero(spoilt.any(axis=1)).tolist() if point != first]
     if len(others) > POINTS_NAMED:
         return f" for {_point(layout, first)} (also at {len(others):,} other scan points)"
     also = "; ".join(_point(layout, point) for point in others)

@@ -89,7 +89,7 @@ def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
         bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
     variance = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
     error = np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)))
-    return Sampled(mean, error, bend, ~covariance.any(axis=(1, 2)))
+    return Sampled(mean, error, bend, np.count_nonzero(covariance, axis=(1, 2)) == 0)
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from gpmpi.statistics import remedies
-from gpmpi.statistics.doubts import Doubt
+from gpmpi.statistics.doubts import Doubt, at_any_time
 from gpmpi.statistics.estimates import Sampled
 from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.step_bias import NEGLIGIBLE, largest_value
@@ -22,9 +22,10 @@ OUTLIERS = 0.65  # the limit of `outlier_height` at 1,000 trajectories
 STRAYS, MOST_STRAYS = 0.01, 10  # per root of the trajectories, and in all
 LONE_OUTLIERS = 3.5  # the limit of `outlier_height` for a moment
 FADED = 0.8  # of a sign's limit
+FORERUNNER = 0.6  # of the outliers' limit: enough for a spike, where clear ones or losses follow
 FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero; small runs get by with half
 SMALLEST_EFFECTIVE_SHARE, AMPLE_EFFECTIVE = 0.002, 2000
-WEIGHT_DRIFT_ERRORS, WEIGHT_DRIFT = 5.0, 1e-3
+WEIGHT_DRIFT_ERRORS, WEIGHT_DRIFT = 5.0, 0.02  # a smaller drift comes from the step, and cancels in the means
 MOST_BEND = 2.0  # errors
 
 NO_VALUE = "Nothing is wrong with the run."
@@ -76,7 +77,8 @@ def _episodes(layout: Layout, strength: np.ndarray) -> np.ndarray:
 
 
 def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
-    peaks = capped(sums.tails["peak"], _strays(layout, sums))
+    strays = _strays(layout, sums)
+    peaks = capped(sums.tails["peak"], strays)
     index = tail_index(peaks, sums.count)
     # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
     at_start = (index[:: len(layout.times)] * (layout.times[0] == 0)).repeat(len(layout.times))
@@ -86,7 +88,9 @@ def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -
     lone = outlier_height(peaks) / limit
     # A tail is harmless while damping rules it, however heavy: that of a decaying field, say.
     safe = np.log(np.repeat(layout.safe_sizes, len(layout.times))) if layout.safe_sizes else -np.inf
-    spiking = _episodes(layout, np.maximum(heavy * (peaks[:, -8] > safe), lone * (peaks[:, -1] > safe)))
+    heavy, lone = heavy * (peaks[:, -8] > safe), lone * (peaks[:, -1] > safe)
+    spiking = _episodes(layout, np.maximum(heavy, lone))
+    spiking |= (lone > FORERUNNER) & at_any_time(layout, spiking | (sums.lost > strays))
     finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
     return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
 

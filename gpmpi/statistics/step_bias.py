@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gpmpi.statistics import remedies
-from gpmpi.statistics.doubts import Doubt
+from gpmpi.statistics.doubts import Doubt, at_any_time
 from gpmpi.statistics.estimates import Sampled, StepShift
 from gpmpi.statistics.layout import Layout
 
@@ -34,7 +34,7 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
     certain = bias - _student(chance, freedom) * blur > 1
     certain |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
     # A step that is too long at one time gets no benefit of the doubt at the others.
-    convicted = certain | _at_any_time(layout, certain & ~spoilt)
+    convicted = certain | at_any_time(layout, certain & ~spoilt)
     finding = "halving the step shows a bias of about {:.2g}, against a sampling error of {:.2g}"
     figures = BIAS_PER_SHIFT * np.abs(step.shift), sampled.error
     return Doubt(convicted & (bias + blur > 1), finding, figures, remedies.for_step(layout))
@@ -75,8 +75,3 @@ def _typical(values: np.ndarray) -> np.ndarray:
 def _student(normal: float, freedom: float) -> float:
     """The quantile of Student's t that is as rare as a normal one, by Wallace's approximation."""
     return math.sqrt(freedom * math.expm1(normal**2 / max(freedom - 0.5, 0.5)))
-
-
-def _at_any_time(layout: Layout, where: np.ndarray) -> np.ndarray:
-    by_point = where.reshape(-1, len(layout.times), where.shape[1]).any(axis=1)
-    return by_point.repeat(len(layout.times), axis=0)

@@ -57,6 +57,14 @@ def test_three_spikes_are_seen():
     assert judge(layout_of(3), peak=peak).reliable.tolist() == [True, False, False]
 
 
+def test_a_faint_spike_counts_where_clear_ones_follow():
+    peak = np.ones((3, COUNT))
+    peak[1, :3] = 1.7
+    assert judge(layout_of(3), peak=peak).reliable.all()
+    peak[2, :3] = 15
+    assert judge(layout_of(3), peak=peak).reliable.tolist() == [True, False, False]
+
+
 def test_a_wide_initial_state_is_no_spike():
     peak = np.minimum(pareto(0.7)[0], 40)
     assert not judge(layout_of(3), peak=peak).reliable.any()
