@@ -42,10 +42,9 @@ step = 0.002
 """
 REST = '[observables]\nn = "{observable}"\n[run]\ntrajectories = {trajectories}\nseed = 1\n'
 CASES = (
-    (LATTICE, [256, 256], "mean(dag(a)*a)", 32),
-    (LATTICE, [256, 256], "dag(a)*a", 32),
+    (LATTICE, [256, 256], "dag(a)*a", 30),
     (LATTICE, [10**6], "mean(dag(a)*a)", 2),
-    (GRID, [256, 256], "dag(a)*a", 16),
+    (GRID, [256, 256], "dag(a)*a", 14),
 )
 
 
@@ -54,7 +53,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             job = Path(folder, "job.toml")
             job.write_text((model + REST).format(size=size, observable=observable, trajectories=trajectories))
-            told = expect(0, launch([sys.executable, "-c", MEASURED, "run", job], cwd=folder)).stderr
+            cold = {"GPMPI_CACHE": folder}  # the compiler stays in memory
+            told = expect(0, launch([sys.executable, "-c", MEASURED, "run", job], cold, cwd=folder)).stderr
             peak, foretold = 1024 * int(re.findall(r"<(\d+)>", told)[-1]), rank_bytes(Problem(read_job(job)))
         kind = "lattice" if model is LATTICE else "grid"
         print(f"{kind} {size}, {observable}: {peak / 1e9:.2f} GB, foretold {foretold / 1e9:.2f}", flush=True)

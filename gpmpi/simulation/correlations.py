@@ -25,7 +25,7 @@ class Correlations:
         self._space, self._volume, self._shape = space, volume, space.shape
         self._axes = tuple(range(1, len(space.shape) + 1))
         periodic = space.periodic if isinstance(space, Lattice) else (True,) * len(space.shape)
-        self._open = [axis for axis, wraps in zip(self._axes, periodic, strict=True) if not wraps]
+        self._open = tuple(axis for axis, wraps in zip(self._axes, periodic, strict=True) if not wraps)
         # Zeros beyond an open edge keep the transform from wrapping.
         self._padded = [n if wraps else 2 * n for n, wraps in zip(space.shape, periodic, strict=True)]
         pairs = [

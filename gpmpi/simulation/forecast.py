@@ -21,7 +21,7 @@ def forecast(job: Job) -> Iterator[str]:
     blocks = -(-job.run.trajectories // plan.block)
     yield f"{job.title or job.source.name}: the job can run."
     yield from (f"  {key.replace('_', ' ')}: {choice}" for key, choice in plan.choices.items())
-    yield f"  trajectories: {job.run.trajectories:,}, in {blocks:,} blocks; more ranks than blocks gain nothing"
+    yield f"  trajectories: {job.run.trajectories:,}, in {blocks:,} blocks; more ranks than that gain nothing"
     yield f"  memory: about {rank_bytes(problem) / 1e9:.2g} GB for each rank"
     seconds = _block_seconds(simulation) * job.run.trajectories / plan.block
     yield f"  time: about {_spoken(seconds)} on one core like this ({describe()}); divide by the ranks"

@@ -30,7 +30,8 @@ class Doubt:
 
     def sentence(self, layout: Layout) -> str:
         found = self.found(layout)
-        time, point, entry = np.argwhere(found.swapaxes(0, 1))[0]
+        by_time = found.swapaxes(0, 1)
+        time, point, entry = map(int, np.unravel_index(by_time.argmax(), by_time.shape))
         at_row = (np.ravel(figure[point * len(layout.times) + time]) for figure in self.figures)
         finding = self.finding.format(*(values[min(entry, len(values) - 1)] for values in at_row))
         spoilt = np.asarray(self.reach(layout).any(axis=2))

@@ -88,7 +88,7 @@ def _shift(repulsion: float, temperature: float) -> Shift:
     """The energy that gives free bosons the density of a lone site. Weak repulsion U makes it 2Un."""
     scale = min(np.sqrt(repulsion * temperature), temperature)
     ends = np.arcsinh(np.array([12 * temperature, -1e7 * max(repulsion, scale)]) / scale)
-    energies = scale * np.sinh(np.linspace(*ends, 200))
+    energies = scale * np.sinh(np.linspace(ends[0], ends[1], 200))
     bosons = np.maximum.accumulate([lone_occupation(energy, repulsion, temperature) for energy in energies])
     each = np.clip((temperature * np.log1p(1 / bosons) - energies) / bosons, 0, 2 * repulsion)
     return lambda density: density * np.interp(density, bosons, each)
