@@ -136,8 +136,11 @@ def _combine(op: str, args: list[Polynomial]) -> Polynomial:
         return reduce(mul, args)
     if op == "neg":
         return args[0] * -1
-    if op == "dag":
+    if op in ("dag", "conj"):
         return args[0].dag()
+    if op in ("re", "im"):
+        half = args[0] * (0.5 if op == "re" else -0.5j)
+        return total([half, half.dag()])
     where = {"div": "a denominator", "pow": "an exponent"}.get(op, f"{op}()")
     raise Unsolvable(f"an operator cannot stand in {where}: only polynomials in the modes can be solved.")
 

@@ -56,3 +56,10 @@ def test_every_state_has_qutips_moments_up_to_fourth_order(start, state):
         expected = qutip.expect(a.dag() ** p * a**q, state)
         assert result[f"{p}{q}"].mean[0] == pytest.approx(expected, rel=1e-6, abs=1e-9)
     assert result.reliable
+
+
+def test_conj_re_and_im_of_an_operator_are_its_adjoint_and_its_hermitian_parts():
+    observables = {"conj": "conj(a)", "re": "re(a)", "im": "im(a)", "square": "im(a)^2"}
+    result = solve("i*a + c.c.", [], {"state": "coherent", "alpha": "1 + 2*i"}, [0.5], observables)
+    found = [result[name].mean[0] for name in observables]
+    assert found == pytest.approx([0.5 - 2j, 0.5, 2, 4.25], rel=1e-6)
