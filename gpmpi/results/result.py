@@ -175,11 +175,9 @@ class Result(Mapping[str, Observable]):
             fano = result.estimate(lambda m: 1 + m["n"] * (m["g2"] - 1))
         """
         if self.exact:
-            mean = np.asarray(function({name: one.mean for name, one in self.items()}))
-            zero = np.zeros(mean.shape)
-            alike = (one for one in self._record.summary.estimates.values() if one.mean.shape == mean.shape)
-            axes = next((one.axes for one in alike), ())
-            return self._observable(Estimate(mean, zero, zero, np.isfinite(mean), axes=axes))
+            from gpmpi.results.derived import of_exact
+
+            return self._observable(of_exact(function, self._record.summary.estimates))
         if self._sums is None:
             raise InputError(f"{self.path or 'The result'} holds no trajectories yet. Resume the run.")
         from gpmpi.statistics.jackknife import jackknife

@@ -131,3 +131,10 @@ def test_a_basis_at_its_limit_is_not_passed_off_as_settled():
     assert n.reliable.tolist() == [True, True, False] and "--max-states" in n.reasons[0]
     assert abs(n.mean[-1] - 4) > 1e-5
     assert gpmpi.solve_exact(driven)["n"].mean[-1] == pytest.approx(4, rel=1e-6)
+
+
+def test_a_function_of_unsettled_values_is_not_trusted_either():
+    result = gpmpi.solve_exact(job("i*(dag(a) - a)", times=[0, 0.1, 2]), max_states=15)
+    twice = result.estimate(lambda means: 2 * means["n"])
+    assert twice.reliable.tolist() == [True, True, False] and twice.reasons == result["n"].reasons
+    assert not result.estimate(lambda means: means["n"][-1]).reliable
