@@ -80,7 +80,7 @@ def make_request(
         raise InputError("A run can only be resumed from a file. Give its output.")
     return Request(
         None if output is None else Path(output),
-        (overrides,) if isinstance(overrides, str) else tuple(overrides),
+        tuple(overrides),
         overwrite,
         resume,
         Shard() if shard is None else Shard.parse(shard),

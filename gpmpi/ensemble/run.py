@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from gpmpi.ensemble.progress import Quiet, voice
 from gpmpi.ensemble.request import make_request
 from gpmpi.ensemble.team import assemble
 from gpmpi.errors import RunError
+from gpmpi.job.toml_write import Overrides, to_overrides
 from gpmpi.results.record import Record
 from gpmpi.results.repeat import JobLike
 from gpmpi.statistics.verdict import has_failed
@@ -23,7 +23,7 @@ def run(
     job: JobLike,
     output: str | os.PathLike | None = None,
     *,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     overwrite: bool = False,
     resume: bool = False,
     walltime: float | str | None = None,
@@ -41,7 +41,7 @@ def run(
     request = make_request(
         output,
         time.monotonic(),
-        overrides=overrides,
+        overrides=to_overrides(overrides),
         overwrite=overwrite,
         resume=resume,
         shard=shard,

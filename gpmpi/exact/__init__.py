@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from gpmpi.errors import InputError
 from gpmpi.extras import import_extra
 from gpmpi.job.spec import Equations, Grid, Job
+from gpmpi.job.toml_write import Overrides
 from gpmpi.results.atomic import check_output
 from gpmpi.results.record import Record
 from gpmpi.results.repeat import JobLike, open_job
@@ -22,7 +23,7 @@ def solve(
     job: JobLike,
     output: str | os.PathLike | None = None,
     *,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     overwrite: bool = False,
     tolerance: float = TOLERANCE,
     max_states: int | None = None,

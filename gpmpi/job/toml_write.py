@@ -6,13 +6,16 @@ import json
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from gpmpi.errors import InputError
 from gpmpi.job import limits
 from gpmpi.job.wording import Mistake, shorten
+
+Overrides = Iterable[str] | Mapping[str, Any]
 
 
 def to_toml(job: Mapping[str, Any]) -> str:
@@ -22,6 +25,16 @@ def to_toml(job: Mapping[str, Any]) -> str:
         if isinstance(table, Mapping):
             lines += ["", f"[{_key(key)}]", *_pairs(table, (key,))]
     return "\n".join(lines).lstrip("\n") + "\n"
+
+
+def to_overrides(overrides: Overrides) -> tuple[str, ...]:
+    """As KEY=VALUE, from one such text, several, or a dict by key."""
+    if not isinstance(overrides, Mapping):
+        return (overrides,) if isinstance(overrides, str) else tuple(overrides)
+    try:
+        return tuple(f"{key}={_value(value, (key,))}" for key, value in overrides.items())
+    except Mistake as mistake:
+        raise InputError(f"overrides: {mistake}") from None
 
 
 def quote(text: str) -> str:

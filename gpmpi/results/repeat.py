@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from gpmpi.job import read_job, reread_job
 from gpmpi.job.spec import Job, Source
+from gpmpi.job.toml_write import Overrides, to_overrides
 from gpmpi.results.hdf5 import is_hdf5
+from gpmpi.results.result import Result
 from gpmpi.results.store import job_source
 
 JobLike = str | os.PathLike | Mapping[str, Any] | Source | Job
 
 
-def open_job(job: JobLike, overrides: Sequence[str] = ()) -> Job:
-    overrides = (overrides,) if isinstance(overrides, str) else tuple(overrides)
+def open_job(job: JobLike, overrides: Overrides = ()) -> Job:
+    overrides = to_overrides(overrides)
+    if isinstance(job, Result):
+        job = job.job
     if isinstance(job, Job):
         return open_job(job.source, overrides) if overrides else job
     if isinstance(job, Source):

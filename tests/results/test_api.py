@@ -41,3 +41,12 @@ def test_a_run_with_a_drawn_seed_is_repeated_from_its_result_alone(tmp_path):
         again = gpmpi.run(source)
         assert again.seed == first.seed
         np.testing.assert_array_equal(again["g2"].mean, first["g2"].mean)
+
+
+def test_a_result_serves_as_a_job_and_a_dict_as_overrides(result):
+    changes = {"time.times": np.array([0.25, 2]), "initial.a.n": 3, "model.jumps": ["a"]}
+    again = gpmpi.run(result, overrides=changes)
+    assert again.time.tolist() == [0.25, 2] and again.seed == result.seed
+    assert np.all(np.abs(again["n"].mean - 3 * np.exp(-again.time)) < 4 * again["n"].error)
+    with pytest.raises(gpmpi.InputError, match=r"time\.end: must be a number"):
+        gpmpi.run(result, overrides={"time.end": object()})
