@@ -13,6 +13,7 @@ import difflib
 import importlib
 import io
 import os
+import re
 import sys
 import time
 import unicodedata
@@ -62,6 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments:.* (-np?|--ranks|--cores|--threads)(\b|\d)", message):
+            message += ". For more ranks, put `mpiexec -n N` in front of gpmpi."
         raise InputError(f"{message}\n{self.format_usage()}`{self.prog} --help` shows an example.")
 
 

@@ -93,7 +93,7 @@ class Names:
     def _hint(self, word: str) -> str:
         if word in self.noises:
             return " It is a noise: give its coefficient in the table sde.noise."
-        if word in CALLS:
+        if word in CALLS or word == "dagger":
             return f" It is a function: write {word}(...)."
         for ending in ("dag", "_dag", "d", "dagger", "_dagger"):
             if self.kinds.get(mode := word.removesuffix(ending)) == "mode":
@@ -103,4 +103,9 @@ class Names:
             return f" Did you mean '{'*'.join(word)}'?"
         if nearest.endswith("?"):
             return nearest
+        modes = [name for name, kind in self.kinds.items() if kind == "mode"]
+        if modes and word in ("n", "N"):
+            return (
+                f" Write dag({modes[0]})*{modes[0]} for the number operator, or set {word} in [parameters]."
+            )
         return _HINTS.get(word, "") or f" Give it a value in [parameters].{nearest}"

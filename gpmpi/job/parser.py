@@ -28,6 +28,13 @@ _ALIASES = {
     **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
 CALLS = (*FUNCTIONS, *_RECIPROCALS, "dag", "normal", "mean", "sum", *WHOLE_OBSERVABLES)
+_INSTEAD = {
+    **dict.fromkeys(("arg", "angle", "phase"), "Write im(log(x)) for the phase of x."),
+    **dict.fromkeys(("var", "variance"), "Write <X^2> - <X>^2."),
+    **dict.fromkeys(("expect", "tr", "trace"), "Write <X> for an expectation value."),
+    **dict.fromkeys(("comm", "commutator"), "Write A*B - B*A."),
+    **dict.fromkeys(("heaviside", "theta", "θ"), "Write step(x)."),
+}
 _OPERANDS = ("number", "name", "(", "√", "<")
 
 
@@ -52,7 +59,7 @@ class _Parser:
 
     def whole(self) -> Formula:
         if self.next.kind == "end":
-            raise Mistake("the expression is empty.")
+            raise Mistake("the expression is empty. Write 0, or leave the entry out.")
         formula = self.sum()
         self.close("end")
         return formula
@@ -115,6 +122,8 @@ class _Parser:
         if token is None:
             found = "the end" if self.next.kind == "end" else f"'{self.next.text}'"
             hint = "Group with round brackets." if self.next.kind == "[" else ""
+            if [before.kind for before in self.tokens[: self.index][-2:]] == ["^", "+"]:
+                hint = "Write dag(a) for the adjoint."
             raise self.mistake(f"a number, a name or a bracket must come before {found}", hint)
         if token.kind == "number":
             return self.number(token)
@@ -150,7 +159,8 @@ class _Parser:
         op = _ALIASES.get(word.casefold(), word.casefold())
         if op not in CALLS:
             is_value = word in self.known or word in ("i", "pi", "t")
-            hint = f"Write {word}*(...) for a product." if is_value else suggestion(word, CALLS).strip()
+            instead = _INSTEAD.get(op) or suggestion(word, CALLS).strip()
+            hint = f"Write {word}*(...) for a product." if is_value else instead
             raise self.mistake(f"'{shorten(word)}' is not a function", hint)
         start = self.index
         arguments = [] if self.next.kind == ")" else [self.nested(self.sum)]
@@ -179,6 +189,8 @@ class _Parser:
             sign = -1 if self.take("-") else 1
             token = self.take("number")
             if token is None or not token.text.isdecimal() or len(token.text) > 12:
+                if word == "D" and word not in self.known:
+                    raise self.mistake("a jump is the operator alone", "For g D[a], write sqrt(g)*a.")
                 raise self.mistake("a site's indices must be whole numbers", f"Write {shorten(word)}[0].")
             indices.append(number(sign * int(token.text)))
         self.close("]")
@@ -216,6 +228,8 @@ class _Parser:
             return "Write a number with one point and no spaces, as in 40_000.5."
         if self.next.kind == "<":
             return "Write * before <...>. For a comparison, use min, max or step."
+        if self.last.kind == "†" and self.next.kind == "(":
+            return "Write * for a product. An operator takes no time: all in an entry are at the same one."
         if left in CALLS and left not in self.known:
             return f"Write {left}({right})."
         return f"Write {left}*{right}."

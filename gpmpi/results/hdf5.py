@@ -136,7 +136,8 @@ def reading(path: str | Path) -> Iterator[h5py.File]:
     try:
         raw = _WaryFile(io.FileIO(path))
     except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file.") from None
+        hint = f" Did you mean {path}.h5?" if os.path.isfile(f"{path}.h5") else ""
+        raise InputError(f"{path}: there is no such file.{hint}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     with raw:

@@ -21,7 +21,8 @@ def forecast(job: Job) -> Iterator[str]:
     blocks = -(-job.run.trajectories // plan.block)
     yield f"{job.title or job.source.name}: the job can run."
     yield from (f"  {key.replace('_', ' ')}: {choice}" for key, choice in plan.choices.items())
-    yield f"  trajectories: {job.run.trajectories:,}, in {blocks:,} blocks; more ranks than that gain nothing"
+    in_blocks = f"in {blocks:,} block{'s' * (blocks > 1)}"
+    yield f"  trajectories: {job.run.trajectories:,}, {in_blocks}; more ranks than that gain nothing"
     yield f"  memory: about {rank_bytes(problem) / 1e9:.2g} GB for each rank"
     seconds = _block_seconds(simulation) * job.run.trajectories / plan.block
     yield f"  time: about {_spoken(seconds)} on one core like this ({describe()}); divide by the ranks"

@@ -86,7 +86,8 @@ class Algebra:
             return self.halves(args[0])[op == "im"]
         if op in ("expect", "mean", "sum"):
             raise Refusal(f"{'<...>' if op == 'expect' else op + '(...)'} cannot be used here")
-        raise Refusal(f"{op} of an operator is not a polynomial in the modes; write out its power series")
+        mend = "write dag(a)*a for |a|^2, or abs(<a>)" if op == "abs" else "write out its power series"
+        raise Refusal(f"{op} of an operator is not a polynomial in the modes; {mend}")
 
     def _with_scalar(self, formula: Formula) -> Polynomial:
         operand, other = formula.args

@@ -140,7 +140,8 @@ def _remarks(
     if job.thermal:
         yield f"τ is the inverse temperature, up to {end}; {labels[s.N_START]} is the starting occupation."
     elif s.T_END in used:
-        yield f"{end} is the last sample time, and E is exp(λ) for the diffusion gauge λ."
+        factor = next((label for x, label in labels.items() if x.name.partition("#")[0] == "E"), "E")
+        yield f"{end} is the last sample time, and {factor} is exp(λ) for the diffusion gauge λ."
     if job.space:
         yield "Each site has these equations, with noises of its own. One weight serves all sites."
     if hopping_modes(job):

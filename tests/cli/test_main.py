@@ -22,6 +22,10 @@ def result(tmp_path_factory):
     return path
 
 
+def test_a_forgotten_ending_is_offered(command, result):
+    assert f"Did you mean {result}?" in command("show", str(result.with_suffix(""))).err
+
+
 def test_version_and_help(command):
     assert command("--version").out == f"gpmpi {gpmpi.__version__}\n"
     listed = [line.split()[:1] for line in command().out.splitlines()]
@@ -41,6 +45,7 @@ def test_each_command_shows_an_example(command, name):
         (["job.toml"], "Did you mean `gpmpi run job.toml`?"),
         (["show"], "usage: gpmpi show"),
         (["show", "a.h5", "--csv", "--json"], "not allowed with"),
+        (["run", "job.toml", "-n", "2"], "put `mpiexec -n N` in front"),
         (["example", "absorbr"], "Did you mean absorber?"),
     ],
 )

@@ -43,6 +43,11 @@ def test_a_parameter_keeps_its_name_and_the_abbreviation_gives_way():
     assert r"{n}' &= {\alpha}' \beta" in as_latex(job)
 
 
+def test_the_remark_on_the_diffusion_gauge_does_not_name_a_parameter():
+    job = job_of(hamiltonian="E*dag(a)*a + dag(a)^2*a^2", parameters={"E": 1}, gauge={"diffusion": "kerr"})
+    assert "E' is exp(λ)" in as_text(job)
+
+
 def test_a_title_stays_a_comment():
     assert as_latex(job_of(title="one \\input{x}")).startswith("% one \\input{x}\n%\n")
 
