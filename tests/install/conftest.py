@@ -50,7 +50,8 @@ def sources(tmp_path_factory):
     dist = tmp_path_factory.mktemp("dist")
     subprocess.run([sys.executable, "-m", "build", "--outdir", dist, ROOT], check=True)
     (wheel,), (archive,) = dist.glob("*.whl"), dist.glob("*.tar.gz")
-    return {"wheel": wheel.as_uri(), "archive": archive.as_uri(), "git": f"git+{ROOT.as_uri()}"}
+    git = ROOT.as_uri().replace("file://", "git+file://localhost")  # pip 23 insists on a host after "name @"
+    return {"wheel": wheel.as_uri(), "archive": archive.as_uri(), "git": git}
 
 
 @pytest.fixture(scope="module")

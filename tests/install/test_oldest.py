@@ -11,7 +11,8 @@ ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 # Between them they call every library: derivation, vector code, lattices, ranks, files, pictures and QuTiP.
 TESTS = [
-    "tests/test_docs.py",
+    "tests/test_docs.py::test_the_tutorial_gets_to_a_checked_picture",
+    "tests/test_docs.py::test_whole_jobs_have_equations",
     "tests/kernel/test_machine_code.py",
     "tests/results/test_fixtures.py",
     "tests/results/test_result.py",
