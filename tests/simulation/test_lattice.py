@@ -75,7 +75,7 @@ def test_three_sites_agree_with_qutip(lattice, observables, changes):
 
 
 def test_a_thermal_ring_agrees_with_qutip_at_every_sample():
-    assert_as_qutip(thermal([3], "periodic", U=1, mu=-0.5), error_below=0.02)
+    assert_as_qutip(thermal([3], "periodic", U=1, mu=-1), error_below=0.02)
 
 
 def test_two_modes_to_a_site_under_a_gauge_that_reads_the_weight():
