@@ -13,14 +13,21 @@ import numpy as np
 from gpmpi.job import read_job
 from gpmpi.kernel.compiler import optimised_module
 from gpmpi.kernel.loader import load_kernel
-from gpmpi.kernel.program import DRAW_PROGRAM, HEADER, SIGNATURE
+from gpmpi.kernel.program import HEADER, SIGNATURE
 from gpmpi.kernel.target import describe, host
 from gpmpi.simulation.point import Point
 from gpmpi.simulation.problem import Problem
 
 JOBS = Path(__file__).parents[1] / "jobs"
 CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
-TURNS, IN_FLIGHT, STEPS, TRAJECTORIES = 100_000, 12, 20, 1024
+TURNS, STEPS, TRAJECTORIES = 100_000, 20, 1024
+MULTIPLY_ADDS = f"""
+    a, b, c, half = load(y, 0), load(y, LANES), load(y, 2 * LANES), floats(0.5)
+    for _ in range({TURNS}):
+        a, b, c = a * half + half, b * half + half, c * half + half
+    store(y, 3 * LANES, a + b + c)
+"""
+DRAWING = 70  # for a pair of normal numbers; LLVM keeps several copies of those loops, so it is given here
 
 
 def shortest(work, prepare=lambda: None, repeats=200) -> float:
@@ -33,11 +40,9 @@ def shortest(work, prepare=lambda: None, repeats=200) -> float:
 
 
 def peak() -> float:
-    lanes = IN_FLIGHT * host().width
-    body = f"\n    x, c = load(y, 0), floats(y[0])\n    for _ in range({TURNS}):\n        x = x * c + c\n"
-    kernel = load_kernel(HEADER.format(lanes=lanes) + SIGNATURE + body + "    store(y, LANES, x)\n")
-    y = np.full(2 * lanes, 0.5)
-    return 2 * TURNS * lanes / shortest(lambda _: kernel(y.ctypes.data, *[0] * 7))
+    lanes = 4 * host().width
+    kernel, y = load_kernel(HEADER.format(lanes=lanes) + SIGNATURE + MULTIPLY_ADDS), np.full(4 * lanes, 0.5)
+    return 2 * 3 * TURNS * lanes / shortest(lambda _: kernel(y.ctypes.data, *[0] * 7))
 
 
 def operations(source: str) -> int:
@@ -55,14 +60,14 @@ def step_seconds(problem: Problem) -> float:
 
 
 def main() -> None:
-    most, drawing = peak(), operations(DRAW_PROGRAM.source)
+    most = peak()
     print(f"{describe()}: {most / 1e9:.0f} GFLOP/s at most\n")
     print(
         "| job | method | ns for a step | operations | share of the peak |\n| --- | --- | --- | --- | --- |"
     )
     for name, method in CASES:
         problem = Problem(read_job(JOBS / f"{name}.toml", [f"time.method={method}"]))
-        count, seconds = operations(problem.program.source) + drawing, step_seconds(problem)
+        count, seconds = operations(problem.program.source) + DRAWING, step_seconds(problem)
         print(f"| {name} | {method} | {seconds * 1e9:.1f} | {count} | {count / seconds / most:.0%} |")
 
 
