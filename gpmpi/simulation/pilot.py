@@ -128,7 +128,8 @@ def _judge(
     sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float, floor: float
 ) -> Finding:
     largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
-    allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), floor / 10 * largest + 1e-14)
+    least = floor / 10 * largest + sampled.rounding + 1e-14 * (sampled.error <= 1e-12 * largest)
+    allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), least)
     shift, noise = (
         np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)
     )

@@ -14,6 +14,9 @@ from gpmpi.formula import TIME, evaluate
 from gpmpi.statistics.layout import Estimand, Layout, moment_name
 from gpmpi.statistics.sums import Batches, Sums, by_row
 
+ROUNDING = 1e-14  # of a moment, after the steps and the sums
+CANCELLED = 1e-5  # a value below this share of its terms has lost digits that a table would show
+
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
@@ -21,6 +24,7 @@ class Sampled:
     error: np.ndarray
     bend: np.ndarray  # how far the function leaves its tangent within two errors of its moments
     exact: np.ndarray  # whether the moments have no sampling error
+    rounding: np.ndarray | float = 0.0  # the part of the error that no step or number of trajectories lessens
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +82,21 @@ def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
     covariance = by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
     mean = observable_value(layout, name, parts)
     slopes, bend = np.zeros(parts.shape, mean.dtype), np.zeros(mean.shape)
+    terms = np.zeros(mean.shape)
     for part in range(parts.shape[1]):
         deviation = np.sqrt(covariance[:, part, part])
         nudge = np.zeros_like(parts)
         nudge[:, part] = np.maximum(1e-5 * np.abs(parts[:, part]), 1e-4 * deviation)
         above, below = (observable_value(layout, name, parts + sign * nudge) for sign in (1, -1))
         slopes[:, part] = np.where(deviation > 0, (above - below) / (2 * nudge[:, part]), 0)
+        terms += np.nan_to_num(np.abs((above - below) / (2 * nudge[:, part]) * parts[:, part]), posinf=0)
         swing = 2 * covariance[:, part] / np.where(deviation > 0, deviation, 1)[:, None]
         above, below = (observable_value(layout, name, parts + sign * swing) for sign in (1, -1))
         bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
     variance = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
-    error = np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)))
-    return Sampled(mean, error, bend, np.count_nonzero(covariance, axis=(1, 2)) == 0)
+    rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
+    error = np.where(np.isnan(mean), np.nan, np.hypot(np.sqrt(np.maximum(variance, 0)), rounding))
+    return Sampled(mean, error, bend, np.count_nonzero(covariance, axis=(1, 2)) == 0, rounding)
 
 
 @np.errstate(all="ignore")

@@ -26,7 +26,7 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
     """Entries that are `spoilt` for other reasons are no evidence against the step elsewhere."""
     size = largest_value(layout, sampled)
     noiseless = sampled.error <= 1e-12 * size
-    allowed = sampled.error + np.where(noiseless, NOISELESS_ACCURACY, NEGLIGIBLE) * size + 1e-14
+    allowed = sampled.error + np.where(noiseless, NOISELESS_ACCURACY * size + 1e-14, NEGLIGIBLE * size)
     noise, freedom = _noise(step, sampled.error, count)
     bias, blur = (BIAS_PER_SHIFT * np.abs(values) / allowed for values in (step.shift, noise))
     # The more entries there are, the further one of them stands out by chance.
