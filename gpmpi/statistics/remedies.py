@@ -14,6 +14,8 @@ def for_escapes(layout: Layout) -> str:
 
 
 def for_weights(layout: Layout) -> str:
+    if layout.thermal and layout.untried_gauge and not layout.linear:
+        return f"Try {layout.untried_gauge}."
     if layout.thermal:
         return "Run more trajectories, or bring thermal.start_occupation nearer to the final occupation."
     if layout.untried_gauge:

@@ -35,8 +35,11 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
     certain |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
     # A step that is too long at one time gets no benefit of the doubt at the others.
     convicted = certain | at_any_time(layout, certain & ~spoilt)
-    finding = "halving the step shows a bias of about {:.2g}, against a sampling error of {:.2g}"
-    figures = BIAS_PER_SHIFT * np.abs(step.shift), sampled.error
+    finding = "halving the step shows a bias that reaches {:.2g} where the sampling error is {:.2g}"
+    worst = np.where(certain, bias, 0)
+    figures = tuple(
+        _at_largest(layout, worst, x) for x in (BIAS_PER_SHIFT * np.abs(step.shift), sampled.error)
+    )
     return Doubt(convicted & (bias + blur > 1), finding, figures, remedies.for_step(layout))
 
 
@@ -47,6 +50,13 @@ def largest_value(layout: Layout, sampled: Sampled) -> np.ndarray:
     # The median looks ahead, and values that blow up late cannot set it.
     typical = np.median(by_time, axis=1, keepdims=True)
     return np.maximum(np.maximum.accumulate(by_time, axis=1), typical).reshape(-1, 1)
+
+
+def _at_largest(layout: Layout, rank: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """[row]: the value at the time and entry of the row's scan point where `rank` is largest."""
+    points = len(rank) // len(layout.times)
+    chosen = values.reshape(points, -1)[np.arange(points), rank.reshape(points, -1).argmax(axis=1)]
+    return chosen.repeat(len(layout.times))
 
 
 def _noise(step: StepShift, error: np.ndarray, count: int) -> tuple[np.ndarray, float]:
