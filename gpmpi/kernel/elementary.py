@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
+
+from numpy.polynomial import Chebyshev, Polynomial
 
 from gpmpi.kernel.vectors import Floats, below, bits_of, fabs, from_bits, inlined, intrinsic
 
@@ -28,11 +31,18 @@ def _polynomial(coefficients: list[float]) -> Any:
     return intrinsic(lambda typing, x: (x(x), lower))
 
 
-_exp_series = _polynomial([1 / math.factorial(k) for k in range(14)])
-_atanh_series = _polynomial([2 / (2 * k + 1) for k in range(10)])
-_atan_series = _polynomial([(-1) ** k / (2 * k + 1) for k in range(20)])
-_sin_series = _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)])
-_cos_series = _polynomial([(-1) ** k / math.factorial(2 * k) for k in range(9)])
+def _economised(series: Callable[[int], float], terms: int, low: float, high: float) -> Any:
+    """A power series with its later terms folded into the first few, by Chebyshev's polynomials."""
+    tail = Polynomial([series(k) * (k >= terms) for k in range(30)])
+    folded = tail.convert(domain=[low, high], kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
+    return _polynomial([series(k) + float(folded.coef[k]) for k in range(terms)])
+
+
+_exp_series = _economised(lambda k: 1 / math.factorial(k), 12, -math.log(2) / 2, math.log(2) / 2)
+_atanh_series = _economised(lambda k: 2 / (2 * k + 1), 8, 0, (3 - math.sqrt(8)) ** 2)
+_atan_series = _economised(lambda k: (-1) ** k / (2 * k + 1), 12, 0, math.tan(math.pi / 8) ** 2)
+_sin_series = _economised(lambda k: (-1) ** k / math.factorial(2 * k + 1), 7, 0, (math.pi / 4) ** 2)
+_cos_series = _economised(lambda k: (-1) ** k / math.factorial(2 * k), 7, 0, (math.pi / 4) ** 2)
 
 
 @inlined

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 from gpmpi.kernel.stepper import State, Stepper
 
+Place = Callable[[State, float], State]
+
 
 @dataclass(frozen=True)
 class Integrator:
@@ -27,16 +29,18 @@ def midpoint(equations: Stepper, start: State) -> State:
     return middle + half
 
 
-def _runge_kutta(increment: Callable[[State, float], State], place: Callable[[State, float], State]) -> State:
+def _runge_kutta(
+    increment: Callable[[State, float], State], place: Place, finish: Place | None = None
+) -> State:
     """The classical rule. `place` turns a displacement from the start into the state at that time."""
     k1 = increment(place(State({}), 0.0), 0.0)
     k2 = increment(place(k1 * 0.5, 0.5), 0.5)
     k3 = increment(place(k2 * 0.5, 0.5), 0.5)
     k4 = increment(place(k3, 1.0), 1.0)
-    return place((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6), 1.0)
+    return (finish or place)((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6), 1.0)
 
 
-def _from(start: State) -> Callable[[State, float], State]:
+def _from(start: State) -> Place:
     return lambda displacement, at: start + displacement
 
 
@@ -60,7 +64,11 @@ def splitting(equations: Stepper, start: State) -> State:
 
 def exponential(equations: Stepper, start: State) -> State:
     """Runge–Kutta in the logarithm of each variable whose equation is proportional to it."""
-    return _runge_kutta(equations.growth, lambda growth, at: equations.grown(start, growth))
+    return _runge_kutta(
+        equations.growth,
+        lambda growth, at: equations.grown(start, equations.pooled(growth)),
+        lambda growth, at: equations.grown(start, growth),
+    )
 
 
 INTEGRATORS = {

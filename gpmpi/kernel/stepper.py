@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
-from gpmpi.formula import Formula, name
+from gpmpi.formula import Formula, call, name, number
 from gpmpi.kernel import complexes
 from gpmpi.kernel.complexes import ONE, ZERO, Complex
 from gpmpi.kernel.factoring import factored_sum, quotient
@@ -133,6 +133,25 @@ class Stepper:
             return start[variable] + growth[variable]
 
         return State({variable: move(variable) for variable in self.order})
+
+    def pooled(self, growth: State) -> State:
+        """Where `growth` reads a mode only through αβ, α can take β's share, which saves an exponential."""
+        values = dict(growth.values)
+        for alpha in modes_of(self.system):
+            beta = conjugate_name(alpha)
+            if {alpha, beta} <= self._proportional.keys() - self._read_alone:
+                values[alpha], values[beta] = growth[alpha] + growth[beta], ZERO
+        return State(values)
+
+    @cached_property
+    def _read_alone(self) -> set[str]:
+        """The variables that the growth reads other than as αβ. Bonds read them all."""
+        system, pairs = self.system, [(name(m), name(conjugate_name(m))) for m in modes_of(self.system)]
+        products = {call("mul", *pair[::way]): number(1) for pair in pairs for way in (1, -1)}
+        rows = zip(system.variables, system.drift, system.noise, strict=True)
+        terms = (term for row in rows for term, _ in self._terms("growth", *row))
+        read = {variable for term in terms for variable in term.substitute(products).names()}
+        return set(system.variables) if self.couplings else read
 
     def _make_routine(self, kind: str) -> Routine:
         system, outputs = self.system, dict[Hashable, Value]()
