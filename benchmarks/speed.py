@@ -61,16 +61,16 @@ RACES = [
         "absorber_batched",
         **MIDPOINT,
     ),
-    # The peer has the benefit of the doubt: at its step of 0.2 the bias alone is near 0.001.
+    # Each has the longest step whose bias is within half the error. At 0.2, the peer's is 0.002.
     Race(
         "figure 4 to 0.001",
         JOBS / "absorber_driven.toml",
-        ["time.step=0.5", "time.samples=2", "run.trajectories=1e6"],
+        ["time.step=0.84", "time.samples=2", "run.trajectories=1e6"],
         "n",
         0.222587,
         0.001,
         "driven_batched",
-        {"paths": 4000},
+        {"paths": 4000, "steps": 80},
     ),
     Race(
         "Kerr, adaptive gauges",

@@ -18,7 +18,7 @@ from gpmpi.kernel.sizes import Halving
 from gpmpi.simulation.march import march
 from gpmpi.simulation.point import Point
 from gpmpi.simulation.problem import Problem
-from gpmpi.simulation.pulses import resolve_pulses
+from gpmpi.simulation.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.simulation.resources import block_size, trajectory_seconds
 from gpmpi.simulation.steps import refined
 from gpmpi.statistics import estimates
@@ -51,7 +51,7 @@ def automatic_steps(point: Point) -> np.ndarray:
     anchors = np.union1d([0.0], problem.times)
     if len(anchors) == 1:
         return anchors
-    anchors = resolve_pulses(point.bound, anchors, PULSE_TOLERANCE)
+    anchors = graded_at_the_end(point.bound, resolve_pulses(point.bound, anchors, PULSE_TOLERANCE))
     shape = times = march(point, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = FEWEST if point.certain else _size_class(problem.job.run.trajectories, seconds)

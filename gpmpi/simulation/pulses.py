@@ -18,6 +18,7 @@ from gpmpi.system import END
 COMB = 2**14
 MOST_CROSSINGS = 2000
 MOST_HALVINGS = 40
+LAST_HALVINGS = 12
 
 
 def resolve_pulses(bound: Bound, times: np.ndarray, tolerance: float) -> np.ndarray:
@@ -27,6 +28,13 @@ def resolve_pulses(bound: Bound, times: np.ndarray, tolerance: float) -> np.ndar
     if not coefficients or len(times) < 2:
         return times
     return _Comb(coefficients, bound.values, times[-1]).resolve(times, tolerance)
+
+
+def graded_at_the_end(bound: Bound, times: np.ndarray) -> np.ndarray:
+    """An adaptive gauge goes as a root of the time left, so the steps must shrink as that runs out."""
+    if all(_is_the_jobs(node) for node, _ in bound.program.tables.timed):
+        return times
+    return np.union1d(times, times[-1] - (times[-1] - times[-2]) * 0.5 ** np.arange(1, LAST_HALVINGS + 1))
 
 
 class _Comb:
