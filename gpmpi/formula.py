@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -147,6 +148,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     # 1/x, but 0 at 0: the theory writes it where a kink makes any finite value right.
     "inverse": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
     # The rest are for initial values and functions of moments, and never reach the kernel.
+    "log_gamma": np.vectorize(math.lgamma),
     "gamma_quantile": gamma_quantile,
     "fringe_quantile": fringe_quantile,
     "nonnegative": lambda x: np.where(np.real(x) < 0, np.nan, np.real(x)),

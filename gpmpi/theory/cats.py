@@ -6,35 +6,48 @@ import math
 
 import numpy as np
 
-from gpmpi.formula import evaluate, number
+from gpmpi.formula import evaluate
 from gpmpi.job.spec import Job
 from gpmpi.theory.kinds import site_count
 from gpmpi.theory.terms import Arguments, Draws, Sample, Term, apply, gaussian, uniform_and_phase
 
 _HEAVIEST_WEIGHT = 2.0  # the modulus of the whole initial weight, whose mean is 1
+_LEAST_CHANCE = 1 / 16
 
 
 def weights_too_heavy(job: Job) -> bool:
     """Whether the four points' weights, which multiply over modes and sites, would cost more than a cloud."""
     cats = [state.arguments for state in job.initial.values() if state.kind == "cat"]
-    norms = [_norm(Term(cat["alpha"]), Term(cat["phase"])).formula for cat in cats]
+    weights = [_plain_weight(Term(cat["alpha"]), Term(cat["phase"])).formula for cat in cats]
     losses = (
-        sum(-np.mean(np.log(np.real(evaluate(norm, values)))) * site_count(job) for norm in norms)
+        sum(np.mean(np.log(np.real(evaluate(one, values)))) * site_count(job) for one in weights)
         for values in job.points
     )
     return bool(max(losses) > math.log(_HEAVIEST_WEIGHT))
 
 
 def four_points(given: Arguments, draws: Draws) -> Sample:
-    """The terms |±α><±α|, each drawn in proportion to the modulus of its trace."""
+    """The terms |±α><±α|, each drawn in proportion to the modulus of its trace, but never too rarely.
+
+    However faint the crossed terms are, they hold the parity, which two-boson loss brings to light.
+    """
     alpha, phase = given["alpha"], given["phase"]
     uniform, direction = uniform_and_phase(draws)
-    sign = 2 * apply("step", direction) - 1
-    crossed = apply("step", (1 - apply("tanh", abs(alpha) ** 2)) / 2 - uniform)
+    sign, chance = 2 * apply("step", direction) - 1, _crossed_chance(alpha)
+    crossed = apply("step", chance - uniform)
     ket, bra = sign * alpha, sign * (1 - 2 * crossed) * apply("conj", alpha)
-    if phase.formula == number(0):
-        return Sample(ket, bra)
-    return Sample(ket, bra, -1j * phase * sign * crossed - apply("log", _norm(alpha, phase)))
+    fainter = -2 * abs(alpha) ** 2 - 1j * phase * sign + apply("log", (1 - chance) / chance)
+    return Sample(ket, bra, crossed * fainter + apply("log", _plain_weight(alpha, phase)))
+
+
+def _crossed_chance(alpha: Term) -> Term:
+    return apply("max", (1 - apply("tanh", abs(alpha) ** 2)) / 2, _LEAST_CHANCE)
+
+
+def _plain_weight(alpha: Term, phase: Term) -> Term:
+    """That of the terms |α><α| and |-α><-α|, which is the largest."""
+    share = (1 + apply("tanh", abs(alpha) ** 2)) / 2
+    return share / (1 - _crossed_chance(alpha)) / _norm(alpha, phase)
 
 
 def cloud(given: Arguments, draws: Draws) -> Sample:

@@ -7,6 +7,7 @@ from gpmpi.statistics.layout import Moment
 from gpmpi.system import Derivation, Observable, System
 from gpmpi.theory.auto import Choice, choose_gauges
 from gpmpi.theory.cats import weights_too_heavy
+from gpmpi.theory.fock import needs_ring
 from gpmpi.theory.kinds import structure
 from gpmpi.theory.storage import remembered
 from gpmpi.theory.survey import check_hermitian, survey_of
@@ -25,7 +26,7 @@ def derive(job: Job) -> Derivation:
 
         return system_and_observables(job, choice)
 
-    key = [structure(job), choice.drift, choice.diffusion, weights_too_heavy(job)]
+    key = [structure(job), choice.drift, choice.diffusion, weights_too_heavy(job), needs_ring(job)]
     system, observables = remembered("derivation", key, make, [System, Observable, Moment])
     choices = {
         "drift_gauge": choice.drift,

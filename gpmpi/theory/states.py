@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from gpmpi.formula import Formula, name, number
 from gpmpi.job.spec import Equations, Job, State
 from gpmpi.system import LOG_WEIGHT, START_OCCUPATION, conjugate_name, draw_name
-from gpmpi.theory import cats
-from gpmpi.theory.terms import Arguments, Draws, Sample, Term, apply, gaussian, uniform_and_phase
+from gpmpi.theory import cats, fock
+from gpmpi.theory.terms import Arguments, Draws, Sample, Term, apply, gaussian
 
 Form = Callable[[Arguments, Draws], Sample]
 
@@ -30,6 +30,7 @@ def start_of(job: Job) -> Start:
     indices = itertools.count()
     draws = (Term(name(draw_name(index))) for index in indices)
     forms = {**_STATES, "cat": cats.cloud} if cats.weights_too_heavy(job) else _STATES
+    forms = {**forms, "fock": fock.ring} if fock.needs_ring(job) else forms
     values: dict[str, Formula] = {}
     log_weights = []
     for mode in job.dynamics.modes:
@@ -82,19 +83,11 @@ def _squeezed(given: Arguments, draws: Draws) -> Sample:
     return Sample(given["alpha"] + turn * (x + 1j * y), apply("conj", given["alpha"]) + (x - 1j * y) / turn)
 
 
-def _fock(given: Arguments, draws: Draws) -> Sample:
-    """The canonical form's αβ. The state has no phase, so α and β can share that product evenly."""
-    uniform, phase = uniform_and_phase(draws)
-    radius, offset = apply("sqrt", apply("gamma_quantile", given["n"] + 1, uniform)), gaussian(1, draws)
-    root = apply("sqrt", (radius + offset) * apply("conj", radius - offset)) * apply("step", given["n"] - 0.5)
-    return Sample(root * phase, root * apply("conj", phase))
-
-
 _STATES: dict[str, Form] = {
     "vacuum": lambda given, draws: Sample(Term(number(0)), Term(number(0))),
     "coherent": lambda given, draws: _classical(given["alpha"]),
     "thermal": lambda given, draws: _classical(gaussian(given["n"], draws)),
-    "fock": _fock,
+    "fock": fock.cloud,
     "squeezed": _squeezed,
     "cat": cats.four_points,
 }

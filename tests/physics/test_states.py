@@ -49,3 +49,23 @@ def test_moments_at_the_start_and_after_loss(name):
         exact = qutip.expect(a.dag() ** p * a**q, state) * np.exp(-(p + q) * result.time / 2)
         size = (1 + qutip.expect(a.dag() * a, state)) ** ((p + q) / 2)
         assert_close(result[f"m{p}{q}"], exact, error_below=0.015 * size)
+
+
+@pytest.mark.parametrize(
+    "state, values",
+    [
+        ({"state": "fock", "n": "x"}, [0, 1, 2, 10, 21]),
+        ({"state": "cat", "alpha": 3, "phase": "x"}, [0, np.pi]),
+    ],
+    ids=["fock", "cat"],
+)
+def test_two_boson_loss_keeps_the_parity(state, values):
+    job = {
+        "model": {"modes": ["a"], "jumps": ["a^2"]},
+        "scan": {"x": values},
+        "initial": {"a": state},
+        "time": {"times": [0, 0.3, 2]},
+        "observables": {"n": "dag(a)*a"},
+        "run": {"trajectories": 20_000, "seed": 1},
+    }
+    assert_close(gpmpi.run(job)["n"], gpmpi.solve_exact(job)["n"].mean, error_below=0.1)

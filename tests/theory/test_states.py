@@ -69,7 +69,7 @@ def test_moments_up_to_fourth_order(label):
 
 
 @pytest.mark.parametrize(
-    ("label", "weighted"), [("even cat", False), ("odd cat", True), ("small odd cat", False)]
+    ("label", "weighted"), [("even cat", True), ("odd cat", True), ("small odd cat", False)]
 )
 def test_cats_have_weights_only_where_those_are_light(label, weighted):
     assert derive(job_of(initial={"a": STATES[label][0]})).system.weighted == weighted
