@@ -2,6 +2,7 @@
 
 The peak is measured, by a loop of independent multiply-adds. The kernel's operations are counted in its
 optimised LLVM code, in which each runs once for a step. Philox's integer work is not counted.
+Then come the times for lattices of several sizes.
 """
 
 import re
@@ -20,7 +21,8 @@ from gpmpi.simulation.problem import Problem
 
 JOBS = Path(__file__).parents[1] / "jobs"
 CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
-TURNS, STEPS, TRAJECTORIES = 100_000, 20, 1024
+TURNS, STEPS, CELLS = 100_000, 20, 1024
+LATTICES = [[16, 16], [64, 64], [256, 256], [10**6]]
 MULTIPLY_ADDS = f"""
     a, b, c, half = load(y, 0), load(y, LANES), load(y, 2 * LANES), floats(0.5)
     for _ in range({TURNS}):
@@ -50,13 +52,22 @@ def operations(source: str) -> int:
     return len(re.findall(r"= (?:fadd|fsub|fmul|fdiv) [a-z ]*<|call [a-z ]*<\d+ x double> @llvm\.sqrt", code))
 
 
-def step_seconds(problem: Problem) -> float:
-    point = Point(problem, 0)
+def step_seconds(problem: Problem, repeats: int = 200) -> float:
+    """For one site of one trajectory."""
+    point, count = Point(problem, 0), max(CELLS // problem.sites, 1)
     path = point.bound.path(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
     seconds = shortest(
-        lambda them: point.advance(them, path, 0, STEPS), lambda: point.start(1, 0, TRAJECTORIES)
+        lambda them: point.advance(them, path, 0, STEPS), lambda: point.start(1, 0, count), repeats
     )
-    return seconds / STEPS / TRAJECTORIES
+    return seconds / STEPS / count / problem.sites
+
+
+def lattices() -> None:
+    print("\n| lattice | ns for a site's step |\n| --- | --- |")
+    for shape in LATTICES:
+        problem = Problem(read_job(JOBS / "square_lattice.toml", [f"lattice.shape={shape}"]))
+        repeats = int(np.clip(2e6 // problem.sites, 4, 200))
+        print(f"| {' × '.join(map(str, shape))} | {step_seconds(problem, repeats) * 1e9:.1f} |")
 
 
 def main() -> None:
@@ -69,6 +80,7 @@ def main() -> None:
         problem = Problem(read_job(JOBS / f"{name}.toml", [f"time.method={method}"]))
         count, seconds = operations(problem.program.source) + DRAWING, step_seconds(problem)
         print(f"| {name} | {method} | {seconds * 1e9:.1f} | {count} | {count / seconds / most:.0%} |")
+    lattices()
 
 
 if __name__ == "__main__":
