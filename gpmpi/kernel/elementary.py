@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from numpy.polynomial import Chebyshev, Polynomial
@@ -21,12 +22,15 @@ QUARTER_TURN_LOW = math.cos(math.pi / 2)  # what the nearest double lacks of π/
 
 def _polynomial(coefficients: list[float]) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = signature.return_type.llvm
-        total = vector(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            product = builder.fmul(total, values[0], flags=["contract"])
-            total = builder.fadd(product, vector(coefficient), flags=["contract"])
-        return total
+        def step(total: Any, x: Any, coefficient: Any) -> Any:
+            return builder.fadd(builder.fmul(total, x, flags=["contract"]), coefficient, flags=["contract"])
+
+        # Horner's rule in x² on pairs of terms halves the chain. The first term comes last, for accuracy.
+        (x,), (first, *rest) = values, map(signature.return_type.llvm, coefficients)
+        pairs = [step(odd, x, even) for even, odd in zip(rest[::2], rest[1::2], strict=False)]
+        pairs += rest[2 * len(pairs) :]
+        square = builder.fmul(x, x)
+        return step(reduce(lambda total, pair: step(total, square, pair), reversed(pairs)), x, first)
 
     return intrinsic(lambda typing, x: (x(x), lower))
 

@@ -10,7 +10,7 @@ from gpmpi.kernel.sizes import PADDING
 from gpmpi.kernel.target import host
 
 FEWEST_CELLS = 128
-MOST_SITES_ACROSS_TRAJECTORIES = 128
+MOST_SITES_ACROSS_TRAJECTORIES = 256
 MOST_SITES_OF_A_GRAPH = 2**15
 
 
