@@ -21,7 +21,7 @@ from gpmpi.simulation.problem import Problem
 
 JOBS = Path(__file__).parents[1] / "jobs"
 CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
-TURNS, STEPS, CELLS = 100_000, 20, 1024
+TURNS, STEPS, CELLS = 100_000, 20, 2048
 LATTICES = [[16, 16], [64, 64], [256, 256], [10**6]]
 MULTIPLY_ADDS = f"""
     a, b, c, half = load(y, 0), load(y, LANES), load(y, 2 * LANES), floats(0.5)

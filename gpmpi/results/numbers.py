@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 MOST_DIGITS = 7
-ROUNDING = 2e-15  # an error below this share of its mean is printed as 0
 
 
 def plain(value: complex, digits: int = 6) -> str:
@@ -32,7 +31,6 @@ def measured(mean: complex, error: float) -> tuple[str, str]:
     if not cmath.isfinite(mean):
         return "nan" if cmath.isnan(mean) else "inf", short(error)
     size = max(abs(mean.real), abs(mean.imag))
-    error = 0.0 if error < ROUNDING * size else error
     finest = _exponent(size) - MOST_DIGITS + 1
     if not (math.isfinite(error) and error > 0 and (size == 0 or _exponent(error) - 1 >= finest)):
         return _both_parts(mean, finest, trim=True), short(error)
