@@ -48,10 +48,16 @@ def keep(name: str, content: bytes) -> None:
 
 
 @cache
-def source_digest(*patterns: str) -> str:
-    """A hash of the package's own files, so that an entry does not outlive the code that made it."""
-    files = sorted(path for pattern in patterns for path in PACKAGE.glob(pattern))
-    return _digest(b"".join(path.read_bytes() for path in files)).hex()
+def code_digest(parts: tuple[str, ...], libraries: tuple[str, ...]) -> str:
+    """A hash of folders and modules of the package and of libraries' versions, for the key of an entry.
+
+    tests/test_imports.py checks that `parts` hold all the code that makes the entry.
+    """
+    from importlib.metadata import version
+
+    files = [path for part in parts for path in sorted((PACKAGE / part).rglob("*.py")) or [PACKAGE / part]]
+    texts = [*(path.read_bytes() for path in files), *(version(name).encode() for name in libraries)]
+    return _digest(b"\0".join(texts)).hex()
 
 
 def _digest(content: bytes) -> bytes:

@@ -6,15 +6,14 @@ import ctypes
 import hashlib
 from collections.abc import Callable
 from functools import cache
-from importlib.metadata import version
 
-import llvmlite
 import llvmlite.binding as llvm
 
-from gpmpi.cache import cached, keep, source_digest
+from gpmpi.cache import cached, code_digest, keep
 from gpmpi.kernel.target import host
 
 ENTRY = "gpmpi_kernel"
+SOURCES = ("kernel",)
 Function = Callable[..., None]  # takes the eight addresses that the source's `kernel` names
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)
 
@@ -27,7 +26,7 @@ def load_kernel(source: str) -> Function:
         keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
         return host().machine().emit_object(optimised_module(source, ENTRY))
 
-    key = repr((source, host(), version("numba"), llvmlite.__version__, source_digest("kernel/*.py")))
+    key = repr((source, host(), code_digest(SOURCES, ("numba", "llvmlite"))))
     code = cached("kernel", key, make)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -7,16 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
-from gpmpi.cache import cached, source_digest
+from gpmpi.cache import cached, code_digest
 from gpmpi.formula import Formula
 
 Result = TypeVar("Result")
-_SOURCES = ("theory/*.py", "formula.py", "system.py", "job/trees.py")
+SOURCES = ("theory", "formula.py", "system.py", "job/trees.py", "job/spec.py", "statistics/layout.py")
 
 
 def remembered(kind: str, key: Any, make: Callable[[], Result], classes: Sequence[type]) -> Result:
     """What `make` returns for this key. `classes` are the dataclasses that it may hold."""
-    content = cached(kind, source_digest(*_SOURCES) + pack(key), lambda: pack(make()).encode())
+    content = cached(kind, code_digest(SOURCES, ("sympy",)) + pack(key), lambda: pack(make()).encode())
     return unpack(content.decode(), classes)
 
 
