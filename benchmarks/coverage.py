@@ -9,7 +9,7 @@ import gpmpi
 from benchmarks.calibration import models as m
 from benchmarks.calibration.problems import CIRCULAR, DAMPED, FIGURE_1, NONE
 from benchmarks.calibration.runs import run_sums, simulation_of
-from gpmpi.statistics.verdict import summarise
+from gpmpi.statistics.verdict.judge import summarise
 
 SEEDS, TRAJECTORIES = 200, 4000
 JOBS = {

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.calibration import models as m
 from benchmarks.calibration.runs import run_sums, simulation_of
 from gpmpi.job import read_job
-from gpmpi.statistics.verdict import summarise
+from gpmpi.statistics.verdict.judge import summarise
 from gpmpi.theory.derivation import checked_choice
 
 TRAJECTORIES, SEED = 16_384, 1

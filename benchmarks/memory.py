@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from gpmpi.ensemble.library import own_mpiexec
+from gpmpi.ensemble.mpi.library import own_mpiexec
 from tests.ensemble.running import expect, launch
 
 JOB = Path(__file__).parents[1] / "jobs" / "absorber.toml"

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from gpmpi.job import read_job
 from gpmpi.kernel.integrators import INTEGRATORS
+from gpmpi.simulation.blocks import prepare
 from gpmpi.simulation.problem import Problem
-from gpmpi.simulation.setup import prepare
 
 JOBS = Path(__file__).parents[1] / "jobs"
 NAMES = ["absorber", "absorber_damped", "absorber_driven", "laser", "kerr", "thermal", "blockade"]

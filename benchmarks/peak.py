@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.job import read_job
-from gpmpi.kernel.compiler import optimised_module
-from gpmpi.kernel.loader import load_kernel
-from gpmpi.kernel.program import HEADER, SIGNATURE
-from gpmpi.kernel.target import describe, host
-from gpmpi.simulation.point import Point
+from gpmpi.kernel.codegen.program import HEADER, SIGNATURE
+from gpmpi.kernel.runtime.compiler import optimised_module
+from gpmpi.kernel.runtime.loader import load_kernel
+from gpmpi.kernel.runtime.target import describe, host
 from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.propagator import Propagator
 
 JOBS = Path(__file__).parents[1] / "jobs"
 CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
@@ -54,8 +54,8 @@ def operations(source: str) -> int:
 
 def step_seconds(problem: Problem, repeats: int = 200) -> float:
     """For one site of one trajectory."""
-    point, count = Point(problem, 0), max(CELLS // problem.sites, 1)
-    path = point.bound.path(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
+    point, count = Propagator(problem, 0), max(CELLS // problem.sites, 1)
+    path = point.bound.time_grid(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
     seconds = shortest(
         lambda them: point.advance(them, path, 0, STEPS), lambda: point.start(1, 0, count), repeats
     )

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from gpmpi import run
-from gpmpi.kernel.target import describe
+from gpmpi.kernel.runtime.target import describe
 from tests.ensemble.running import command
 
 JOB = Path(__file__).parents[1] / "jobs" / "absorber.toml"

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from benchmarks.memory import MEASURED
 from gpmpi.job import read_job
+from gpmpi.simulation.cost import rank_bytes
 from gpmpi.simulation.problem import Problem
-from gpmpi.simulation.resources import rank_bytes
 from tests.ensemble.running import expect, launch
 
 LATTICE = """

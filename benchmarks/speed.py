@@ -17,7 +17,7 @@ import numpy as np
 
 import gpmpi
 from benchmarks import xmds
-from gpmpi.kernel.target import describe
+from gpmpi.kernel.runtime.target import describe
 
 JOBS = Path(__file__).parents[1] / "jobs"
 FIGURE_1 = ["time.method=midpoint", "time.step=0.0025", "run.step_check=0", "run.trajectories=400000"]

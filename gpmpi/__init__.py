@@ -16,8 +16,8 @@ from gpmpi.errors import InputError, RunError
 from gpmpi.version import __version__
 
 if TYPE_CHECKING:
-    from gpmpi.results.repeat import JobLike
     from gpmpi.results.result import Result
+    from gpmpi.results.stored_job import JobLike
 
 __all__ = ["InputError", "Result", "RunError", "__version__", "load", "run", "solve_exact"]
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from gpmpi.quantiles import fringe_quantile, gamma_quantile
+from gpmpi.functions import OPERATIONS
 
 TIME = "t"
 CONSTANTS = {"i": 1j, "pi": np.pi}
+CORRELATIONS = ("g1", "g2", "momentum")  # of all pairs of sites at once
+_BINDING = {"add": 1, "neg": 2, "mul": 3, "div": 3, "pow": 4}
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Formula:
     site             the mode `value` at the site whose indices are the numbers in `args`
     normal           a standard normal draw; `value` numbers the draws of a job from 0
     mean, sum        over the sites of a lattice or grid
-    g1, g2, momentum whole observables of the mode named by args[0]
+    one of CORRELATIONS, of the mode named by args[0]
     """
 
     op: str
@@ -89,72 +89,6 @@ def call(op: str, *args: Formula) -> Formula:
     return Formula(op, args)
 
 
-def _principal(x: Any) -> Any:
-    """Complex, and on the upper side of the negative axis whatever the sign of a zero."""
-    return np.asarray(x, complex) + 0j
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    whole = np.isrealobj(exponent) and np.all(exponent == np.round(exponent))
-    if whole or (np.isrealobj(base) and np.all(base >= 0)):
-        return np.power(base, exponent)
-    return np.power(_principal(base), exponent)
-
-
-def _widening(function: np.ufunc, low: float, high: float = np.inf) -> Callable[[Any], Any]:
-    """Real for real arguments between `low` and `high`, and complex beyond."""
-
-    def apply(x: Any) -> Any:
-        stays_real = np.isrealobj(x) and not np.any((x < low) | (x > high))
-        return function(x if stays_real else _principal(x))
-
-    return apply
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "conj": np.conj,
-    "re": np.real,
-    "im": np.imag,
-    "abs": np.abs,
-    "min": lambda *args: reduce(np.minimum, map(np.real, args)),
-    "max": lambda *args: reduce(np.maximum, map(np.real, args)),
-    "sqrt": _widening(np.sqrt, 0),
-    "exp": np.exp,
-    "log": _widening(np.log, 0),
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "asin": _widening(np.arcsin, -1, 1),
-    "acos": _widening(np.arccos, -1, 1),
-    "atan": np.arctan,
-    "asinh": np.arcsinh,
-    "acosh": _widening(np.arccosh, 1),
-    "atanh": _widening(np.arctanh, -1, 1),
-    "step": lambda x: np.heaviside(np.real(x), 0.5),
-}
-
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **FUNCTIONS,
-    "add": lambda *args: reduce(np.add, args),
-    "mul": lambda *args: reduce(np.multiply, args),
-    "neg": np.negative,
-    "div": np.divide,
-    "pow": _power,
-    "dag": np.conj,
-    # 1/x, but 0 at 0: the theory writes it where a kink makes any finite value right.
-    "inverse": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
-    # The rest are for initial values and functions of moments, and never reach the kernel.
-    "log_gamma": np.vectorize(math.lgamma),
-    "gamma_quantile": gamma_quantile,
-    "fringe_quantile": fringe_quantile,
-    "nonnegative": lambda x: np.where(np.real(x) < 0, np.nan, np.real(x)),
-}
-
-
 def evaluate(formula: Formula, values: Mapping[str, Any]) -> Any:
     """The value of a formula of plain numbers, which may be arrays. Overflow gives inf or NaN, silently."""
     return evaluate_all([formula], values)[0]
@@ -173,5 +107,50 @@ def _value(node: Formula, values: Mapping[str, Any], known: dict[Formula, Any]) 
     if node.op == "name":
         return values[node.value] if node.value in values else CONSTANTS[node.value]
     if node not in known:
-        known[node] = _OPERATIONS[node.op](*map(_value, node.args, repeat(values), repeat(known)))
+        known[node] = OPERATIONS[node.op](*map(_value, node.args, repeat(values), repeat(known)))
     return known[node]
+
+
+def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
+    """Apply `change` to every node, leaves first."""
+    done: dict[int, Formula] = {}
+
+    def visit(node: Formula) -> Formula:
+        if id(node) not in done:
+            args = tuple(map(visit, node.args))
+            same = all(new is old for new, old in zip(args, node.args, strict=True))
+            done[id(node)] = change(node if same else Formula(node.op, args, node.value))
+        return done[id(node)]
+
+    return visit(formula)
+
+
+def has(formula: Formula, *ops: str) -> bool:
+    return any(node.op in ops for node in formula.walk())
+
+
+def spell(formula: Formula, binding: int = 0) -> str:
+    """Text for a formula, in brackets if it binds less tightly than `binding`."""
+    op, args = formula.op, formula.args
+    if op == "number":
+        text = spell_number(formula.value)
+        return f"({text})" if binding > 1 and ("-" in text or "+" in text) else text
+    if op == "name":
+        return str(formula.value)
+    if op == "expect":
+        return f"<{spell(args[0])}>"
+    if op not in _BINDING:
+        inner = ", ".join(map(spell, args))
+        return f"{formula.value}[{inner}]" if op == "site" else f"{op}({inner})"
+    own = _BINDING[op]
+    if op == "neg":
+        text = "-" + spell(args[0], own + 1)
+    else:
+        parts = [spell(args[0], own + (op == "pow")), *(spell(arg, own + 1) for arg in args[1:])]
+        text = {"add": " + ", "mul": "*", "div": "/", "pow": "^"}[op].join(parts).replace("+ -", "- ")
+    return f"({text})" if own < binding else text
+
+
+def spell_number(value: complex) -> str:
+    value = complex(value)
+    return repr(value).strip("()") if value.imag else repr(value.real).removesuffix(".0")

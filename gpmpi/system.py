@@ -9,8 +9,9 @@ spell as a name.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from gpmpi.formula import Formula
 from gpmpi.statistics.layout import Moment
@@ -20,9 +21,13 @@ END = "end()"  # the last sample time
 START_OCCUPATION = "start()"  # n₀ of a thermal run
 
 
-def conjugate_name(mode: str) -> str:
-    """The variable β of a mode; α has the mode's own name."""
-    return f"dag({mode})"
+# A value that will be squared must stay below the first, and the squared size Σ|n|² below the second.
+DIVERGED, _LARGEST_SQUARED_SIZE = 1e140, 1e60
+
+
+def magnitude(squared_size: Any, moduli: Iterable[Any]) -> Any:
+    """A trajectory has diverged, for good, unless this is below DIVERGED. It takes arrays and vector code."""
+    return sum(moduli, squared_size * (DIVERGED / _LARGEST_SQUARED_SIZE))
 
 
 def hop_name(variable: str) -> str:
@@ -36,7 +41,21 @@ def draw_name(index: int) -> str:
 
 
 @dataclass(frozen=True)
+class Mode:
+    """The variables that a representation gives a bosonic mode. They lie side by side in memory."""
+
+    name: str
+    annihilator: str  # the variable that stands for a
+    creator: str  # and for a†
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.annihilator, self.creator
+
+
+@dataclass(frozen=True)
 class System:
+    modes: tuple[Mode, ...]  # empty for equations by hand
     variables: tuple[str, ...]  # LOG_WEIGHT is the last, where trajectories have weights
     noises: tuple[str, ...]
     drift: tuple[Formula, ...]
@@ -53,7 +72,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class Observable:
+class Measurement:
     """A function of moments. A trajectory gives each part X of a moment the value Re(X Ω).
 
     A real moment has one part; a complex one has two, whose means are its real and imaginary parts.
@@ -69,6 +88,7 @@ class Observable:
 @dataclass(frozen=True)
 class Derivation:
     system: System
-    observables: Mapping[str, Observable]
+    observables: Mapping[str, Measurement]
+    gauges: dict[str, dict]  # as in the plan
     choices: Mapping[str, str]  # for people: "drift_gauge", "diffusion_gauge", "gauge_reason"
     untried_gauge: str = ""  # what the verdict may suggest

@@ -1,13 +1,16 @@
-"""Who may import what. Imports inside functions count; those that only the type checker sees do not."""
+"""Who may import what. Imports inside functions count, and so do those that only the type checker sees."""
 
 import ast
 import graphlib
 import re
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
+
+from gpmpi.theory import cache as theory_cache
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,14 +22,8 @@ def module_name(path):
 FILES = {module_name(path): path for path in sorted((ROOT / "gpmpi").rglob("*.py"))}
 
 
-def is_type_checking(condition):
-    return ast.unparse(condition).endswith("TYPE_CHECKING")
-
-
 def imports_of(path):
-    statements = ast.parse(path.read_text("utf-8")).body
-    run = [one for one in statements if not (isinstance(one, ast.If) and is_type_checking(one.test))]
-    for node in ast.walk(ast.Module(run, [])):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -126,3 +123,16 @@ def test_every_library_is_declared():
     declared = [*project["dependencies"], *extras["exact"], *extras["analysis"]]
     used = libraries({part(name) for names in IMPORTS.values() for name in names})
     assert used <= {re.match(r"[\w-]+", requirement)[0] for requirement in declared}
+
+
+def test_the_key_of_a_derivation_holds_all_the_code_that_makes_it():
+    """What the job reader makes is in the key itself, and the cache and the errors shape no equation."""
+    hashed = tuple(f"gpmpi.{source}".removesuffix(".py").replace("/", ".") for source in theory_cache.SOURCES)
+    used = {name for module in modules_in("theory") for name in IMPORTS[module] if name in FILES}
+    assert {name for name in used if not name.startswith(hashed)} <= {"gpmpi.cache", "gpmpi.errors"}
+
+
+def test_a_class_name_stands_for_one_thing():
+    nodes = (node for path in FILES.values() for node in ast.parse(path.read_text("utf-8")).body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef) and node.name[0] != "_")
+    assert [name for name, count in names.items() if count > 1] == []

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.job import read_job
-from gpmpi.simulation.setup import prepare
+from gpmpi.simulation.blocks import prepare
 from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.sums import Sums
 

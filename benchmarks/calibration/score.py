@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from gpmpi.statistics.verdict import summarise
+from gpmpi.statistics.verdict.judge import summarise
 
 TOO_FAR = 5  # sampling errors
 

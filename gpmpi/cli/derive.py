@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     job = job_from(arguments)
-    from gpmpi.theory.report import as_latex, as_text
+    from gpmpi.theory.printing.report import as_latex, as_text
 
     print(as_latex(job) if arguments.latex else as_text(job))
     return 0

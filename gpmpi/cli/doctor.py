@@ -1,13 +1,28 @@
 from __future__ import annotations
 
 import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+from gpmpi.cache import cache_folder
+from gpmpi.cluster.launcher import find_launch
+from gpmpi.ensemble.mpi.library import library_name, own_mpiexec, srun_plugin, uses_mpich_wheel
+from gpmpi.errors import InputError
 
 HELP = "say which MPI, launcher, HDF5 and vector width were found, and what is amiss"
 EXAMPLE = """
 gpmpi doctor
 srun -n 2 gpmpi doctor
 """
+PROBE = "from gpmpi.ensemble.mpi.communicator import connect; print(f'<{len(connect().tally([0]))}>')"
+PROBE_SECONDS = 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gpmpi.ensemble.doctor import examine
-
     faults = 0
     for finding in examine():
         print(f"{finding.topic:<10} {'FAULT: ' if finding.fault else ''}{finding.fact}", flush=True)
@@ -24,3 +37,122 @@ def execute(arguments: argparse.Namespace) -> int:
             print(f"{'':<13}{line}")
         faults += finding.fault
     return 1 if faults else 0
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    fact: str
+    advice: str = ""
+    fault: bool = False  # runs would fail, and not only be slower
+
+
+def examine() -> Iterator[Finding]:
+    """Under a launcher, every rank takes part and the first one gets the findings."""
+    from gpmpi.kernel.runtime.target import describe
+    from gpmpi.results.record import versions
+
+    launch = find_launch()
+    launched = _this_launch() if launch else None
+    if launch and launch.rank != 0:
+        return
+    found = versions("numpy", "numba", "sympy", "h5py", "mpi4py")
+    yield Finding("versions", ", ".join(f"{name} {version}" for name, version in found.items()))
+    yield Finding("processor", describe())
+    if library := library_name():
+        yield Finding("MPI", library + (", from the mpich wheel" if uses_mpich_wheel() else ""))
+    else:
+        advice = "For several ranks, load the site's MPI module, or on a laptop `pip install mpich`."
+        yield Finding("MPI", "no library, so gpmpi runs as one process", advice)
+    if launched:
+        yield launched
+    elif library:
+        yield _trial_launch()
+    yield _hdf5()
+    yield _slurm()
+    yield _cache()
+    if not find_spec("qutip"):
+        advice = '`gpmpi exact` needs it: in the checkout, `pip install ".[exact]"`.'
+        yield Finding("QuTiP", "not installed", advice)
+
+
+def _this_launch() -> Finding:
+    from gpmpi.ensemble.mpi.communicator import connect
+
+    launch = find_launch()
+    assert launch is not None
+    try:
+        comm = connect()
+    except InputError as error:
+        return Finding("launcher", f"{launch.launcher} does not work with this MPI", str(error), fault=True)
+    answered = len(comm.tally([comm.rank]))
+    return Finding("launcher", f"{launch.launcher} started {answered} rank(s), and all of them answer")
+
+
+def _trial_launch() -> Finding:
+    program = shutil.which(own_mpiexec())
+    if program is None:
+        return Finding("launcher", "no mpirun on the PATH", "Try `srun -n 2 gpmpi doctor` in a job.")
+    # These only let the trial through. Open MPI would refuse it as root, or on one core.
+    allowing = (
+        "OMPI_ALLOW_RUN_AS_ROOT",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM",
+        "OMPI_MCA_rmaps_base_oversubscribe",
+    )
+    try:
+        answer = subprocess.run(
+            [program, "-n", "2", sys.executable, "-c", PROBE],
+            env=os.environ | dict.fromkeys(allowing, "1"),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=PROBE_SECONDS,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return Finding("launcher", f"{program} did not start two ranks", str(error), fault=True)
+    if answer.stdout.count("<2>") != 2:
+        said = " ".join(answer.stderr.rpartition("InputError:")[2].split())[:500]
+        advice = f"Use the launcher that came with {library_name()}. This one said: {said}"
+        return Finding(
+            "launcher", f"{program} did not start two ranks that see each other", advice, fault=True
+        )
+    other = shutil.which("mpiexec")
+    is_other = other and os.path.dirname(other) != os.path.dirname(program)
+    advice = (
+        f"The mpiexec on the PATH is another one, {other}. Activate this environment." if is_other else ""
+    )
+    return Finding("launcher", f"{program} started two ranks, and they see each other", advice)
+
+
+def _hdf5() -> Finding:
+    import h5py
+
+    version = h5py.version.hdf5_version
+    if not h5py.get_config().mpi:
+        return Finding("HDF5", f"{version}, serial: one rank writes the result")
+    if uses_mpich_wheel():
+        advice = "The wheel hides the MPI that HDF5 was built with: `pip uninstall mpich`."
+        return Finding("HDF5", f"{version}, parallel, beside the mpich wheel", advice, fault=True)
+    return Finding("HDF5", f"{version}, parallel: the ranks write the result together")
+
+
+def _slurm() -> Finding:
+    if not shutil.which("sbatch"):
+        return Finding("SLURM", "not found")
+    plugin = srun_plugin()
+    advice = ""
+    if uses_mpich_wheel():
+        advice = "The mpich wheel hides the site's MPI and its fast network. See slurm/install.sh."
+    return Finding("SLURM", f"found; start ranks with srun{f' --mpi={plugin}' if plugin else ''}", advice)
+
+
+def _cache() -> Finding:
+    folder = cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        advice = "Every rank will compile at every start. Set GPMPI_CACHE to a folder that the nodes share."
+        return Finding("cache", f"{folder} cannot be written: {error.strerror}", advice)
+    return Finding("cache", str(folder))

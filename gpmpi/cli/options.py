@@ -30,6 +30,6 @@ def add_output(parser: argparse.ArgumentParser, help: str, required: bool = Fals
 
 
 def job_from(arguments: argparse.Namespace) -> Job:
-    from gpmpi.results.repeat import open_job
+    from gpmpi.results.stored_job import open_job
 
     return open_job(arguments.job, arguments.overrides)

@@ -37,8 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gpmpi.results.panels import View
-    from gpmpi.results.result import chosen_names, load
+    from gpmpi.results.contents import chosen_names
+    from gpmpi.results.plot.panels import View
+    from gpmpi.results.result import load
 
     results = [load(path) for path in arguments.files]
     names = chosen_names(results, arguments.only)
@@ -47,7 +48,7 @@ def execute(arguments: argparse.Namespace) -> int:
     labels = _labels(arguments.files, arguments.label)
     output = arguments.output or arguments.files[0].with_suffix(".png")
 
-    from gpmpi.results.plot import MOST_PANELS, save_picture
+    from gpmpi.results.plot.draw import MOST_PANELS, save_picture
 
     if not save_picture(
         output, results, labels, names, View(arguments.against, arguments.time), arguments.log

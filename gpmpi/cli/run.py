@@ -12,7 +12,7 @@ from gpmpi.cluster.signals import Stop
 from gpmpi.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from gpmpi.ensemble.request import Request
+    from gpmpi.ensemble.options import RunOptions
 
 HELP = "run a job, alone or under mpiexec or srun"
 EXAMPLE = """
@@ -41,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> int:
     started = time.monotonic()
     with Stop().listening() as stop:  # first of all, for SLURM's warning can come during the imports
         os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
-        return _run(arguments, _request(arguments, started), stop)
+        return _run(arguments, _options(arguments, started), stop)
 
 
 def default_output(job: str, resume: bool = False, suffix: str = "") -> Path:
@@ -50,49 +50,50 @@ def default_output(job: str, resume: bool = False, suffix: str = "") -> Path:
     return Path(f"{Path(job).stem}{suffix}.h5")
 
 
-def _request(arguments: argparse.Namespace, started: float) -> Request:
-    from gpmpi.ensemble.request import make_request
+def _options(arguments: argparse.Namespace, started: float) -> RunOptions:
+    from gpmpi.ensemble.options import run_options
 
-    options = ("overrides", "overwrite", "resume", "shard", "walltime", "checkpoint_every")
+    names = ("overrides", "overwrite", "resume", "shard", "walltime", "checkpoint_every")
     suffix = f".shard-{arguments.shard.partition('/')[0].strip()}" if arguments.shard else ""
     output = arguments.output or default_output(arguments.job, arguments.resume, suffix)
-    return make_request(output, started, **{option: getattr(arguments, option) for option in options})
+    return run_options(output, started, **{option: getattr(arguments, option) for option in names})
 
 
-def _run(arguments: argparse.Namespace, request: Request, stop: Stop) -> int:
+def _run(arguments: argparse.Namespace, options: RunOptions, stop: Stop) -> int:
     from gpmpi.cli import BAD_INPUT, FAILED
-    from gpmpi.ensemble.team import assemble
+    from gpmpi.ensemble.mpi.communicator import connect
 
-    with closing(assemble()) as team:
-        from gpmpi.ensemble.course import run_on
-        from gpmpi.ensemble.progress import Quiet, voice
-        from gpmpi.ensemble.request import EmptyShard
-        from gpmpi.ensemble.run import insist_on_trust
+    with closing(connect()) as comm:
+        from gpmpi.ensemble.options import EmptyShard
+        from gpmpi.ensemble.progress import Reporter, choose_reporter
+        from gpmpi.ensemble.run import insist_on_trust, run_on
         from gpmpi.results.record import UNFINISHED
         from gpmpi.results.result import Result
 
-        speaker = voice() if team.rank == 0 else Quiet()
+        reporter = choose_reporter() if comm.rank == 0 else Reporter()
         try:
-            record = run_on(team, arguments.job, request, stop, speaker)
+            record = run_on(comm, arguments.job, options, stop, reporter)
 
             def report() -> int:
                 assert record is not None
-                speaker.say(f"Saved in {request.output}\n\n{Result(record, request.output)}")
+                reporter.say(f"Saved in {options.output}\n\n{Result(record, options.output)}")
                 if record.status == UNFINISHED:
                     return STOPPED_EARLY
                 if arguments.strict:
                     insist_on_trust(record)
                 return 0
 
-            with team.together():
-                return team.from_root(report)
+            with comm.together():
+                return comm.from_root(report)
         except EmptyShard as nothing:
-            speaker.say(str(nothing))
+            reporter.say(str(nothing))
             return 0
         except KeyboardInterrupt:
-            speaker.say("Stopped at once, with nothing new saved. --resume goes on from the last checkpoint.")
+            reporter.say(
+                "Stopped at once, with nothing new saved. --resume goes on from the last checkpoint."
+            )
             return STOPPED_EARLY
         except (InputError, RunError) as refusal:
-            if team.rank == 0:
+            if comm.rank == 0:
                 raise
             return BAD_INPUT if isinstance(refusal, InputError) else FAILED

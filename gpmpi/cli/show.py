@@ -27,9 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gpmpi.results import export, report, table
     from gpmpi.results.compare import compare
-    from gpmpi.results.result import chosen_names, load
+    from gpmpi.results.contents import chosen_names
+    from gpmpi.results.result import load
+    from gpmpi.results.text import export, report, table
 
     result = load(arguments.file)
     names = chosen_names([result], arguments.only)

@@ -1,10 +1,20 @@
 from __future__ import annotations
 
 import argparse
+import glob
+import sys
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpmpi.cli.options import add_job, job_from
 from gpmpi.cli.run import default_output
+from gpmpi.ensemble.mpi.library import own_mpiexec, srun_plugin
+from gpmpi.ensemble.options import RunOptions, Shard
+from gpmpi.errors import InputError
+
+if TYPE_CHECKING:
+    from gpmpi.job.spec import Job
 
 HELP = "print or submit a batch script that requeues itself until the run is done"
 EXAMPLE = """
@@ -33,7 +43,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     from gpmpi.cluster.clock import parse_duration
     from gpmpi.cluster.slurm import Submission, script, submit
-    from gpmpi.ensemble.submission import launcher_command, own_command, vet
 
     job = job_from(arguments)
     output = (arguments.output or default_output(arguments.job, arguments.resume)).absolute()
@@ -69,3 +78,49 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
+
+
+def vet(job: Job, output: Path, shards: int | None, resume: bool) -> list[str]:
+    """Refuses an output that the job could not start or continue. Returns the overrides it has to add."""
+    from gpmpi.ensemble.restart import check_shardable, draw_seed, open_run
+    from gpmpi.results.io.atomic import check_output
+    from gpmpi.results.io.reader import read_provenance
+
+    check_output(output, overwrite=True)
+    parts = _shard_files(output) if shards else {}
+    for path in [output, *parts.values()]:
+        if path.exists() and not resume:
+            raise InputError(f"{path} exists already. Name another file with -o, or continue with --resume.")
+    if not shards:
+        open_run(job, job, RunOptions(output, resume=resume))
+        return []
+    added = []
+    if job.run.seed is None:
+        seed = next((read_provenance(path).seeds[0] for path in parts.values()), None)
+        job = replace(job, run=replace(job.run, seed=draw_seed() if seed is None else seed))
+        added.append(f"run.seed={job.run.seed}")
+    check_shardable(job)
+    if output.exists():  # the merge will replace it
+        open_run(job, job, RunOptions(output, resume=True))
+    for index, path in parts.items():
+        open_run(job, job, RunOptions(path, resume=True, shard=Shard(index, shards)))
+    return added
+
+
+def launcher_command(launcher: str, plugin: str | None, tasks: int) -> list[str]:
+    if launcher == "mpirun":
+        return [own_mpiexec(), "-n", str(tasks)]
+    plugin = plugin or srun_plugin()
+    return ["srun", f"--mpi={plugin}"] if plugin else ["srun"]
+
+
+def own_command() -> list[str]:
+    """This very installation, whatever the PATH of the batch job. -P leaves out its working folder."""
+    return [sys.executable, "-P", "-m", "gpmpi"]
+
+
+def _shard_files(output: Path) -> dict[int, Path]:
+    """By the names that slurm/run.sbatch gives them."""
+    found = output.parent.glob(glob.escape(output.name.removesuffix(".h5")) + ".shard-*.h5")
+    numbered = ((path.stem.rpartition("-")[2], path) for path in sorted(found))
+    return {int(number): path for number, path in numbered if number.isdecimal()}

@@ -43,11 +43,10 @@ def slurm_duration(seconds: float) -> str:
 
 
 def spoken_duration(seconds: float) -> str:
-    if seconds < 10:
-        return f"{seconds:.1f} s"
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    """To two digits, in the largest unit of which it holds two."""
+    unit = next((unit for unit, length in UNITS.items() if seconds >= 2 * length), "s")
+    name = {"d": "days", "m": "min"}.get(unit, unit)
+    return f"{float(f'{seconds / UNITS[unit]:.2g}'):,g} {name}"
 
 
 def slurm_time_left() -> float:

@@ -12,17 +12,17 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.cluster.lock import sole_writer
-from gpmpi.ensemble.shelf import Shelf
+from gpmpi.ensemble.spill import SpillStore
 from gpmpi.errors import InputError
 from gpmpi.job import job_difference, reread_job
-from gpmpi.results.atomic import check_output
-from gpmpi.results.reader import read_light
+from gpmpi.results.io.atomic import check_output
+from gpmpi.results.io.reader import read_light
+from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import FINISHED, GAUGE_P, UNFINISHED, Record, Span
-from gpmpi.results.store import write_record
-from gpmpi.statistics.forest import Forest
-from gpmpi.statistics.plan import Plan
+from gpmpi.statistics.layout import Plan
+from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.verdict import summarise
+from gpmpi.statistics.verdict.judge import summarise
 
 Warn = Callable[[str], None]
 
@@ -58,8 +58,8 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
         return _independent(inputs, spans, warn)
     longest = max((one.record for one in inputs), key=lambda record: record.provenance.requested)
     if same_steps and all(one.record.subtrees for one in inputs):
-        forest = _forest(inputs)
-        record = replace(_combine(inputs, longest, forest.total(), spans), subtrees=forest.subtrees)
+        tree = _tree(inputs)
+        record = replace(_combine(inputs, longest, tree.total(), spans), subtrees=tree.subtrees)
     else:
         record = _combine(inputs, longest, _pool(inputs), spans)
     if len(inputs) == 1 and "shard" not in first.bookkeeping:
@@ -97,11 +97,11 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
     return Record(provenance, model.plan, summary, total.count, FINISHED, total, kept=kept)
 
 
-def _forest(inputs: list[_Input]) -> Forest:
-    forest = Forest(inputs[0].record.plan.block, Shelf())
+def _tree(inputs: list[_Input]) -> ReductionTree:
+    tree = ReductionTree(inputs[0].record.plan.block, SpillStore())
     for one in inputs:
-        forest.add_all(one.record.subtrees)
-    return forest
+        tree.add_all(one.record.subtrees)
+    return tree
 
 
 def _pool(inputs: list[_Input]) -> Sums:
@@ -128,9 +128,9 @@ def _check_jobs(inputs: list[_Input]) -> None:
 
 def _plan_difference(a: Plan, b: Plan) -> str | None:
     """What two versions of gpmpi may have made differently of one job."""
-    for gauge in ("drift_gauge", "diffusion_gauge"):
-        if a.choices.get(gauge) != b.choices.get(gauge):
-            return f"the {gauge.replace('_', ' ')} is {a.choices.get(gauge)} and {b.choices.get(gauge)}"
+    for kind, gauge in a.gauges.items():
+        if gauge != b.gauges[kind]:
+            return f"the {kind} gauge is {a.choices[f'{kind}_gauge']} and {b.choices[f'{kind}_gauge']}"
     for name, estimand in a.layout.estimands.items():
         if estimand.moments != b.layout.estimands[name].moments:
             return f"observables.{name} is formed from other moments"

@@ -14,7 +14,7 @@ from gpmpi.cluster.launcher import writes_to_terminal
 FIRST_LINE, LONGEST_SILENCE = 5.0, 300.0  # seconds
 
 
-class Quiet:
+class Reporter:
     def say(self, text: str) -> None:
         """A line about the run."""
 
@@ -28,7 +28,7 @@ class Quiet:
         """The computing is over."""
 
 
-class Log(Quiet):
+class Log(Reporter):
     def __init__(self) -> None:
         self._start: tuple[float, int] | None = None
         self._due = FIRST_LINE
@@ -89,5 +89,5 @@ def _new_bar() -> Any:
     return bar
 
 
-def voice() -> Log:
+def choose_reporter() -> Log:
     return Bar() if writes_to_terminal() and os.environ.get("TERM") != "dumb" else Log()

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmpi.cluster.signals import Stop
-from gpmpi.ensemble.shares import Round
-from gpmpi.ensemble.team import Team
-from gpmpi.statistics.forest import Forest
+from gpmpi.ensemble.mpi.communicator import Communicator
+from gpmpi.ensemble.schedule import Round
+from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
 
 
@@ -25,10 +25,10 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Worker:
-    """One rank. Between rounds, the root's forest holds all that is done and the others' are empty."""
+    """One rank. Between rounds, the root's tree holds all that is done and the others' are empty."""
 
-    team: Team
-    forest: Forest
+    comm: Communicator
+    tree: ReductionTree
     integrate: Callable[[int], Sums]  # one block, by its index
     stop: Stop
     tick: Callable[[float], None]  # after each block, with the blocks that all ranks have likely done
@@ -41,15 +41,15 @@ class Worker:
         if np.count_nonzero(left) > turn.gaps and not signals.any():
             # Too many are late. Those furthest behind are excused, and the others finish.
             delays = left * seconds / np.maximum(blocks, 1)
-            if self.team.rank not in np.argsort(delays, kind="stable")[-turn.gaps :]:
+            if self.comm.rank not in np.argsort(delays, kind="stable")[-turn.gaps :]:
                 shift.work(until=turn.latest)
             blocks, seconds, signals = shift.compare()
         start = time.monotonic()
         late = np.flatnonzero(np.diff(turn.bounds) - blocks)
-        if len(late) > turn.gaps and self.team.rank > late[turn.gaps]:
+        if len(late) > turn.gaps and self.comm.rank > late[turn.gaps]:
             # Only when the run is stopping. It loses part of one round, and its checkpoint stays small.
-            self.forest.clear()
-        gather(self.team, self.forest)
+            self.tree.clear()
+        gather(self.comm, self.tree)
         return Outcome(blocks, seconds, int(signals.max()), time.monotonic() - start)
 
 
@@ -58,8 +58,8 @@ class _Shift:
 
     def __init__(self, worker: Worker, turn: Round) -> None:
         self.worker = worker
-        self.blocks = turn.blocks(worker.team.rank)
-        self.share = turn.share(worker.team.rank)
+        self.blocks = turn.blocks(worker.comm.rank)
+        self.share = turn.share(worker.comm.rank)
         self.all_shares = int(turn.bounds[-1])
         self.start = time.monotonic()
         self.done = 0
@@ -68,13 +68,13 @@ class _Shift:
     def work(self, until: float) -> None:
         while self.done < self.share and self._has_time(until):
             began, block = time.monotonic(), next(self.blocks)
-            self.worker.forest.add((block, 1), self.worker.integrate(block))
+            self.worker.tree.add((block, 1), self.worker.integrate(block))
             self.done += 1
             self.seconds += time.monotonic() - began
             self.worker.tick(self.all_shares * self.done / self.share)
 
     def compare(self) -> np.ndarray:
-        return self.worker.team.tally([self.done, self.seconds, self.worker.stop.signal]).T
+        return self.worker.comm.tally([self.done, self.seconds, self.worker.stop.signal]).T
 
     def _has_time(self, until: float) -> bool:
         if self.done == 0:  # so that a run gets somewhere, however soon it is stopped each time
@@ -83,20 +83,20 @@ class _Shift:
         return halfway_through_next < until and not self.worker.stop.signal
 
 
-def gather(team: Team, forest: Forest) -> None:
-    """Join all forests in the root's, along a binomial tree: no rank hears from more than log2(ranks).
+def gather(comm: Communicator, tree: ReductionTree) -> None:
+    """Join all trees in the root's, along a binomial tree: no rank hears from more than log2(ranks).
 
-    Neighbouring ranks hold neighbouring blocks, so the forests join as they meet and stay small.
+    Neighbouring ranks hold neighbouring blocks, so the trees join as they meet and stay small.
     """
     distance = 1
-    while distance < team.size:
-        if team.rank & distance:
-            for item in forest.drain():
-                team.send(item, team.rank - distance)
-            team.send(None, team.rank - distance)
+    while distance < comm.size:
+        if comm.rank & distance:
+            for item in tree.drain():
+                comm.send(item, comm.rank - distance)
+            comm.send(None, comm.rank - distance)
             return
-        if team.rank + distance < team.size:
-            while (item := team.receive(team.rank + distance)) is not None:
-                forest.add(*item)
+        if comm.rank + distance < comm.size:
+            while (item := comm.receive(comm.rank + distance)) is not None:
+                tree.add(*item)
                 del item  # before the next one arrives
         distance *= 2

@@ -1,22 +1,29 @@
-"""A whole run, from the job to the result file."""
+"""A whole run, as every rank goes through it: start, rounds of blocks, and saving."""
 
 from __future__ import annotations
 
 import os
 import time
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
+from functools import partial
 
 from gpmpi.cluster.signals import Stop
-from gpmpi.ensemble.course import run_on
-from gpmpi.ensemble.progress import Quiet, voice
-from gpmpi.ensemble.request import make_request
-from gpmpi.ensemble.team import assemble
+from gpmpi.ensemble.controller import Root
+from gpmpi.ensemble.mpi.communicator import Communicator, connect
+from gpmpi.ensemble.options import RunOptions, run_options
+from gpmpi.ensemble.output import gather_kept, keep_own, write_together, writes_in_parallel
+from gpmpi.ensemble.progress import Reporter, choose_reporter
+from gpmpi.ensemble.rounds import Worker
+from gpmpi.ensemble.spill import SpillStore
 from gpmpi.errors import RunError
-from gpmpi.job.toml_write import Overrides, to_overrides
+from gpmpi.job.toml.write import Overrides, to_overrides
 from gpmpi.results.record import Record
-from gpmpi.results.repeat import JobLike
-from gpmpi.statistics.verdict import has_failed
+from gpmpi.results.stored_job import JobLike
+from gpmpi.simulation.blocks import prepare
+from gpmpi.statistics.reduction_tree import ReductionTree
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict.judge import has_failed
 
 
 def run(
@@ -38,7 +45,7 @@ def run(
     first write a checkpoint and then take their usual course; SIGUSR1 and the end of the walltime return
     an unfinished record.
     """
-    request = make_request(
+    options = run_options(
         output,
         time.monotonic(),
         overrides=to_overrides(overrides),
@@ -50,10 +57,10 @@ def run(
     )
     stop = Stop()
     try:
-        with nullcontext() if output is None else stop.listening(), closing(assemble()) as team:
-            found = run_on(team, job, request, stop, Quiet() if quiet else voice())
+        with nullcontext() if output is None else stop.listening(), closing(connect()) as comm:
+            found = run_on(comm, job, options, stop, Reporter() if quiet else choose_reporter())
             # The other ranks get no subtrees, which serve only to resume.
-            shared = team.from_root(lambda: found and replace(found, subtrees={}))
+            shared = comm.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
     finally:
         stop.pass_on()
@@ -67,3 +74,37 @@ def insist_on_trust(record: Record) -> None:
     untrusted = [name for name, estimate in record.summary.estimates.items() if has_failed(estimate)]
     if untrusted:
         raise RunError(f"the run is strict, and not all of {', '.join(untrusted)} can be trusted.")
+
+
+def run_on(
+    comm: Communicator, given: JobLike, options: RunOptions, stop: Stop, reporter: Reporter
+) -> Record | None:
+    """The record on the root, and None on the other ranks."""
+    with comm.together(), ExitStack() as held, closing(reporter):
+        root = Root(options, comm.size, reporter, held)  # idle on the other ranks
+        job, seed, plan = comm.from_root(lambda: root.open(given, stop))
+        # By now the root has filled the cache.
+        simulation = root.simulation if comm.rank == 0 else prepare(job, plan)
+
+        def integrate(block: int) -> Sums:
+            first = block * plan.block
+            return simulation.run_block(seed, first, min(plan.block, job.run.trajectories - first))
+
+        if comm.rank == 0:
+            worker = Worker(comm, root.controller.tree, integrate, stop, root.controller.tick)
+        else:
+            worker = Worker(
+                comm, ReductionTree(plan.block, SpillStore()), integrate, stop, lambda blocks: None
+            )
+        outcome = None
+        while turn := comm.from_root(partial(root.next_round, outcome)):
+            outcome = worker.play(turn)
+
+        to_keep = comm.from_root(root.conclude)
+        if to_keep is None:
+            return root.record
+        own = keep_own(comm, partial(simulation.keep, seed), plan.block, to_keep)
+        if options.output is not None and writes_in_parallel(comm):
+            return write_together(comm, options.output, root.record, own, to_keep)
+        comm.from_root(partial(root.save, gather_kept(comm, own, to_keep)))
+        return root.record

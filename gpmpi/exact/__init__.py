@@ -6,14 +6,13 @@ import math
 import os
 from collections.abc import Callable
 
-from gpmpi.errors import InputError
-from gpmpi.extras import import_extra
+from gpmpi.errors import InputError, import_extra
 from gpmpi.job.spec import Equations, Grid, Job
-from gpmpi.job.toml_write import Overrides
-from gpmpi.results.atomic import check_output
+from gpmpi.job.toml.write import Overrides
+from gpmpi.results.io.atomic import check_output
+from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import Record
-from gpmpi.results.repeat import JobLike, open_job
-from gpmpi.results.store import write_record
+from gpmpi.results.stored_job import JobLike, open_job
 
 TOLERANCE = 1e-6
 MOST_MODES = 64

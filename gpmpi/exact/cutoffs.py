@@ -10,11 +10,11 @@ from functools import reduce
 import numpy as np
 from scipy.signal import convolve
 
+from gpmpi.errors import Refusal
 from gpmpi.exact.attempt import Attempt, Problem, at_edge
 from gpmpi.exact.basis import Basis, Cutoffs
 from gpmpi.exact.observables import Observables
-from gpmpi.exact.polynomial import Unsolvable
-from gpmpi.statistics.summary import PARTITION_FUNCTION
+from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
 _NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
 _LEAST_GROWTH = 0.05  # with less, a cut-off that is too low could change too little to be seen
@@ -131,10 +131,10 @@ class Search:
             return replace(solution, limited=True)
         raise self._too_large(wanted)
 
-    def _too_large(self, cutoffs: Cutoffs) -> Unsolvable:
+    def _too_large(self, cutoffs: Cutoffs) -> Refusal:
         size = self.problem.size(cutoffs)
         count = f"{size:,.0f}" if size < 1e9 else f"{size:.1e}"
-        return Unsolvable(
+        return Refusal(
             f"too large to solve exactly: it needs at least {count} states ({describe(cutoffs)}), and the "
             f"limit for its {self.problem.method} is {self.most_states:,}. Try fewer modes or bosons, "
             "a looser --tolerance, or a higher --max-states."

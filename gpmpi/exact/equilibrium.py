@@ -33,7 +33,7 @@ class Equilibrium:
         log_ratio = -math.log1p(1 / start_occupation)
         # The state is exp(-τ(H - μN) + N (1 - τT) ln q).
         self._log_fugacity = log_ratio * (1 - self._inverse_temperatures * job.thermal.temperature)
-        with operators.blaming("thermal.chemical_potential"):
+        with operators.job.source.blaming("thermal.chemical_potential"):
             potentials = [
                 operators.constant(job.thermal.chemical_potential, at) for at in range(operators.sites)
             ]

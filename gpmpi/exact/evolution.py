@@ -8,12 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpmpi.errors import Refusal
 from gpmpi.exact.attempt import Attempt, at_edge
 from gpmpi.exact.basis import Basis, Cutoffs, Elements, count_states
 from gpmpi.exact.generator import Generator, lindblad, schroedinger
 from gpmpi.exact.integrators import cheapest
 from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Monomial, Unsolvable, as_formula, shift
+from gpmpi.exact.polynomial import Monomial, as_formula, shift
 from gpmpi.exact.pulses import landmarks
 from gpmpi.exact.states import initial_matrix, initial_states, initial_vector
 from gpmpi.exact.window import WIDEST_LEAP, follow_in_window
@@ -98,7 +99,7 @@ class Evolution:
     def _follow(self, generator: Generator, y: np.ndarray, bosons: np.ndarray) -> Iterator[np.ndarray]:
         method = cheapest(generator, self._stops)
         if method.work > MOST_WORK and not self._patient:
-            raise Unsolvable(
+            raise Refusal(
                 f"too large to solve exactly: {len(y):,} equations with these rates would take about "
                 f"{method.work:.0e} operations. Shorten the time, or give --max-states to insist."
             )

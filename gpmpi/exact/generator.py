@@ -12,9 +12,10 @@ import qutip
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis
 from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Factors, Polynomial, Unsolvable, as_formula, conjugate, joined, total
+from gpmpi.exact.polynomial import Factors, Polynomial, as_formula, conjugate, joined, total
 from gpmpi.formula import TIME, Formula, evaluate_all
 
 
@@ -44,7 +45,7 @@ class Generator:
     def factors(self, time: float) -> list[complex]:
         values = list(map(complex, evaluate_all(self.coefficients, {TIME: np.float64(time)})))
         if not np.isfinite(sum(values)):
-            raise Unsolvable(f"a coefficient is not finite at t = {time:g}.")
+            raise Refusal(f"a coefficient is not finite at t = {time:g}.")
         return values
 
     def at(self, time: float) -> sparse.csr_matrix:

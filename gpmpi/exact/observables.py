@@ -9,7 +9,7 @@ import numpy as np
 
 from gpmpi.exact.operators import Operators
 from gpmpi.exact.polynomial import Monomial, Polynomial, lowering
-from gpmpi.formula import TIME, Formula, evaluate, name
+from gpmpi.formula import CORRELATIONS, TIME, Formula, evaluate, name
 from gpmpi.geometry import site_axes
 from gpmpi.statistics.layout import Axis
 
@@ -29,7 +29,7 @@ class Observables:
         asked: dict[Monomial, np.ndarray] = {}
         probe = _probe(operators.modes, len(self._times))
         for label, formula in operators.job.observables.items():
-            with operators.blaming(f"observables.{label}"):
+            with operators.job.source.blaming(f"observables.{label}"):
                 self.measures[label] = _Reader(operators, self._times).measure(formula)
             trial = self._value(label, lambda monomial: asked.setdefault(monomial, probe(monomial)))
             self.real[label] = is_real(trial)
@@ -68,7 +68,7 @@ class _Reader:
     times: np.ndarray
 
     def measure(self, formula: Formula) -> Measure:
-        if formula.op in ("g1", "g2", "momentum"):
+        if formula.op in CORRELATIONS:
             return getattr(self, formula.op)(formula.args[0].value)
         if not any(node.op == "expect" for node in formula.walk()):
             formula = Formula("expect", (formula,))

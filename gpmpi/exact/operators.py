@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import mul
 
 import numpy as np
 
-from gpmpi.exact.polynomial import Monomial, Polynomial, Unsolvable, lowering, scalar, total
+from gpmpi.errors import Refusal
+from gpmpi.exact.polynomial import Monomial, Polynomial, lowering, scalar, total
 from gpmpi.formula import TIME, Formula, call, evaluate, name, number
 from gpmpi.job.spec import Hopping, Job, Lattice, Model, Values
 
@@ -38,19 +37,12 @@ class Operators:
     def index(self, mode: str, site: int) -> int:
         return self.model.modes.index(mode) * self.sites + site
 
-    @contextmanager
-    def blaming(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except Unsolvable as cause:
-            raise self.job.source.error(key, str(cause)) from None
-
     @cached_property
     def hamiltonian(self) -> Polynomial:
-        with self.blaming("model.hamiltonian"):
+        with self.job.source.blaming("model.hamiltonian"):
             on_site = total(self.read(self.model.hamiltonian, site) for site in range(self.sites))
             _check_hermitian(on_site, self.job.schedule.times[-1])
-        with self.blaming("lattice.hopping"):
+        with self.job.source.blaming("lattice.hopping"):
             hops = total(map(self._hops, self.lattice.hopping if self.lattice else ()))
         return total([on_site, hops, hops.dag()])
 
@@ -58,7 +50,7 @@ class Operators:
     def jumps(self) -> list[Polynomial]:
         jumps = []
         for index, formula in enumerate(self.model.jumps):
-            with self.blaming(f"model.jumps[{index}]"):
+            with self.job.source.blaming(f"model.jumps[{index}]"):
                 jumps += [self.read(formula, site) for site in range(self.sites)]
         return [jump for jump in jumps if jump.terms]
 
@@ -86,7 +78,7 @@ class Operators:
     def constant(self, formula: Formula, site: int) -> complex:
         value = complex(evaluate(self._at_site(formula, site), {}))
         if not cmath.isfinite(value):
-            raise Unsolvable("a coefficient is not finite.")
+            raise Refusal("a coefficient is not finite.")
         return value
 
     def varies_by_site(self, formula: Formula) -> bool:
@@ -115,7 +107,7 @@ class Operators:
     def _power(self, exponent: Formula, site: int) -> int:
         power = None if TIME in exponent.names() else self.constant(exponent, site)
         if power not in range(HIGHEST_POWER + 1):
-            raise Unsolvable(f"an operator's power must be a whole number from 0 to {HIGHEST_POWER}.")
+            raise Refusal(f"an operator's power must be a whole number from 0 to {HIGHEST_POWER}.")
         return int(complex(power or 0).real)
 
     def _hops(self, hopping: Hopping) -> Polynomial:
@@ -142,7 +134,7 @@ def _combine(op: str, args: list[Polynomial]) -> Polynomial:
         half = args[0] * (0.5 if op == "re" else -0.5j)
         return total([half, half.dag()])
     where = {"div": "a denominator", "pow": "an exponent"}.get(op, f"{op}()")
-    raise Unsolvable(f"an operator cannot stand in {where}: only polynomials in the modes can be solved.")
+    raise Refusal(f"an operator cannot stand in {where}: only polynomials in the modes can be solved.")
 
 
 def _check_hermitian(hamiltonian: Polynomial, end: float) -> None:
@@ -151,4 +143,4 @@ def _check_hermitian(hamiltonian: Polynomial, end: float) -> None:
     for monomial in mine | adjoint:
         size = np.abs(mine[monomial]).max() + 1e-6 * max(np.abs(each).max() for each in mine.values())
         if np.any(np.abs(mine[monomial] - adjoint[monomial]) > 1e-9 * size):
-            raise Unsolvable("it is not Hermitian. Add each term's conjugate; losses belong in `jumps`.")
+            raise Refusal("it is not Hermitian. Add each term's conjugate; losses belong in `jumps`.")

@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 
+from gpmpi.errors import Refusal
 from gpmpi.formula import TIME, Formula, call, evaluate, number
 
 # (mode, p, q) for each factor a†^p a^q, by rising mode. A lattice has one mode here for each mode and site.
@@ -21,10 +22,6 @@ Monomial = tuple[tuple[int, int, int], ...]
 Factors = tuple[Formula, ...]
 
 MOST_PRODUCTS = 200_000
-
-
-class Unsolvable(Exception):
-    """The cause, for a caller that knows the job's key."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +42,7 @@ class Polynomial:
         if not isinstance(other, Polynomial):
             return Polynomial.of((factors, monomial, value * other) for factors, monomial, value in self)
         if len(self.terms) * len(other.terms) > MOST_PRODUCTS:
-            raise Unsolvable("it has too many terms to multiply out.")
+            raise Refusal("it has too many terms to multiply out.")
         return Polynomial.of(
             (joined(my_factors, their_factors), monomial, mine * theirs * ways)
             for (my_factors, left, mine), (their_factors, right, theirs) in product(self, other)

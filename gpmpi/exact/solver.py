@@ -8,19 +8,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from gpmpi.errors import Refusal
 from gpmpi.exact.attempt import Problem
 from gpmpi.exact.cutoffs import Search, Solution, describe
 from gpmpi.exact.equilibrium import Equilibrium
 from gpmpi.exact.evolution import Evolution
 from gpmpi.exact.observables import Observables, is_real
 from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Unsolvable
 from gpmpi.job.spec import Job, Lattice, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
-from gpmpi.results.report import point_text
-from gpmpi.statistics.layout import Axis, Layout
-from gpmpi.statistics.plan import Plan
-from gpmpi.statistics.summary import Estimate, Summary
+from gpmpi.results.text.report import point_text
+from gpmpi.statistics.estimates import Estimate, Summary
+from gpmpi.statistics.layout import Axis, Layout, Plan
 
 Found = TypeVar("Found")
 
@@ -32,7 +31,7 @@ def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable
         _blaming(job, point, search.first)
     solutions = [_blaming(job, point, search.run) for point, search in enumerate(searches)]
     scan = tuple(Axis(name, values) for name, values in _scan(job).items())
-    layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.thermal is not None)
+    layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.stage)
     estimates = {label: _estimate(label, layout, searches, solutions) for label in solutions[0].values}
     states = np.repeat([solution.states for solution in solutions], len(layout.times)).reshape(layout.shape)
     provenance = provenance_of(
@@ -66,7 +65,7 @@ def _search(
 def _problem(operators: Operators, patient: bool) -> Problem:
     if operators.job.thermal is None:
         return Evolution(operators, patient)
-    from gpmpi.theory.thermal import start_occupation
+    from gpmpi.theory.thermal.start import start_occupation
 
     return Equilibrium(operators, start_occupation(operators.job, operators.values))
 
@@ -74,7 +73,7 @@ def _problem(operators: Operators, patient: bool) -> Problem:
 def _blaming(job: Job, point: int, action: Callable[[], Found]) -> Found:
     try:
         return action()
-    except Unsolvable as cause:
+    except Refusal as cause:
         raise job.source.error("model", f"{_where(job, point)}{cause}") from None
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis
 from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Unsolvable
 
 LONGEST = 5_000_000  # number states of one mode
 
@@ -30,7 +30,7 @@ def initial_states(operators: Operators) -> list[ModeState]:
     states = []
     for mode in operators.model.modes:
         state = operators.job.initial[mode]
-        with operators.blaming(f"initial.{mode}"):
+        with operators.job.source.blaming(f"initial.{mode}"):
             for site in range(operators.sites):
                 given = {key: operators.constant(formula, site) for key, formula in state.arguments.items()}
                 states.append(_STATES[state.kind](**{key: given[key] for key in given if key != "spread"}))
@@ -93,7 +93,7 @@ def cat(alpha: complex, phase: complex) -> ModeState:
     parities = 1 + turn * (-1.0) ** np.arange(len(amplitudes))
     amplitudes = amplitudes * np.where(np.abs(parities) > 1e-14, parities, 0)
     if not amplitudes.any():
-        raise Unsolvable("the two halves of this cat cancel. Give it an alpha other than 0.")
+        raise Refusal("the two halves of this cat cancel. Give it an alpha other than 0.")
     return _normalised(amplitudes)
 
 
@@ -103,7 +103,7 @@ def _normalised(amplitudes: np.ndarray) -> ModeState:
 
 def _length(wanted: float) -> int:
     if wanted > LONGEST:
-        raise Unsolvable(f"too large to solve exactly: this state alone spans {wanted:.2g} number states.")
+        raise Refusal(f"too large to solve exactly: this state alone spans {wanted:.2g} number states.")
     return math.ceil(wanted)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CONSTANTS, FUNCTIONS, Formula, evaluate, number
+from gpmpi.formula import CONSTANTS, Formula, evaluate, number, rebuild, spell, spell_number
+from gpmpi.functions import FUNCTIONS
+from gpmpi.job.errors import describe, listing, shorten
 from gpmpi.job.spec import Equations, Grid, Job
-from gpmpi.job.trees import rebuild, spell, spell_number
-from gpmpi.job.wording import describe, listing, shorten
 
 _ARITHMETIC = (*FUNCTIONS, "add", "mul", "neg", "div", "pow", "dag")
 _ORDERED = ("observables", "scan")  # their order is that of the sums

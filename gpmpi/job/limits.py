@@ -1,5 +1,8 @@
 """How large a job may be. Each limit lies well above real use, and is checked before the work it bounds."""
 
+from gpmpi.errors import Refusal
+from gpmpi.formula import Formula
+
 JOB_BYTES = 16 << 20
 JOB_LINES = 1_000_000
 ENTRIES = 100_000  # keys and list entries, apart from long lists of plain numbers
@@ -12,9 +15,25 @@ OPERATOR_POWER = 64
 POWER = 1024
 NAMES = 10_000  # modes, variables or noises
 SAMPLES = 1_000_000
-STEPS = 10**9
+STEPS = 20_000_000  # over all scan points; a table holds each
 SCAN_POINTS = 10_000
 SITES = 1 << 24
 SITE_VALUES = 1 << 27  # held by all parameters over all scan points
 TRAJECTORIES = (1 << 48) - 1
 SEED = (1 << 63) - 1
+
+
+def check_size(formula: Formula) -> None:
+    """Refuse a tree that is too deep to recurse into, or too large when written out."""
+    level, nodes = {id(formula): (formula, 1)}, 0
+    for _ in range(DEPTH):
+        below: dict[int, tuple[Formula, int]] = {}
+        for node, copies in level.values():
+            nodes += copies
+            for arg in node.args:
+                below[id(arg)] = arg, copies + below.get(id(arg), (arg, 0))[1]
+        if nodes > NODES:
+            raise Refusal(f"written out, the expression passes the limit of {NODES:,} operations.")
+        if not (level := below):
+            return
+    raise Refusal(f"written out, the expression nests deeper than the limit of {DEPTH} operations.")

@@ -7,24 +7,26 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from gpmpi.errors import InputError
-from gpmpi.job import limits, space
-from gpmpi.job.document import load_document
-from gpmpi.job.dynamics import MODEL_KEYS, SDE_KEYS, declare_variables, read_equations, read_model
-from gpmpi.job.entry import Entry, Origin, keyword
-from gpmpi.job.gauge import GAUGE_KEYS, read_gauge
-from gpmpi.job.names import COORDINATES, Names
-from gpmpi.job.observables import read_observables
-from gpmpi.job.parameters import Parameters
-from gpmpi.job.sampling import OUTPUT_KEYS, RUN_KEYS, read_output, read_run
-from gpmpi.job.schedule import THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
-from gpmpi.job.scope import Scope
-from gpmpi.job.sites import Files, Sites
-from gpmpi.job.spec import Equations, Grid, Job, Lattice, Model, Source
-from gpmpi.job.states import read_states
-from gpmpi.job.text import read_text
-from gpmpi.job.toml_write import to_toml
-from gpmpi.job.wording import Mistake, shorten
+from gpmpi.errors import InputError, Refusal
+from gpmpi.formula import number
+from gpmpi.job import limits
+from gpmpi.job.encoding import read_text
+from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.names import COORDINATES, Names
+from gpmpi.job.expressions.parameters import Parameters
+from gpmpi.job.expressions.reader import ExpressionReader
+from gpmpi.job.sections import space
+from gpmpi.job.sections.dynamics import MODEL_KEYS, SDE_KEYS, declare_variables, read_equations, read_model
+from gpmpi.job.sections.gauge import GAUGE_KEYS, read_gauge
+from gpmpi.job.sections.initial import read_states
+from gpmpi.job.sections.observables import read_observables
+from gpmpi.job.sections.run import OUTPUT_KEYS, RUN_KEYS, read_output, read_run
+from gpmpi.job.sections.time import THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
+from gpmpi.job.spec import Equations, Grid, InitialState, Job, Lattice, Model, Source
+from gpmpi.job.tables.site_values import Files, Sites
+from gpmpi.job.toml.document import load_document
+from gpmpi.job.toml.entry import Entry, Origin, keyword
+from gpmpi.job.toml.write import to_toml
 
 KEYS = {
     "model": MODEL_KEYS,
@@ -62,8 +64,8 @@ def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
         else:
             read = read_text(Path(job), limits.JOB_BYTES)
             text, legacy, folder = read.content, read.legacy, Path(job).parent
-    except Mistake as mistake:
-        raise InputError(f"{name}: {mistake}") from None
+    except Refusal as refusal:
+        raise InputError(f"{name}: {refusal}") from None
     return _read(name, text, changes, Files(folder, {}), legacy)
 
 
@@ -94,26 +96,30 @@ class _Reader:
         names = Names(noises=self.noises)
         self.variables = self._declare(names)
         parameters = Parameters(self.tables["parameters"], self.tables["scan"], names, self._coordinates())
-        self.scope = Scope(parameters, timeless=bool(self.tables["thermal"]))
+        self.expressions = ExpressionReader(parameters, timeless=bool(self.tables["thermal"]))
         self.geometry = self._geometry()
         self.sites = Sites(self.geometry.shape, self.geometry.regular, files, parameters)
         parameters.spread(self.geometry.coordinates(), self.sites.values)
 
     def job(self) -> Job:
-        tables, keys, scope = self.tables, self.keys, self.scope
+        tables, keys, expressions = self.tables, self.keys, self.expressions
         dynamics, place = self._dynamics(), self._space()
         has_states = not (tables["sde"] or tables["thermal"])
-        initial = read_states(tables["initial"], self.variables, scope, self.sites) if has_states else {}
-        gauge = read_gauge(keys["gauge"], dynamics, scope)
-        thermal, schedule = (
-            read_thermal(keys["thermal"], scope)
-            if tables["thermal"]
-            else (None, read_time(keys["time"], scope))
+        initial = (
+            read_states(tables["initial"], self.variables, expressions, self.sites) if has_states else {}
         )
-        observables = read_observables(tables["observables"], place, scope)
-        run = read_run(keys["run"], list(observables), scope)
-        output = read_output(keys["output"], run, scope)
-        scope.parameters.check_used()
+        if tables["thermal"]:
+            initial = dict.fromkeys(self.variables, InitialState("thermal_start", {"spread": number(0)}))
+        gauge = read_gauge(keys["gauge"], dynamics, expressions)
+        thermal, schedule = (
+            read_thermal(keys["thermal"], expressions)
+            if tables["thermal"]
+            else (None, read_time(keys["time"], expressions))
+        )
+        observables = read_observables(tables["observables"], place, expressions)
+        run = read_run(keys["run"], list(observables), expressions)
+        output = read_output(keys["output"], run, expressions)
+        expressions.parameters.check_used()
         return Job(
             source=self.source,
             title=self._title(),
@@ -124,8 +130,8 @@ class _Reader:
             thermal=thermal,
             space=place,
             observables=observables,
-            scan=scope.parameters.scan,
-            points=tuple(scope.parameters.points),
+            scan=expressions.parameters.scan,
+            points=tuple(expressions.parameters.points),
             run=run,
             output=output,
         )
@@ -159,20 +165,28 @@ class _Reader:
 
     def _geometry(self) -> space.Geometry:
         if self.tables["lattice"]:
-            return space.lattice_geometry(self.keys["lattice"], self.scope)
-        return space.grid_geometry(self.keys["grid"], self.scope) if self.tables["grid"] else space.Geometry()
+            return space.lattice_geometry(self.keys["lattice"], self.expressions)
+        return (
+            space.grid_geometry(self.keys["grid"], self.expressions)
+            if self.tables["grid"]
+            else space.Geometry()
+        )
 
     def _dynamics(self) -> Model | Equations:
         if self.tables["sde"]:
             return read_equations(
-                self.keys["sde"], self.tables["initial"], self.variables, self.noises, self.scope
+                self.keys["sde"], self.tables["initial"], self.variables, self.noises, self.expressions
             )
-        return read_model(self.keys["model"], self.variables, self.scope)
+        return read_model(self.keys["model"], self.variables, self.expressions)
 
     def _space(self) -> Lattice | Grid | None:
+        keys, expressions = self.keys, self.expressions
         if self.tables["lattice"]:
-            return space.read_lattice(self.keys["lattice"], self.variables, self.scope, self.sites)
-        return space.read_grid(self.keys["grid"], self.geometry, self.scope) if self.tables["grid"] else None
+            return space.read_lattice(keys["lattice"], self.variables, expressions, self.sites)
+        alone = not keys["model"]["hamiltonian"].value
+        return (
+            space.read_grid(keys["grid"], self.geometry, expressions, alone) if self.tables["grid"] else None
+        )
 
     def _title(self) -> str:
         title = self.tables["title"].otherwise(Path(self.source.name).stem)

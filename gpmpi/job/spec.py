@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gpmpi.errors import InputError
+from gpmpi.errors import InputError, Refusal
 from gpmpi.formula import Formula
+from gpmpi.stages import COOL, EVOLVE, Stage
 
 # Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
 Values = Mapping[str, Any]
@@ -36,7 +38,7 @@ class Equations:
 
 
 @dataclass(frozen=True)
-class State:
+class InitialState:
     """A mode's initial state. `arguments` holds every argument of its kind, and `spread`."""
 
     kind: str
@@ -44,7 +46,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class GaugeSection:
     """Names of noises are not checked here: only the theory knows them."""
 
     drift: str | Mapping[str, Formula] = "auto"  # a name, or g by noise
@@ -133,21 +135,30 @@ class Source:
             known = known[: max(known.rfind("."), known.rfind("["), 0)]
         return InputError(f"{self.places.get(known, self.name)}: {key}: {cause}")
 
+    @contextmanager
+    def blaming(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except Refusal as refusal:
+            raise self.error(key, str(refusal)) from None
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
     source: Source
     title: str
     dynamics: Model | Equations
-    initial: Mapping[str, State]  # every mode of a Model; empty for Equations and thermal runs
-    gauge: Gauge
+    initial: Mapping[str, InitialState]  # every mode of a Model; empty for Equations
+    gauge: GaugeSection
     schedule: Schedule  # of a thermal run: inverse temperatures
     thermal: Thermal | None
     space: Lattice | Grid | None
     observables: Mapping[str, Formula]  # as written, with or without <...>
     scan: Mapping[str, tuple[complex, ...]]
-    points: tuple[
-        Values, ...
-    ]  # each combination of `scan` in C order, with coordinates x, y, z; at least one
+    points: tuple[Values, ...]  # each combination of `scan` in C order, with x, y, z; at least one
     run: Run
     output: Output
+
+    @property
+    def stage(self) -> Stage:
+        return COOL if self.thermal else EVOLVE

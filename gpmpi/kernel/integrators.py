@@ -1,26 +1,19 @@
 """The methods. Each takes one step of Stratonovich equations, with the Wiener increments held fixed.
 
 A method is written as its formula, on states that stand for generated code. `at` is a time within the
-step, as a fraction of it.
+step, as a fraction of it. The weak order is 1, and for `splitting` 2 where the noises commute.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from gpmpi.kernel.stepper import State, Stepper
+from gpmpi.kernel.sde import Sde, StateVector
 
-Place = Callable[[State, float], State]
-
-
-@dataclass(frozen=True)
-class Integrator:
-    step: Callable[[Stepper, State], State]
-    order: int  # weak order where the noises commute; it is 1 for all methods where they do not
+Place = Callable[[StateVector, float], StateVector]
 
 
-def midpoint(equations: Stepper, start: State) -> State:
+def midpoint(equations: Sde, start: StateVector) -> StateVector:
     """The semi-implicit midpoint method, with three iterations."""
     middle = start
     for _ in range(3):
@@ -30,26 +23,26 @@ def midpoint(equations: Stepper, start: State) -> State:
 
 
 def _runge_kutta(
-    increment: Callable[[State, float], State], place: Place, finish: Place | None = None
-) -> State:
+    increment: Callable[[StateVector, float], StateVector], place: Place, finish: Place | None = None
+) -> StateVector:
     """The classical rule. `place` turns a displacement from the start into the state at that time."""
-    k1 = increment(place(State({}), 0.0), 0.0)
+    k1 = increment(place(StateVector({}), 0.0), 0.0)
     k2 = increment(place(k1 * 0.5, 0.5), 0.5)
     k3 = increment(place(k2 * 0.5, 0.5), 0.5)
     k4 = increment(place(k3, 1.0), 1.0)
     return (finish or place)((k1 + k2 * 2.0 + k3 * 2.0 + k4) * (1 / 6), 1.0)
 
 
-def _from(start: State) -> Place:
+def _from(start: StateVector) -> Place:
     return lambda displacement, at: start + displacement
 
 
-def rk4(equations: Stepper, start: State) -> State:
+def rk4(equations: Sde, start: StateVector) -> StateVector:
     """Runge–Kutta on drift and noise together."""
     return _runge_kutta(equations.increment, _from(start))
 
 
-def splitting(equations: Stepper, start: State) -> State:
+def splitting(equations: Sde, start: StateVector) -> StateVector:
     """Strang's splitting: half the drift, the flow of the noise, half the drift; Runge–Kutta on each.
 
     A variable whose noise is a fixed multiple of it follows that flow exactly.
@@ -62,7 +55,7 @@ def splitting(equations: Stepper, start: State) -> State:
     return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), _from(kicked))
 
 
-def exponential(equations: Stepper, start: State) -> State:
+def exponential(equations: Sde, start: StateVector) -> StateVector:
     """Runge–Kutta in the logarithm of each variable whose equation is proportional to it."""
     return _runge_kutta(
         equations.growth,
@@ -71,9 +64,4 @@ def exponential(equations: Stepper, start: State) -> State:
     )
 
 
-INTEGRATORS = {
-    "midpoint": Integrator(midpoint, order=1),
-    "rk4": Integrator(rk4, order=1),
-    "splitting": Integrator(splitting, order=2),
-    "exponential": Integrator(exponential, order=1),
-}
+INTEGRATORS = {method.__name__: method for method in (midpoint, rk4, splitting, exponential)}

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpmpi.errors import InputError
-
-if TYPE_CHECKING:
-    from gpmpi.results.result import Observable, Result
+from gpmpi.results.contents import Contents, Observable
 
 # Differences below this share of an observable's size are within the exact solver's own accuracy.
 RESOLUTION = 1e-6
@@ -25,9 +22,9 @@ class Comparison:
     distance: np.ndarray  # signed for a real mean
 
 
-def compare(result: Result, reference: Result, names: Iterable[str]) -> dict[str, Comparison]:
+def compare(result: Contents, reference: Contents, names: Iterable[str]) -> dict[str, Comparison]:
     """The observables that both have, at the times, scan values and sites that both have."""
-    if result.thermal != reference.thermal:
+    if result.stage != reference.stage:
         raise InputError(
             f"{reference.path} and {result.path} cannot be compared: only one of them is thermal."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,9 +13,8 @@ import numpy as np
 
 from gpmpi.geometry import site_axes
 from gpmpi.job.spec import Job, Source
-from gpmpi.statistics.layout import Axis
-from gpmpi.statistics.plan import Plan
-from gpmpi.statistics.summary import Summary
+from gpmpi.statistics.estimates import Summary
+from gpmpi.statistics.layout import Axis, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.version import __version__
 
@@ -111,3 +110,14 @@ def versions(*packages: str) -> dict[str, str]:
         except metadata.PackageNotFoundError:
             continue
     return found
+
+
+def source_to_repeat(provenance: Provenance) -> Source:
+    """The job with the seed that was used, which it does not hold where that was drawn."""
+    source = provenance.source
+    if len(provenance.seeds) != 1:
+        return source
+    seed = f"run.seed={provenance.seeds[0]}"
+    return (
+        source if source.overrides[-1:] == (seed,) else replace(source, overrides=(*source.overrides, seed))
+    )

@@ -2,170 +2,27 @@
 
 from __future__ import annotations
 
-import difflib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from gpmpi.errors import InputError
-from gpmpi.job.spec import Source
-from gpmpi.results.reader import read_light
-from gpmpi.results.record import EXACT, HISTOGRAM_EDGES, Provenance, Record
-from gpmpi.results.store import source_to_repeat
-from gpmpi.statistics.layout import Axis
-from gpmpi.statistics.summary import Estimate
-from gpmpi.statistics.sums import Sums
+from gpmpi.errors import InputError, import_extra
+from gpmpi.results.contents import Contents, Observable
+from gpmpi.results.io.reader import read_light
+from gpmpi.results.text.table import summary_text
+from gpmpi.statistics.jackknife import jackknife, of_exact
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Observable:
-    """Four arrays of one shape, whose axes are the scan parameters, time, and then any sites."""
-
-    mean: np.ndarray
-    error: np.ndarray  # one standard error; for a complex mean, both parts' variances summed
-    step_error: np.ndarray  # the size of the time step's bias; NaN where it was not measured
-    reliable: np.ndarray
-    reasons: tuple[str, ...]  # why entries are not reliable, and what to try
-    axes: dict[str, np.ndarray]  # each axis's values by its name, in the arrays' order
-
-    def __repr__(self) -> str:
-        axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
-        trusted = f"{np.count_nonzero(self.reliable)} of {self.reliable.size} reliable"
-        return f"<Observable ({axes}), {trusted}; has mean, error, step_error, reliable, reasons, axes>"
-
-
-@dataclass(frozen=True, eq=False)
-class Histogram:
-    edges: np.ndarray  # of the bins, in log10
-    counts: np.ndarray  # axes: scan parameters, time, bin
-
-
-class Result(Mapping[str, Observable]):
+class Result(Contents):
     """The observables of a run by name, with all else that its file holds.
 
     `result["n"].mean` goes with `result.time`; `print(result)` gives the table and the verdict.
     """
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # a Mapping would compare the arrays
-
-    def __init__(
-        self, record: Record, path: str | os.PathLike | None = None, on_disk: Mapping[str, Sums] | None = None
-    ) -> None:
-        self._record, self._layout, self._on_disk = record, record.plan.layout, on_disk or {}
-        self._observables = {name: self._observable(one) for name, one in record.summary.estimates.items()}
-        self.path = None if path is None else Path(path)
-
-    def __getitem__(self, name: str) -> Observable:
-        if name not in self._observables:
-            raise KeyError(no_such("observable", name, self))
-        return self._observables[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._observables
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._observables)
-
-    def __len__(self) -> int:
-        return len(self._observables)
-
-    def __repr__(self) -> str:
-        size = "exact" if self.exact else f"{self.trajectories:,} trajectories, {self.status}"
-        axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
-        names = (name if one.reliable.all() else f"{name} (not all reliable)" for name, one in self.items())
-        return f"<gpmpi.Result {self.title!r}: {size}; axes ({axes}); observables {', '.join(names)}>"
-
     def __str__(self) -> str:
-        from gpmpi.results.table import summary_text
-
         return summary_text(self)
-
-    @property
-    def title(self) -> str:
-        return self.provenance.title
-
-    @property
-    def time(self) -> np.ndarray:
-        """The sample times; inverse temperatures where `thermal`."""
-        return self._layout.times
-
-    @property
-    def scan(self) -> dict[str, np.ndarray]:
-        return {axis.name: axis.values for axis in self._layout.scan}
-
-    @property
-    def axes(self) -> dict[str, np.ndarray]:
-        """The axes that every observable and diagnostic begins with: the scan parameters, then time."""
-        return self._axes()
-
-    @property
-    def thermal(self) -> bool:
-        return self._layout.thermal
-
-    @property
-    def exact(self) -> bool:
-        return self.provenance.solver == EXACT
-
-    @property
-    def trajectories(self) -> int:
-        """How many are done."""
-        return self._record.trajectories
-
-    @property
-    def seed(self) -> int | None:
-        """None for an exact result. A merged one has the others in `provenance.seeds`."""
-        return next(iter(self.provenance.seeds), None)
-
-    @property
-    def status(self) -> str:
-        """Why the run stopped: "finished", "target_error", "limit" or "unfinished"."""
-        return self._record.status
-
-    @property
-    def reliable(self) -> bool:
-        """Whether every entry of every observable can be trusted."""
-        return all(one.reliable.all() for one in self.values())
-
-    @property
-    def diagnostics(self) -> dict[str, np.ndarray]:
-        return self._record.summary.diagnostics
-
-    @property
-    def choices(self) -> dict[str, str]:
-        """The gauges, method and step that were used, and why."""
-        return self._record.plan.choices
-
-    @property
-    def provenance(self) -> Provenance:
-        return self._record.provenance
-
-    @property
-    def job(self) -> Source:
-        """The job with its overrides, tables and seed: `gpmpi.run(result.job)` repeats the run."""
-        return source_to_repeat(self.provenance)
-
-    @property
-    def kept(self) -> Mapping[str, Any]:
-        """Whole trajectories by variable, and "log_weight". Axes: trajectory, `axes`, sites."""
-        return self._record.kept
-
-    @property
-    def histograms(self) -> dict[str, Histogram]:
-        """Of "weight" and "size", where the job asks for them."""
-        counts = self._sums.histograms if self._sums else {}
-        shape = (*self._layout.shape, -1)
-        return {name: Histogram(HISTOGRAM_EDGES, rows.reshape(shape)) for name, rows in counts.items()}
-
-    @property
-    def moments(self) -> tuple[str, ...]:
-        """The expectation values whose sums are stored, by the names that `estimate` knows them."""
-        estimands = self._layout.estimands.values()
-        return tuple(dict.fromkeys(moment.text for one in estimands for moment in one.moments))
 
     def estimate(self, function: Callable[[Mapping[str, np.ndarray]], Any]) -> Observable:
         """A new function of the stored means, with an error bar that knows their correlations.
@@ -175,34 +32,15 @@ class Result(Mapping[str, Observable]):
             fano = result.estimate(lambda m: 1 + m["n"] * (m["g2"] - 1))
         """
         if self.exact:
-            from gpmpi.results.derived import of_exact
-
-            return self._observable(of_exact(function, self._record.summary.estimates))
+            return self._observable(of_exact(function, self._layout, self._record.summary))
         if self._sums is None:
             raise InputError(f"{self.path or 'The result'} holds no trajectories yet. Resume the run.")
-        from gpmpi.statistics.jackknife import jackknife
-
         return self._observable(jackknife(function, self._layout, self._sums))
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with NAME, NAME_error, NAME_step_error and NAME_reliable for each observable."""
-        from gpmpi.results.dataset import to_dataset
 
         return to_dataset(self)
-
-    @cached_property
-    def _sums(self) -> Sums | None:
-        return self._record.sums or self._on_disk.get("sums")
-
-    def _observable(self, one: Estimate) -> Observable:
-        axes = self._axes(one.axes)
-        if one.mean.shape != tuple(map(len, axes.values())):  # a user's function has changed the shape
-            axes = {f"axis_{place}": np.arange(length) for place, length in enumerate(one.mean.shape)}
-        return Observable(one.mean, one.error, one.step_error, one.reliable, one.reasons, axes)
-
-    def _axes(self, own: tuple[Axis, ...] = ()) -> dict[str, np.ndarray]:
-        later = {"time": self.time} | {axis.name: axis.values for axis in own}
-        return {unused(name, later): values for name, values in self.scan.items()} | later
 
 
 def load(path: str | os.PathLike) -> Result:
@@ -210,24 +48,32 @@ def load(path: str | os.PathLike) -> Result:
     return Result(record, os.fspath(path), on_disk)
 
 
-def unused(name: str, taken: Any) -> str:
-    while name in taken:
-        name += "_"
-    return name
+def to_dataset(result: Result) -> Any:
+    """Observables keep their names. Any other name that is taken gets an underscore at its end."""
+    xarray = import_extra("xarray", "analysis", "to_xarray")
+    coordinates: dict[str, np.ndarray] = {}
+    variables: dict[str, Any] = dict.fromkeys(result)
 
+    def dimension(name: str, values: np.ndarray) -> str:
+        while name in variables or not np.array_equal(coordinates.get(name, values), values):
+            name += "_"
+        coordinates[name] = values
+        return name
 
-def no_such(kind: str, name: object, known: Iterable[str]) -> str:
-    known = list(known)
-    close = difflib.get_close_matches(str(name), known, 1)
-    mend = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(known) or 'none'}."
-    return f"there is no {kind} {name}. {mend}"
+    def add(name: str, dimensions: list[str], values: np.ndarray) -> None:
+        while name in variables or name in coordinates:
+            name += "_"
+        variables[name] = (dimensions, values)
 
-
-def chosen_names(results: Iterable[Result], wanted: Iterable[str]) -> list[str]:
-    """The observables that --only names, with commas or one by one, or else all."""
-    known = list(dict.fromkeys(name for result in results for name in result))
-    names = list(dict.fromkeys(name.strip() for word in wanted for name in word.split(",") if name.strip()))
-    for name in names:
-        if name not in known:
-            raise InputError(f"--only: {no_such('observable', name, known)}")
-    return names or known
+    rows = [dimension(*axis) for axis in result.axes.items()]
+    for name, one in result.items():
+        dimensions = [dimension(*axis) for axis in one.axes.items()]
+        variables[name] = (dimensions, one.mean, {"reasons": "\n".join(one.reasons)})
+        for part in ("error", "step_error", "reliable"):
+            add(f"{name}_{part}", dimensions, getattr(one, part))
+    for name, values in result.diagnostics.items():
+        if np.shape(values) == tuple(map(len, result.axes.values())):
+            add(name, rows, values)
+    facts = {"title": result.title, "trajectories": result.trajectories, "status": result.status}
+    seeds = {"seed": result.seed} if result.seed is not None else {}
+    return xarray.Dataset(variables, coordinates, result.choices | facts | seeds | {"job": result.job.text})

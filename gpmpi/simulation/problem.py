@@ -1,41 +1,44 @@
-"""A job made ready to run: its equations, its kernel and the meaning of its sums. Nothing is compiled yet."""
+"""A stage made ready to run: its equations, its integrator and the meaning of its sums, not yet compiled."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from gpmpi.formula import call, name, number
-from gpmpi.job.spec import Job, Lattice, Values
-from gpmpi.kernel.lowering import Parameters
-from gpmpi.kernel.program import step_program
-from gpmpi.kernel.sizes import MOST_NOISES
-from gpmpi.kernel.tiling import choose_tiling
-from gpmpi.simulation.certainty import is_certain
-from gpmpi.simulation.hopping import Hops
-from gpmpi.simulation.method import choose_method
-from gpmpi.simulation.sampler import ModeSampler, Sampler
-from gpmpi.simulation.sites import SiteSampler
+from gpmpi.formula import Formula, call, name, number
+from gpmpi.job.spec import Job, Lattice, Model, Values
+from gpmpi.kernel.codegen.program import step_program
+from gpmpi.kernel.ir.lowering import Lowering, ParameterKinds, square_roots
+from gpmpi.kernel.runtime.layout import MOST_NOISES, choose_tiling
+from gpmpi.kernel.sde import proportional_equations
+from gpmpi.simulation.observers.modes import ModeReader, Reader
+from gpmpi.simulation.observers.sites import SiteReader
+from gpmpi.simulation.space.hopping import Hops
 from gpmpi.statistics.layout import Axis, Layout
-from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
+from gpmpi.system import END, LOG_WEIGHT, System
 from gpmpi.theory import derive
-from gpmpi.theory.field import on_points
-from gpmpi.theory.linearity import is_linear, safe_sizes
-from gpmpi.theory.thermal import start_occupation
+from gpmpi.theory.analysis.coefficients import coefficients_of
+from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
+from gpmpi.theory.grid_modes import on_points
+from gpmpi.theory.thermal.start import start_values
 
 # Each site carries its own share of ln Ω. Where a gauge reads the weight, this holds the other sites' shares.
 OTHER_SITES = "ln(weight, other sites)"
+_ZERO_WITH_FIRST = ("neg", "div", "sqrt", "abs", "conj", "re", "im")
 
 
 class Problem:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, gauges: Mapping[str, dict] | None = None) -> None:
+        """`gauges` are those of an earlier plan."""
         job = on_points(job)
-        self.job, self.derivation = job, derive(job)
+        self.job, self.derivation = job, derive(job, gauges)
         self.times = np.array(job.schedule.times)
         self.sites = math.prod(job.space.shape) if job.space else 1
-        self.points = [self._with_special_values(values) for values in job.points]
+        self.points = [{**values, END: self.times[-1], **start_values(job, values)} for values in job.points]
         self.tiling = choose_tiling(
             self.sites, regular=not isinstance(job.space, Lattice) or job.space.regular
         )
@@ -46,30 +49,28 @@ class Problem:
             self.system = _with_other_sites(self.system)
         if max(len(self.system.noises), self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
-        self.certain = [self.sites > 1 and is_certain(self.system, values) for values in self.points]
-        self.method = choose_method(job, self.system, parameters, self.derivation.choices["diffusion_gauge"])
+        self.deterministic = [
+            self.sites > 1 and is_deterministic(self.system, values) for values in self.points
+        ]
+        self.method = choose_method(job, self.system, parameters, self.derivation.gauges["diffusion"]["name"])
         self.program = step_program(self.system, parameters, self.method, self.hops.couplings)
-        self.sampler: Sampler = (
-            SiteSampler(job, self.derivation)
+        self.reader: Reader = (
+            SiteReader(job, self.derivation)
             if job.space
-            else ModeSampler(self.derivation, parameters, self.tiling)
+            else ModeReader(self.derivation, parameters, self.tiling)
         )
         self.layout = self._layout()
 
-    def _with_special_values(self, values: Values) -> Values:
-        start = {START_OCCUPATION: start_occupation(self.job, values)} if self.job.thermal else {}
-        return {**values, END: self.times[-1], **start}
-
-    def _parameters(self) -> Parameters:
+    def _parameters(self) -> ParameterKinds:
         names = self.job.points[0]
         kinds = {
             key: "complex" if any(np.iscomplexobj(v[key]) for v in self.points) else "real" for key in names
         }
         by_site = {key for values in self.points for key, value in values.items() if np.ndim(value)}
-        return Parameters({**kinds, **self.derivation.system.kinds}, by_site)
+        return ParameterKinds({**kinds, **self.derivation.system.kinds}, by_site)
 
     def _layout(self) -> Layout:
-        estimands = self.sampler.estimands
+        estimands = self.reader.estimands
         named = {key for estimand in estimands.values() for key in estimand.formula.names()}
         return Layout(
             times=self.times,
@@ -81,7 +82,7 @@ class Problem:
             },
             weighted=self.system.weighted,
             potential=self.system.potential,
-            thermal=self.job.thermal is not None,
+            stage=self.job.stage,
             linear=is_linear(self.derivation.system),
             safe_sizes=safe_sizes(self.job),
             untried_gauge=self.derivation.untried_gauge,
@@ -105,3 +106,51 @@ def _with_other_sites(system: System) -> System:
         ),
         initial=(number(0), *system.initial),
     )
+
+
+def is_deterministic(system: System, values: Values) -> bool:
+    """Where nothing is random, as in a coherent ideal gas, one trajectory stands for all."""
+
+    @cache
+    def vanishes(node: Formula) -> bool:
+        if node.op in ("number", "name"):
+            return not np.any(node.value if node.op == "number" else values.get(node.value, 1))
+        if node.op in ("add", "mul"):
+            return (all if node.op == "add" else any)(map(vanishes, node.args))
+        if node.op == "pow":
+            exponent = node.args[1]
+            return exponent.op == "number" and exponent.value.real > 0 and vanishes(node.args[0])
+        return node.op in _ZERO_WITH_FIRST and vanishes(node.args[0])
+
+    return not system.draws and all(vanishes(entry) for row in system.noise for entry in row.values())
+
+
+def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusion_gauge: str) -> str:
+    """docs/performance.md has the measurements behind the choice."""
+    if job.schedule.method != "auto":
+        return job.schedule.method
+    rates = proportional_equations(system)
+    if rates.keys() >= set(system.variables) - {LOG_WEIGHT}:
+        linear = all(rates.keys().isdisjoint(rate.names()) for row in rates.values() for rate in row)
+        # In logarithms a linear equation is solved exactly, and a Kerr rotation however fast it is.
+        if linear or diffusion_gauge == "kerr" or _only_rotates(job):
+            return "exponential"
+    # Near the zero of a root the noise's own flow is not smooth, and splitting it off loses its order.
+    return "rk4" if not isinstance(job.dynamics, Model) and _has_root(system, parameters) else "splitting"
+
+
+def _only_rotates(job: Job) -> bool:
+    return (
+        isinstance(job.dynamics, Model)
+        and job.stage.keeps_trace
+        and not coefficients_of(job, job.dynamics).loss
+    )
+
+
+def _has_root(system: System, parameters: ParameterKinds) -> bool:
+    """Whether a noise holds the square root of a variable."""
+    entries = [entry for row in system.noise for entry in row.values()]
+    lower = Lowering(parameters, followed={root for entry in entries for root in square_roots(entry)})
+    for entry in entries:
+        lower(entry)
+    return bool(lower.roots)

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmpi.formula import TIME, evaluate
-from gpmpi.statistics.layout import Estimand, Layout, moment_name
+from gpmpi.statistics.layout import Axis, Estimand, Layout, moment_name
 from gpmpi.statistics.sums import Batches, Sums, by_row
 
 ROUNDING = 1e-14  # of a moment, after the steps and the sums
 CANCELLED = 1e-5  # a value below this share of its terms has lost digits that a table would show
+PARTITION_FUNCTION = "lnZ"
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,3 +133,22 @@ def log_mean_weight_shift(sums: Sums) -> StepShift:
     used = np.any(sums.checks["coarse"].weight != 0, axis=0)
     (coarse, coarse_rest), (fine, fine_rest) = (logarithms(sums.checks[key]) for key in ("coarse", "fine"))
     return StepShift(coarse - fine, jackknife_error(coarse_rest - fine_rest)[:, None], int(used.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One observable. The arrays' axes are the scan parameters, time, and then `axes`."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    step_error: np.ndarray
+    reliable: np.ndarray
+    reasons: tuple[str, ...] = ()  # why entries are not reliable, and what to try
+    axes: tuple[Axis, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    estimates: dict[str, Estimate]
+    # Axes: scan parameters, time. "lost", "mean_weight", "mean_weight_error", "effective_sample_size", ...
+    diagnostics: dict[str, np.ndarray]

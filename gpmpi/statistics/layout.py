@@ -1,13 +1,14 @@
-"""What the sums of a run mean: their axes, and how observables are formed from them."""
+"""What the sums of a run mean, and the plan that stays when the run is resumed, extended or merged."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpmpi.formula import Formula
+from gpmpi.stages import Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Layout:
     parameters: dict[str, np.ndarray]  # those that estimands name; axes: scan point, then 1 or sites
     weighted: bool  # whether trajectories have weights other than 1
     potential: bool  # whether the mean weight may leave 1
-    thermal: bool  # whether time is inverse temperature, and ln Z is among the results
+    stage: Stage
     # For the verdict:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
     safe_sizes: tuple[float, ...] = ()  # by scan point, the |n| below which damping rules; empty if unknown
@@ -64,3 +65,13 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         """The axes that a row of the sums stands for."""
         return (*(len(axis.values) for axis in self.scan), len(self.times))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    layout: Layout
+    block: int  # trajectories in a block; block b starts at trajectory b * block
+    steps: tuple[np.ndarray, ...]  # for each scan point, the times that bound its steps, from 0
+    # What was chosen, for people: "method", "drift_gauge", "diffusion_gauge", "gauge_reason", "step", ...
+    choices: dict[str, str]
+    gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters

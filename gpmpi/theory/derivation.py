@@ -2,46 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
-from gpmpi.system import Derivation, Observable, System
-from gpmpi.theory.auto import Choice, choose_gauges
-from gpmpi.theory.cats import weights_too_heavy
-from gpmpi.theory.fock import needs_ring
-from gpmpi.theory.kinds import structure
-from gpmpi.theory.storage import remembered
-from gpmpi.theory.survey import check_hermitian, survey_of
-from gpmpi.theory.thermal import check_bounded
+from gpmpi.system import Derivation, Measurement, Mode, System
+from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
+from gpmpi.theory.cache import remembered
+from gpmpi.theory.gauges.select import Choice, choose_gauges
+from gpmpi.theory.states.cat import weights_too_heavy
+from gpmpi.theory.states.fock import needs_ring
+from gpmpi.theory.structure import structure
+from gpmpi.theory.thermal.start import check_bounded
 
 
-def derive(job: Job) -> Derivation:
+def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
     """The gauged Stratonovich equations of a job, with its initial values and observables.
 
     Raises InputError for a job that has no such equations. SymPy is imported only if the cache lacks them.
     """
-    choice = checked_choice(job)
+    choice = checked_choice(job, gauges)
 
-    def make() -> tuple[System, dict[str, Observable]]:
+    def make() -> tuple[System, dict[str, Measurement]]:
         from gpmpi.theory.equations import system_and_observables
 
         return system_and_observables(job, choice)
 
-    key = [structure(job), choice.drift, choice.diffusion, weights_too_heavy(job), needs_ring(job)]
-    system, observables = remembered("derivation", key, make, [System, Observable, Moment])
-    choices = {
-        "drift_gauge": choice.drift,
-        "diffusion_gauge": choice.diffusion,
-        "gauge_reason": choice.reason,
-    }
-    return Derivation(system, observables, choices, choice.untried)
+    key = [structure(job), choice.stored, weights_too_heavy(job), needs_ring(job)]
+    system, observables = remembered("derivation", key, make, [System, Mode, Measurement, Moment])
+    choices = {f"{kind}_gauge": gauge["name"] for kind, gauge in choice.stored.items()}
+    return Derivation(
+        system, observables, choice.stored, choices | {"gauge_reason": choice.reason}, choice.untried
+    )
 
 
-def checked_choice(job: Job) -> Choice:
+def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice:
     """The part of a derivation that depends on the parameters' values, and so is never cached."""
     if not isinstance(job.dynamics, Model):
-        return choose_gauges(job, None)
-    survey = survey_of(job, job.dynamics)
-    check_hermitian(job, survey)
-    if job.thermal:
-        check_bounded(job, survey)
-    return choose_gauges(job, survey)
+        return choose_gauges(job, None, gauges)
+    coefficients = coefficients_of(job, job.dynamics)
+    check_hermitian(job, coefficients)
+    check_bounded(job, coefficients)
+    return choose_gauges(job, coefficients, gauges)

@@ -7,22 +7,22 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from gpmpi.formula import number
-from gpmpi.job.spec import Job
-from gpmpi.system import LOG_WEIGHT, Observable, System
-from gpmpi.theory import symbols as s
-from gpmpi.theory.auto import Choice
-from gpmpi.theory.calculus import Column, ito_excess
-from gpmpi.theory.compact import compact
-from gpmpi.theory.emit import Emitter
-from gpmpi.theory.gauges import gauged_by_hand
-from gpmpi.theory.ito import Ito, hopping_terms, ito_equations
-from gpmpi.theory.kinds import parameter_kinds
+from gpmpi.formula import Formula, number
+from gpmpi.job.spec import Equations, Job
+from gpmpi.system import LOG_WEIGHT, Measurement, System
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.emit import Emitter
+from gpmpi.theory.algebra.operators import collected
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.simplify import compact
+from gpmpi.theory.algebra.symbols import THETA, ZERO, Expr, Variable
+from gpmpi.theory.gauges.custom import gauged_by_hand
+from gpmpi.theory.gauges.select import Choice
 from gpmpi.theory.observables import read_observables
-from gpmpi.theory.operators import collected
-from gpmpi.theory.scope import Scope
-from gpmpi.theory.states import Start, start_of
-from gpmpi.theory.symbols import THETA, ZERO, Expr, Variable
+from gpmpi.theory.representations import gauge_p
+from gpmpi.theory.states.sampling import Start
+from gpmpi.theory.stratonovich import Column, Ito, ito_excess
+from gpmpi.theory.structure import parameter_kinds
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,18 @@ class Gauged:
 
 
 def gauged_equations(job: Job, choice: Choice) -> Gauged:
-    scope, start = Scope(job), start_of(job)
-    equations = gauged_by_hand(ito_equations(job, choice, scope), job, scope)
+    scope = gauge_p.symbols(job)
+    if isinstance(job.dynamics, Equations):
+        equations = _as_written(job, job.dynamics, scope)
+    else:
+        equations = gauge_p.ito_equations(job, job.dynamics, choice, scope)
+    equations, start = gauged_by_hand(equations, job, scope), gauge_p.start(job, scope)
     parts = (equations.drift, *equations.columns.values())
     weighted = LOG_WEIGHT in start.values or any(THETA in part for part in parts)
     if not weighted:
         equations = _with_unit_weight(equations)
     variables = (*scope.variables, *([THETA] if weighted else []))
-    excess, hops = ito_excess(equations.columns, scope), collected(hopping_terms(job, scope))
+    excess, hops = ito_excess(equations.columns, scope), collected(gauge_p.hopping_terms(job, scope))
     ito, stratonovich = {}, {}
     for x in variables:
         drift, hop = equations.drift.get(x, ZERO), hops.get(x, ZERO)
@@ -67,10 +71,11 @@ def _with_unit_weight(equations: Ito) -> Ito:
     return Ito(settled(equations.drift), columns, equations.potential)
 
 
-def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, Observable]]:
+def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, Measurement]]:
     gauged = gauged_equations(job, choice)
     emit = Emitter(gauged.scope.meanings)
     system = System(
+        modes=gauged.scope.represented,
         variables=tuple(variable.name for variable in gauged.variables),
         noises=tuple(gauged.columns),
         drift=tuple(map(emit, gauged.stratonovich.values())),
@@ -97,3 +102,19 @@ def _staying_real(gauged: Gauged) -> dict[Variable, Variable]:
     while leaving := [x for x in twins if not all(s.is_real(part.xreplace(twins)) for part in needs[x])]:
         twins = {x: twin for x, twin in twins.items() if x not in leaving}
     return twins
+
+
+def _as_written(job: Job, written: Equations, scope: Scope) -> Ito:
+    def read(key: str, formula: Formula) -> Expr:
+        with job.source.blaming(f"sde.{key}"):
+            return scope.read(formula)
+
+    drift = [(Variable(name), read(f"drift.{name}", formula)) for name, formula in written.drift.items()]
+    columns: dict[str, dict[Variable, Expr]] = {noise: {} for noise in written.noises}
+    for name, row in written.noise.items():
+        for noise, formula in row.items():
+            if (entry := compact(read(f"noise.{name}.{noise}", formula))) != 0:
+                columns[noise][Variable(name)] = entry
+    potential = read("potential", written.potential)
+    equations = Ito(collected([*drift, (THETA, potential)]), columns, potential=potential != 0)
+    return equations if written.calculus == "ito" else equations.pushed(ito_excess(columns, scope).items())

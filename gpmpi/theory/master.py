@@ -12,15 +12,24 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from gpmpi.errors import Refusal
 from gpmpi.formula import Formula
 from gpmpi.job.spec import Job, Model, Thermal
-from gpmpi.theory import monomials
-from gpmpi.theory import symbols as s
-from gpmpi.theory.monomials import Monomial, annihilations, creations
-from gpmpi.theory.operators import Algebra, Polynomial, added, by_creator, collected, mirror, scaled, times
-from gpmpi.theory.refusal import Refusal, located
-from gpmpi.theory.scope import Scope
-from gpmpi.theory.symbols import HALF, ONE, ZERO, Expr
+from gpmpi.theory.algebra import monomials
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.monomials import Monomial, annihilations, creations
+from gpmpi.theory.algebra.operators import (
+    Algebra,
+    Polynomial,
+    added,
+    by_creator,
+    collected,
+    mirror,
+    scaled,
+    times,
+)
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.symbols import HALF, ONE, ZERO, Expr
 
 HAMILTONIAN = "model.hamiltonian"
 Pair = tuple[int, int]
@@ -68,7 +77,7 @@ class Master:
 
 
 def read_master(job: Job, model: Model, scope: Scope) -> Master:
-    with located(job, HAMILTONIAN):
+    with job.source.blaming(HAMILTONIAN):
         algebra = Algebra(scope)
         typed = algebra.read(model.hamiltonian)
         hamiltonian = algebra.halves(typed)[0]
@@ -90,7 +99,7 @@ def _in_imaginary_time(
 ) -> Master:
     _refuse_without_equilibrium(job, energy, scope)
     _refuse_third_derivatives(job, {HAMILTONIAN: energy}, scope)
-    with located(job, "thermal.chemical_potential"):
+    with job.source.blaming("thermal.chemical_potential"):
         effective = scope.read(thermal.chemical_potential) + sp.log(1 + 1 / s.N_START) / s.T_END
     potential = added(scaled(energy, -ONE), {((mode, 1, 1),): effective for mode in range(len(scope.modes))})
     loss, rest = _density_terms(scaled(potential, HALF), -ONE)
@@ -98,10 +107,6 @@ def _in_imaginary_time(
 
 
 def _refuse_without_equilibrium(job: Job, energy: Polynomial, scope: Scope) -> None:
-    if isinstance(job.dynamics, Model) and job.dynamics.jumps:
-        raise job.source.error(
-            "model.jumps", "[thermal] finds the equilibrium of H alone; take the jumps out"
-        )
     for monomial, coefficient in energy.items():
         term = monomials.spelt(monomial, scope.modes)
         if creations(monomial) != annihilations(monomial):
@@ -128,7 +133,7 @@ def _read_jumps(job: Job, model: Model, scope: Scope) -> tuple[Jump, ...]:
     found: dict[frozenset[tuple[Monomial, Expr]], tuple[str, Expr, Polynomial]] = {}
     for index, formula in enumerate(model.jumps):
         key = f"model.jumps[{index}]"
-        with located(job, key):
+        with job.source.blaming(key):
             rate, operator = _rate_and_operator(formula, Algebra(scope))
             _refuse_high_powers(operator, scope)
         if rate != 0 and any(operator):
@@ -136,7 +141,7 @@ def _read_jumps(job: Job, model: Model, scope: Scope) -> tuple[Jump, ...]:
             found[frozenset(operator.items())] = key, earlier + rate, operator
     jumps = []
     for key, rate, operator in found.values():
-        with located(job, key):
+        with job.source.blaming(key):
             decay = scaled(Algebra(scope).product(mirror(operator), operator), -rate / 2)
         jumps.append(Jump(key, rate, operator, decay))
     return tuple(jumps)

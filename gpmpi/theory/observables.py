@@ -7,20 +7,19 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from gpmpi.formula import Formula, call, name, number
+from gpmpi.formula import Formula, call, name, number, rebuild, spell
 from gpmpi.job.spec import Job
-from gpmpi.job.trees import rebuild, spell
 from gpmpi.statistics.layout import Moment, moment_name
-from gpmpi.system import Observable
-from gpmpi.theory import symbols as s
-from gpmpi.theory.compact import compact, multiplied_out
-from gpmpi.theory.emit import Emitter
-from gpmpi.theory.kinds import own_observables, site_count, site_parameters
-from gpmpi.theory.operators import Algebra, in_phase_space
-from gpmpi.theory.refusal import located
-from gpmpi.theory.scope import Scope
-from gpmpi.theory.sites import SiteAlgebra
-from gpmpi.theory.symbols import Expr, Kind, Variable
+from gpmpi.system import Measurement
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.emit import Emitter
+from gpmpi.theory.algebra.lattice_operators import SiteAlgebra
+from gpmpi.theory.algebra.operators import Algebra
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.simplify import compact, multiplied_out
+from gpmpi.theory.algebra.symbols import Expr, Kind, Variable
+from gpmpi.theory.representations import gauge_p
+from gpmpi.theory.structure import own_observables, site_count, site_parameters
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,10 @@ class _Measured:
 
 def read_observables(
     job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]
-) -> dict[str, Observable]:
+) -> dict[str, Measurement]:
     reader, observables = _Reader(job, scope, real_twins), {}
     for label, formula in own_observables(job).items():
-        with located(job, f"observables.{label}"):
+        with job.source.blaming(f"observables.{label}"):
             observables[label] = reader.observable(formula)
     return observables
 
@@ -47,14 +46,14 @@ class _Reader:
         self._by_site = site_parameters(job)
         self._emit = Emitter(scope.meanings)
 
-    def observable(self, formula: Formula) -> Observable:
+    def observable(self, formula: Formula) -> Measurement:
         if all(node.op != "expect" for node in formula.walk()):
             formula = Formula("expect", (formula,), spell(formula))
         measured = {node: self._measure(node.args[0]) for node in formula.walk() if node.op == "expect"}
         means = _symbols_for(measured)
         names = {node: name(moment_name(index)) for index, node in enumerate(measured)}
         formula = rebuild(formula, lambda node: node if node in means else self._kept_real(node, means))
-        return Observable(
+        return Measurement(
             formula=formula.substitute(names),
             moments=tuple(Moment(node.value, len(own.parts) == 1) for node, own in measured.items()),
             parts=tuple(part for own in measured.values() for part in own.parts),
@@ -66,12 +65,12 @@ class _Reader:
             value = self._scope.read(operator)
             is_real = _evidently_real(value.xreplace(self._real_twins))
             halves = [value] if is_real else [value, -sp.I * value]
-        elif self._job.space:
-            on_lattice = SiteAlgebra(self._scope, site_count(self._job), self._by_site)
-            halves = list(map(on_lattice.in_phase_space, on_lattice.halves(on_lattice.read(operator))))
         else:
-            algebra = Algebra(self._scope)
-            halves = [in_phase_space(half, self._scope) for half in algebra.halves(algebra.read(operator))]
+            sites = site_count(self._job)
+            algebra = (
+                SiteAlgebra(self._scope, sites, self._by_site) if self._job.space else Algebra(self._scope)
+            )
+            halves = [gauge_p.moment(algebra, half) for half in algebra.halves(algebra.read(operator))]
         kept = halves[:1] if halves[-1] == 0 else halves
         return _Measured(tuple(kept), tuple(self._emit(compact(half)) for half in kept))
 

@@ -8,7 +8,7 @@ import pytest
 
 import gpmpi
 from gpmpi.cli import COMMANDS, show
-from gpmpi.results.store import write_record
+from gpmpi.results.io.writer import write_record
 from tests.results.samples import make_record, with_provenance
 
 GPMPI = [sys.executable, "-m", "gpmpi"]

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from gpmpi.results.store import write_record
+from gpmpi.results.io.writer import write_record
 from tests.results.samples import SITES, make_record, with_provenance
 
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import LIMIT, UNFINISHED, Span
-from gpmpi.results.store import write_record
+from gpmpi.stages import COOL
+from gpmpi.statistics.estimates import Summary
 from gpmpi.statistics.layout import Axis
-from gpmpi.statistics.summary import Summary
 from tests.results.samples import GAMMA, JOB, REASON, SITES, make_record, with_estimate, with_provenance
 
 
@@ -120,7 +121,7 @@ def test_a_value_with_no_sampling_error_is_not_infinitely_far_by_rounding(show):
 
 def test_what_cannot_be_compared_or_found_is_refused(show):
     record = make_record()
-    thermal = replace(record.plan, layout=replace(record.plan.layout, thermal=True))
+    thermal = replace(record.plan, layout=replace(record.plan.layout, stage=COOL))
     for other, cause in [(make_record([GAMMA]), "has the axes"), (replace(record, plan=thermal), "thermal")]:
         write_record("exact.h5", other)
         shown = show(record, "--exact", "exact.h5")

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from gpmpi.ensemble.library import own_mpiexec
+from gpmpi.ensemble.mpi.library import own_mpiexec
 
 JOB = """
 title = "Absorber"

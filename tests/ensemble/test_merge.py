@@ -6,7 +6,7 @@ import pytest
 
 from gpmpi import InputError, load
 from gpmpi.cli import main
-from gpmpi.ensemble.request import Shard
+from gpmpi.ensemble.options import Shard
 from gpmpi.ensemble.run import run
 from tests.ensemble.running import JOB, TRAJECTORIES, differences
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from gpmpi import load
-from gpmpi.ensemble.library import own_mpiexec
+from gpmpi.ensemble.mpi.library import own_mpiexec
 from gpmpi.ensemble.run import run
 from tests.ensemble.running import TRAJECTORIES, differences, expect, gpmpi, launch
 

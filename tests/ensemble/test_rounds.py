@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from gpmpi.cluster.signals import Stop
+from gpmpi.ensemble.controller import next_look
+from gpmpi.ensemble.mpi.communicator import Communicator
 from gpmpi.ensemble.rounds import Worker
-from gpmpi.ensemble.shares import Round, Scheduler, apportion
-from gpmpi.ensemble.target import next_look
-from gpmpi.ensemble.team import Team
-from gpmpi.statistics.forest import Forest
-from tests.ensemble.test_forest import BLOCK, Brackets, grow
+from gpmpi.ensemble.schedule import Round, Scheduler, apportion
+from gpmpi.statistics.reduction_tree import ReductionTree
+from tests.statistics.test_reduction_tree import BLOCK, Brackets, grow
 
 
 def time_on_paper(blocks, speeds_at):
@@ -55,7 +55,7 @@ def test_errors_are_looked_at_after_fixed_lengths():
     assert looks == [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40]
 
 
-class Threads(Team):
+class Threads(Communicator):
     def __init__(self, rank, size, shared):
         self.rank, self.size = rank, size
         self.table, self.barrier, self.post, self.heard = shared
@@ -83,23 +83,27 @@ def play_with_every_rank_late(ranks, share, gaps, signal):
     stop.signal = signal
     workers = [
         Worker(
-            Threads(rank, ranks, shared), Forest(BLOCK), lambda b: Brackets(BLOCK, b), stop, lambda _: None
+            Threads(rank, ranks, shared),
+            ReductionTree(BLOCK),
+            lambda b: Brackets(BLOCK, b),
+            stop,
+            lambda _: None,
         )
         for rank in range(ranks)
     ]
     with ThreadPoolExecutor(ranks) as pool:
         list(pool.map(lambda worker: worker.play(turn), workers))
-    assert not any(worker.forest.subtrees for worker in workers[1:])
-    return workers[0].forest, shared[-1]
+    assert not any(worker.tree.subtrees for worker in workers[1:])
+    return workers[0].tree, shared[-1]
 
 
 @pytest.mark.parametrize("signal", [0, 15])
 def test_gaps_and_messages_stay_few(signal):
     ranks, share, gaps = 100, 11, 3
-    forest, heard = play_with_every_rank_late(ranks, share, gaps, signal)
-    assert len(forest.spans()) <= gaps + 1
-    assert forest.trajectories == BLOCK * (gaps + 1 if signal else ranks * share - gaps * (share - 1))
+    tree, heard = play_with_every_rank_late(ranks, share, gaps, signal)
+    assert len(tree.spans()) <= gaps + 1
+    assert tree.trajectories == BLOCK * (gaps + 1 if signal else ranks * share - gaps * (share - 1))
     assert max(Counter(hearer for hearer, _ in set(heard)).values()) == 7
     everything = range(ranks * share)
-    grow(forest, [block for gap in forest.missing(everything) for block in gap], 10**9)
-    assert forest.subtrees == grow(Forest(BLOCK), everything, 10**9).subtrees
+    grow(tree, [block for gap in tree.missing(everything) for block in gap], 10**9)
+    assert tree.subtrees == grow(ReductionTree(BLOCK), everything, 10**9).subtrees

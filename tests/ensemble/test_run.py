@@ -18,8 +18,9 @@ import pytest
 from gpmpi import InputError, RunError, load
 from gpmpi.cli import main
 from gpmpi.ensemble.run import run
-from gpmpi.results.store import read_record, write_record
-from gpmpi.simulation.setup import Simulation
+from gpmpi.results.io.reader import read_record
+from gpmpi.results.io.writer import write_record
+from gpmpi.simulation.blocks import Simulation
 from tests.ensemble.running import JOB, TRAJECTORIES, command, differences, expect, gpmpi, launch
 
 UNSEEDED = JOB.replace("seed = 5", "")
@@ -68,7 +69,7 @@ def test_a_drawn_seed_is_printed_stored_and_repeats_the_run(job, capsys):
     ],
 )
 def test_refusals_come_before_any_work_and_lose_nothing(job, capsys, monkeypatch, words, cause):
-    monkeypatch.delattr("gpmpi.ensemble.root.prepare")
+    monkeypatch.delattr("gpmpi.ensemble.controller.prepare")
     Path("old.h5").write_text("precious")
     assert main(["run", job, *words]) == 2
     assert cause in capsys.readouterr().err

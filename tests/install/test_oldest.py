@@ -13,10 +13,10 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 TESTS = [
     "tests/test_docs.py::test_the_tutorial_gets_to_a_checked_picture",
     "tests/test_docs.py::test_whole_jobs_have_equations",
-    "tests/kernel/test_machine_code.py",
+    "tests/kernel/runtime/test_machine_code.py",
     "tests/results/test_fixtures.py",
     "tests/results/test_result.py",
-    "tests/theory/test_report.py",
+    "tests/theory/printing/test_report.py",
 ]
 
 

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from gpmpi.errors import InputError
 from gpmpi.job import job_difference, limits, read_job, reread_job
-from gpmpi.job.document import load_document
 from gpmpi.job.spec import Source
-from gpmpi.job.toml_write import to_toml
+from gpmpi.job.toml.document import load_document
+from gpmpi.job.toml.write import to_toml
 from tests.job.jobs import CHAIN, MODE, TEXT, job, refusal, saved
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=100)

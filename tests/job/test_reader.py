@@ -9,9 +9,9 @@ import pytest
 
 from gpmpi.formula import evaluate, name, number
 from gpmpi.job import job_difference, read_job, reread_job
-from gpmpi.job.parser import parse
+from gpmpi.job.expressions.parser import parse
 from gpmpi.job.reader import KEYS
-from gpmpi.job.spec import Gauge, Output, Run, Schedule
+from gpmpi.job.spec import GaugeSection, Output, Run, Schedule
 from tests.job.jobs import SDE, TEXT, THERMAL, job, saved
 
 ROOT = Path(__file__).parents[2]
@@ -34,7 +34,7 @@ def test_a_whole_file(tmp_path):
 def test_defaults():
     read = job()
     assert read.initial["a"].kind == "vacuum"
-    assert (read.gauge, read.run, read.output) == (Gauge(), Run(10_000, None, 0.0625, {}), Output())
+    assert (read.gauge, read.run, read.output) == (GaugeSection(), Run(10_000, None, 0.0625, {}), Output())
     assert read.schedule == Schedule(tuple(k / 50 for k in range(51)), None, "auto")
 
 
@@ -103,7 +103,7 @@ def test_states_have_all_their_arguments():
 
 def test_gauges_by_hand():
     tables = {"drift": {"W1": "i*weight"}, "diffusion": {"w1, w2": "t"}, "extra": {"q": {"a": "a", "a†": 1}}}
-    assert job(gauge=tables).gauge == Gauge(
+    assert job(gauge=tables).gauge == GaugeSection(
         {"w1": parse("i*weight")}, {("w1", "w2"): name("t")}, {"q": {"a": name("a"), "dag(a)": number(1)}}
     )
     assert job(gauge={"diffusion": "lam"}, parameters={"lam": 1}).gauge.diffusion == name("lam")

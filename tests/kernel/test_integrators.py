@@ -50,7 +50,7 @@ def test_limit(method, c):
 @pytest.mark.parametrize("method", INTEGRATORS)
 def test_weak_order(method, c):
     """The shift from halving the step on the same paths falls as the bias does, with far less noise."""
-    order = INTEGRATORS[method].order if c == 0 else 1
+    order = 2 if method == "splitting" and c == 0 else 1
     steps = (1 / 2, 1 / 4) if order == 2 else (1 / 8, 1 / 16)
     long, short = (gpmpi.run(job(method, step, c, 400_000))["v"].step_error[0] for step in steps)
     assert np.log2(long / short) == pytest.approx(order, abs=0.3)

@@ -5,25 +5,28 @@ import pytest
 
 from gpmpi.formula import evaluate_all
 from gpmpi.job import read_job
-from gpmpi.kernel.tiling import Tiling
-from gpmpi.simulation.point import Point
+from gpmpi.kernel.integrators import INTEGRATORS
+from gpmpi.kernel.runtime.layout import Tiling
 from gpmpi.simulation.problem import Problem
-from gpmpi.system import conjugate_name, hop_name
+from gpmpi.simulation.propagator import Propagator
+from gpmpi.system import hop_name
 
 START, STEP = 0.3, 0.05
 
 
-def lattice_job(method, sites):
+def lattice_job(method, sites, coupled):
     rng = np.random.default_rng(sites)
     bonds = [
         [i, int(j), f"{rng.normal():.3f} + {rng.normal():.3f}*i"]
         for i in range(sites)
         for j in {(i + 1) % sites, (i + 3) % sites}
     ]
+    hamiltonian = "dag(a)^2*a^2/2 + F*cos(t)*" + ("(a + dag(a))" if coupled else "dag(a)*a")
+    hopping = {"bonds": bonds, "hopping": {"a": "0.7*exp(i*t)"}} if coupled else {}
     return {
-        "model": {"modes": ["a"], "hamiltonian": "dag(a)^2*a^2/2 + F*cos(t)*(a + dag(a))", "jumps": ["a^2"]},
+        "model": {"modes": ["a"], "hamiltonian": hamiltonian, "jumps": ["a^2"]},
         "parameters": {"F": list(rng.normal(size=sites))},
-        "lattice": {"sites": sites, "bonds": bonds, "hopping": {"a": "0.7*exp(i*t)"}},
+        "lattice": {"sites": sites, **hopping},
         "initial": {"a": {"state": "thermal", "n": 0.5}},
         "gauge": {"drift": "circular", "diffusion": "none"},
         "time": {"end": 1, "step": STEP, "method": method},
@@ -39,13 +42,14 @@ def runge_kutta(increment, x):
 
 
 def twin_step(problem, x, dW):
-    system, (term,) = problem.derivation.system, problem.job.space.hopping
+    system = problem.derivation.system
 
     def values(x, at):
         t, matrix = START + at * STEP, np.zeros((problem.sites,) * 2, complex)
-        np.add.at(matrix, (term.to_sites, term.from_sites), -0.7 * np.exp(1j * t) * term.factors)
+        for term in problem.job.space.hopping:
+            np.add.at(matrix, (term.to_sites, term.from_sites), -0.7 * np.exp(1j * t) * term.factors)
         matrix += matrix.conj().T
-        hops = {hop_name("a"): matrix @ x[0], hop_name(conjugate_name("a")): matrix.conj() @ x[1]}
+        hops = {hop_name("a"): matrix @ x[0], hop_name("dag(a)"): matrix.conj() @ x[1]}
         return {
             **dict(zip(system.variables, x, strict=True)),
             **hops,
@@ -67,6 +71,16 @@ def twin_step(problem, x, dW):
         return 2 * middle - x
     if problem.method == "rk4":
         return runge_kutta(lambda x, at: drift(x, at) + noise(x, at), x)
+    if problem.method == "exponential":
+        # Without a drive or hopping, α and β are factors of their equations, and move in logarithms.
+        logarithmic = np.array([not problem.hops.couplings] * 2 + [False])[:, None, None]
+
+        def growth(y, at):
+            x = np.where(logarithmic, np.exp(y), y)
+            return (drift(x, at) + noise(x, at)) / np.where(logarithmic, x, 1)
+
+        y = runge_kutta(growth, np.where(logarithmic, np.log(x + ~logarithmic), x))
+        return np.where(logarithmic, np.exp(y), y)
     x = runge_kutta(lambda x, at: drift(x, at / 2) / 2, x)
     # α and β turn by their own noises, and θ follows by Simpson's rule.
     turns = np.array([noise(x, 0.5)[0] / x[0], noise(x, 0.5)[1] / x[1], 0 * x[2]])
@@ -76,17 +90,19 @@ def twin_step(problem, x, dW):
     return runge_kutta(lambda x, at: drift(x, (1 + at) / 2) / 2, x)
 
 
-@pytest.mark.parametrize("method", ["midpoint", "rk4", "splitting"])
-def test_a_step_equals_its_twin_in_every_tiling(method):
+@pytest.mark.parametrize(
+    ("method", "coupled"), [*((one, True) for one in INTEGRATORS), ("exponential", False)]
+)
+def test_a_step_equals_its_twin_in_every_tiling(method, coupled):
     for sites, together in [(7, 1), (7, 2), (7, 64), (75, 1), (75, 4), (128, 1)]:
-        problem = Problem(read_job(lattice_job(method, sites)))
+        problem = Problem(read_job(lattice_job(method, sites, coupled)))
         problem.tiling = Tiling(sites, together)
-        point, variables = Point(problem, 0), problem.system.variables
-        population = point.start(seed=1, first=0, count=together)
-        path = point.bound.path(START + STEP * np.array([-1, 0, 1]))
-        point.advance(population, path, 0, 1)
+        propagator, variables = Propagator(problem, 0), problem.system.variables
+        population = propagator.start(seed=1, first=0, count=together)
+        path = propagator.bound.time_grid(START + STEP * np.array([-1, 0, 1]))
+        propagator.advance(population, path, 0, 1)
         before = np.array([population[variable] for variable in variables])
-        point.advance(population, path, 1, 2)
+        propagator.advance(population, path, 1, 2)
         dW = population.spare_rows
         after = np.array([population[variable] for variable in variables])
         np.testing.assert_allclose(

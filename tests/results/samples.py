@@ -8,9 +8,9 @@ import numpy as np
 from gpmpi.formula import call, name
 from gpmpi.job.spec import Source
 from gpmpi.results.record import Provenance, Record, Span
-from gpmpi.statistics.layout import Axis, Estimand, Layout, Moment, moment_name
-from gpmpi.statistics.plan import Plan
-from gpmpi.statistics.summary import Estimate, Summary
+from gpmpi.stages import EVOLVE
+from gpmpi.statistics.estimates import Estimate, Summary
+from gpmpi.statistics.layout import Axis, Estimand, Layout, Moment, Plan, moment_name
 from gpmpi.statistics.sums import BATCHES, TAIL, Batches, Spread, Sums
 
 JOB = """title = "Decay"
@@ -39,7 +39,7 @@ def make_layout(scan=(), sites=(), samples=5):
     if sites:
         estimands["profile"] = Estimand(first, (Moment("dag(a)*a at sites", True),), True, tuple(sites))
     parameters = {"J": np.ones((math.prod(len(axis.values) for axis in scan), 1))}
-    return Layout(np.linspace(0, 2, samples), tuple(scan), estimands, parameters, True, False, False)
+    return Layout(np.linspace(0, 2, samples), tuple(scan), estimands, parameters, True, False, EVOLVE)
 
 
 def make_sums(layout, seed=0, count=1000):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gpmpi
-from gpmpi.results import reader
-from gpmpi.results.store import write_record
+from gpmpi.results.io import reader
+from gpmpi.results.io.writer import write_record
 from gpmpi.statistics.layout import Axis
 from tests.results.samples import GAMMA, REASON, SITES, make_record, with_estimate
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpmpi.formula import call, name, number
+from gpmpi.stages import EVOLVE
 from gpmpi.statistics.accumulate import Samples, sum_batches, sum_samples
 from gpmpi.statistics.layout import Axis, Estimand, Layout, Moment, moment_name
 
@@ -19,7 +20,7 @@ def layout_of(times=1, weighted=False, entries=None, **changes):
     """The observables x and g = <x²>/<x>², or only a profile of x."""
     profile = {"x": replace(MEAN, axes=(Axis("x", np.arange(entries)),))} if entries else None
     layout = Layout(
-        np.arange(times) + 1.0, (), profile or {"x": MEAN, "g": RATIO}, {}, weighted, False, False
+        np.arange(times) + 1.0, (), profile or {"x": MEAN, "g": RATIO}, {}, weighted, False, EVOLVE
     )
     return replace(layout, **changes)
 

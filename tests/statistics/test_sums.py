@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpmpi.errors import InputError
+from gpmpi.stages import COOL
 from gpmpi.statistics.jackknife import jackknife
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.verdict import has_failed, summarise
+from gpmpi.statistics.verdict.judge import has_failed, summarise
 from tests.statistics.made_up import layout_of, sums_of
 
 WEIGHTED = layout_of(times=2, weighted=True)
@@ -53,7 +54,7 @@ def test_a_mean_that_dwarfs_the_spread_costs_no_digits():
 
 @pytest.mark.parametrize("offset", [-700, 700])
 def test_the_scale_of_the_weights_does_not_matter(offset):
-    layout, drawn = layout_of(times=2, weighted=True, potential=True, thermal=True), draw(1000)
+    layout, drawn = layout_of(times=2, weighted=True, potential=True, stage=COOL), draw(1000)
     plain = summarise(layout, sums_of(layout, **drawn)).estimates
     drawn["log_weight"] += offset
     scaled = summarise(layout, in_pieces(layout, drawn, [0, 300, 1000])).estimates
@@ -73,7 +74,7 @@ def test_weights_1400_e_folds_apart_merge():
 
 def test_errors_of_100_trajectories_match_the_scatter_of_their_means():
     runs = 2000
-    layout = layout_of(times=runs, weighted=True, potential=True, thermal=True)
+    layout = layout_of(times=runs, weighted=True, potential=True, stage=COOL)
     x, log_weight = np.random.default_rng(2).normal(size=(2, runs, 100))
     found = summarise(layout, sums_of(layout, 3 + x + log_weight, log_weight=log_weight / 4)).estimates
     for name, truth in {"x": 3.25, "g": 1 + 2 / 3.25**2}.items():

@@ -4,16 +4,16 @@ import sys
 
 from gpmpi.formula import call, name, number
 from gpmpi.theory import derive
-from gpmpi.theory.storage import pack, unpack
+from gpmpi.theory.cache import pack, unpack
 from tests.theory.phase_space import job_of
 
 SCRIPT = """
 import sys
 from gpmpi.job import read_job
 from gpmpi.theory import derive
-from gpmpi.theory.escape import escape_warnings
-from gpmpi.theory.storage import pack
-from gpmpi.theory.thermal import start_occupation
+from gpmpi.theory.analysis.escape import escape_warnings
+from gpmpi.theory.cache import pack
+from gpmpi.theory.thermal.start import start_occupation
 
 job = read_job({
     "model": {"modes": ["a", "b"], "hamiltonian": "U*(dag(a)*a + dag(b)*b)^2 + J*re(dag(a)*b)"},

@@ -1,0 +1,1 @@
+"""The MPI library, and the ranks behind a few calls."""

@@ -1,0 +1,96 @@
+"""What a run is asked to do, beside its job."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gpmpi.cluster.clock import parse_duration
+from gpmpi.errors import InputError
+
+CHECKPOINT_EVERY = 300.0  # seconds
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Part `index` of `count`, from 1. Each is a run of whole blocks."""
+
+    index: int = 1
+    count: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.index}/{self.count}"
+
+    @staticmethod
+    def parse(text: str) -> Shard:
+        match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+        if not match or not 1 <= int(match[1]) <= int(match[2]):
+            raise InputError(f"--shard: {text!r} is not K/N with K from 1 to N, as in --shard 3/8.")
+        return Shard(int(match[1]), int(match[2]))
+
+    def blocks(self, trajectories: int, block: int) -> range:
+        """Long shards end on large powers of two, on which nodes that pick different blocks still agree."""
+        power = 1 << (trajectories // (64 * self.count)).bit_length() >> 1
+        unit, total = max(power // block, 1), -(-trajectories // block)
+        units = even_part(-(-total // unit), self.index - 1, self.count)
+        return range(units.start * unit, min(units.stop * unit, total))
+
+
+def even_part(total: int, part: int, parts: int) -> range:
+    """Part 0, 1, ... of range(total). If there are empty parts, they come last."""
+    each, spare = divmod(total, parts)
+    return range(*(k * each + min(k, spare) for k in (part, part + 1)))
+
+
+class EmptyShard(InputError):
+    """There are more shards than blocks, and none is left for this one."""
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    output: Path | None = None
+    overrides: tuple[str, ...] = ()
+    overwrite: bool = False
+    resume: bool = False
+    shard: Shard = field(default_factory=Shard)
+    walltime: float = math.inf  # seconds from `started`
+    checkpoint_every: float = CHECKPOINT_EVERY
+    started: float = field(default_factory=time.monotonic)
+
+
+def run_options(
+    output: str | os.PathLike | None,
+    started: float,
+    *,
+    overrides: Sequence[str],
+    overwrite: bool,
+    resume: bool,
+    shard: str | None,
+    walltime: float | str | None,
+    checkpoint_every: float | str | None,
+) -> RunOptions:
+    if resume and overwrite:
+        raise InputError("--resume continues a run and --overwrite discards it. Give one of them.")
+    if resume and output is None:
+        raise InputError("A run can only be resumed from a file. Give its output.")
+    return RunOptions(
+        None if output is None else Path(output),
+        tuple(overrides),
+        overwrite,
+        resume,
+        Shard() if shard is None else Shard.parse(shard),
+        _seconds(walltime, "--walltime", math.inf),
+        _seconds(checkpoint_every, "--checkpoint-every", CHECKPOINT_EVERY),
+        started,
+    )
+
+
+def _seconds(length: float | str | None, option: str, default: float) -> float:
+    if length is None:
+        return default
+    return parse_duration(length if isinstance(length, str) else f"{length:f}s", option)

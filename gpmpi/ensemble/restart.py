@@ -1,0 +1,128 @@
+"""Where a run starts: afresh, from a checkpoint, or by repeating a result. The root alone does this."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmpi.ensemble.options import RunOptions, Shard
+from gpmpi.errors import InputError
+from gpmpi.job import job_difference, reread_job
+from gpmpi.job.spec import Job
+from gpmpi.results.io.hdf5 import is_hdf5
+from gpmpi.results.io.reader import read_light
+from gpmpi.results.record import GAUGE_P, Provenance, Record
+from gpmpi.results.stored_job import JobLike, open_job
+from gpmpi.statistics.layout import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Restart:
+    job: Job
+    seed: int
+    shard: Shard
+    plan: Plan | None = None  # one that must be kept
+    earlier: Record | None = None  # the run that this one continues
+    repeated: Record | None = None
+
+
+def open_run(given: JobLike, job: Job, options: RunOptions) -> Restart:
+    shard = options.shard
+    is_result = isinstance(given, str | os.PathLike) and is_hdf5(os.fspath(given))
+    result_path = Path(given) if is_result else None  # type: ignore[arg-type]
+    if shard.count > 1:
+        check_shardable(job)
+    if options.resume and options.output is not None and options.output.exists():
+        earlier = read_light(options.output)[0]
+        if shard.count == 1 and result_path and result_path.samefile(options.output):
+            shard = _shard_of(earlier)
+        if obstacle := _obstacle(job, shard, earlier):
+            raise InputError(f"{options.output} cannot be resumed: {obstacle}")
+        return Restart(job, earlier.provenance.seeds[0], shard, earlier.plan, earlier)
+    seed = draw_seed() if job.run.seed is None else job.run.seed
+    if result_path:
+        repeated = read_light(result_path)[0]
+        if _same_steps_apply(job, repeated, result_path, options):
+            return Restart(job, seed, shard, repeated.plan, repeated=repeated)
+    return Restart(job, seed, shard)
+
+
+def draw_seed() -> int:
+    return secrets.randbelow(10**12)
+
+
+def check_shardable(job: Job) -> None:
+    if job.run.seed is None:
+        raise job.source.error("run.seed", "shards must share a seed. Give one, as in --set run.seed=1.")
+    if job.run.target_error:
+        raise job.source.error(
+            "run.target_error",
+            "a shard cannot know the error of the whole run. Remove the target, or run without shards.",
+        )
+
+
+def _same_steps_apply(job: Job, repeated: Record, name: Path, options: RunOptions) -> bool:
+    """An extended run has the steps of its first length, so only its stored plan gives its bits."""
+    provenance = repeated.provenance
+    if len(provenance.seeds) > 1 and not options.overrides:
+        raise InputError(
+            f"{name} is merged from the seeds {', '.join(map(str, provenance.seeds))}, and no one run "
+            "repeats it. Repeat each with --set run.seed=... and merge them, or give a new seed."
+        )
+    return (
+        provenance.solver == GAUGE_P
+        and provenance.requested == job.run.trajectories
+        and job_difference(open_job(provenance.source), job) is None
+    )
+
+
+def _shard_of(record: Record) -> Shard:
+    return Shard(*record.bookkeeping.get("shard", ()))
+
+
+def _obstacle(job: Job, shard: Shard, earlier: Record) -> str | None:
+    provenance = earlier.provenance
+    elsewhere = "Name another file with -o, or start afresh with --overwrite in place of --resume."
+    if provenance.solver != GAUGE_P:
+        return f"it holds an exact solution. {elsewhere}"
+    if len(provenance.seeds) != 1 or not earlier.subtrees:
+        return "it is merged from independent runs. Make one more with a new seed, and merge that with it."
+    if difference := job_difference(reread_job(provenance.source), job):
+        return f"the job has changed: {difference.rstrip('.')}. {elsewhere}"
+    if job.run.seed not in (None, provenance.seeds[0]):
+        return f"its run.seed is {provenance.seeds[0]}, and the job's is {job.run.seed}. {elsewhere}"
+    stored = _shard_of(earlier)
+    if stored != shard:
+        if stored.count == 1:
+            return "it is a whole run and no shard. Leave out --shard."
+        return f"it is shard {stored} of its run. Give --shard {stored}."
+    if shard.count > 1 and provenance.requested != job.run.trajectories:
+        return (
+            f"it is a shard of {provenance.requested:,} trajectories, and run.trajectories is now "
+            f"{job.run.trajectories:,}. Merge the shards, and extend the merged run."
+        )
+    reach = max(span.first + span.trajectories for span in provenance.spans)
+    if reach > job.run.trajectories:
+        return (
+            f"it has come as far as {reach:,} trajectories, and run.trajectories is "
+            f"{job.run.trajectories:,}. A run can be extended but not shortened."
+        )
+    return None
+
+
+def warn_of_other_bits(then: Provenance, now: Provenance, warn: Callable[[str], None]) -> None:
+    changes = [
+        f"{name} {then.versions[name]} (now {now.versions[name]})"
+        for name in ("gpmpi", "numpy", "sympy", "numba", "llvmlite", "scipy")
+        if name in then.versions and name in now.versions and then.versions[name] != now.versions[name]
+    ]
+    if then.processor != now.processor:
+        changes.append(f"{then.processor} (now {now.processor})")
+    if changes:
+        warn(
+            f"the stored run was made with {' and '.join(changes)}. The result is sound, but its last "
+            "bits may differ from those of a run made in one place."
+        )

@@ -1,0 +1,99 @@
+"""Files to text, however an editor, a shell or a spreadsheet saved them."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmpi.errors import Refusal
+from gpmpi.job.errors import suggestion
+
+MINUS_SIGNS = "−–‐‑‒﹣－"
+INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OTHER_FORMATS = {
+    b"\x89HDF": "an HDF5 file, perhaps a result",
+    b"PK\x03\x04": "a workbook, a document or an archive; save it as plain text or CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook or a document; save it as plain text or CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+    b"{\\rtf": "rich text; save it as plain text",
+    b"%PDF": "a PDF file",
+}
+
+
+@dataclass(frozen=True)
+class DecodedText:
+    content: str  # with "\n" line ends
+    legacy: bool  # in some code page, so that its letters beyond ASCII are a guess
+
+
+def read_text(path: Path, limit: int) -> DecodedText:
+    try:
+        if path.is_file() and path.stat().st_size > limit:
+            raise _too_large(limit)
+        with path.open("rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size to ask for
+    except FileNotFoundError:
+        raise Refusal("there is no such file." + _similar_file(path)) from None
+    except OSError as error:
+        raise Refusal(f"cannot be read: {error.strerror}.") from None
+    except Refusal:
+        raise
+    except ValueError:
+        raise Refusal("is not a file name.") from None
+    if len(data) > limit:
+        raise _too_large(limit)
+    return decode(data)
+
+
+def decode(data: bytes) -> DecodedText:
+    for start, kind in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise Refusal(f"is {kind}.")
+    encoding, legacy = _wide_encoding(data), False
+    try:
+        content = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise Refusal(f"is damaged or cut short: it is not whole {encoding.upper()} text.") from None
+        content, legacy = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+    content = content.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in content:
+        raise Refusal("is not a text file, or mixes encodings. Save it as UTF-8.")
+    return DecodedText(re.sub(r"\r\r?\n?", _line_ends, content), legacy)
+
+
+def _line_ends(found: re.Match[str]) -> str:
+    return "\n\n" if found[0] == "\r\r" else "\n"
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[0:400:2], data[1:400:2]
+    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) > 10 * letters.count(0):
+            return encoding
+    return None
+
+
+def _too_large(limit: int) -> Refusal:
+    return Refusal(f"is larger than the limit of {limit >> 20} MB.")
+
+
+def _similar_file(path: Path) -> str:
+    try:
+        hint = suggestion(path.name, sorted(other.name for other in path.parent.iterdir()))
+    except OSError:
+        return ""
+    return hint if hint.endswith("?") else ""

@@ -1,0 +1,1 @@
+"""Expressions: their grammar, their names, and the parameters' values."""

@@ -1,0 +1,108 @@
+"""The names that a job declares, and the check of an expression against them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+from gpmpi.formula import CONSTANTS, CORRELATIONS, TIME, Formula, number
+from gpmpi.job import limits
+from gpmpi.job.errors import shorten, suggestion
+from gpmpi.job.expressions.parser import CALLS, is_name, parse
+from gpmpi.job.limits import check_size
+from gpmpi.job.toml.entry import Entry, plain_name
+
+WEIGHT = "weight"
+COORDINATES = ("x", "y", "z")
+_RESERVED = {"i": "the imaginary unit", "pi": "π", TIME: "the time", WEIGHT: "a trajectory's weight"}
+_ONLY_IN = {
+    "expect": "<...> belongs only in [observables].",
+    "site": "a site such as a[0] belongs only in the [observables] of a lattice or grid.",
+    "normal": "normal() belongs only in the [initial] values of an [sde].",
+    **{op: f"{op}() belongs only in the [observables] of a lattice or grid." for op in ("mean", "sum")},
+    **{op: f"{op}() is an observable of a lattice or grid. For a product, add *." for op in CORRELATIONS},
+}
+_HINTS = {
+    **dict.fromkeys(("I", "j"), " The imaginary unit is i."),
+    **dict.fromkeys(("e", "E"), " Write exp(x) for a power of e."),
+    **dict.fromkeys(("hbar", "ħ"), " Units have hbar = 1."),
+    **dict.fromkeys(("hc", "HC"), " Write X + dag(X)."),
+    **dict.fromkeys(COORDINATES, " x, y and z are coordinates only along the axes of a lattice or grid."),
+}
+
+
+@dataclass
+class Names:
+    """What each of the job's names is: "mode", "variable", "parameter" or "coordinate"."""
+
+    kinds: dict[str, str] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    noises: tuple[str, ...] = ()
+
+    def declare(self, word: str, kind: str, entry: Entry) -> None:
+        if not is_name(word):
+            raise entry.error(
+                f"'{shorten(word)}' is no name: begin with a letter, then letters, digits or _."
+            )
+        if word in _RESERVED:
+            raise entry.error(f"'{word}' is {_RESERVED[word]}. Choose another name for the {kind}.")
+        if self.kinds.get(word) == kind:
+            raise entry.error(f"the {kind} '{word}' is named twice.")
+        if word in self.kinds:
+            raise entry.error(f"the {kind} '{word}' hides the {self.kinds[word]} of that name. Rename one.")
+        self.kinds[word] = kind
+
+    def declare_list(self, entry: Entry, kind: str) -> tuple[str, ...]:
+        """`["a", "b"]`, or `"a, b"`."""
+        words = [(word, item) for item in entry.items() for word in item.text().split(",")]
+        if len(words) > limits.NAMES:
+            raise entry.error(f"has more than the limit of {limits.NAMES:,} names.")
+        for word, item in words:
+            self.declare(plain_name(word), kind, item)
+        return tuple(plain_name(word) for word, _ in words)
+
+    def read(
+        self, entry: Entry, allowed: Collection[str] = (), draws: Iterator[int] | None = None
+    ) -> Formula:
+        """Parse an entry. Beyond parameters and t, it may hold the kinds of name and node in `allowed`."""
+        if not isinstance(entry.value, str):
+            return number(entry.number())
+        with entry.blamed():
+            formula = parse(entry.value, self.kinds, draws)
+            check_size(formula)
+        for node in formula.walk():
+            if node.op in _ONLY_IN and node.op not in allowed:
+                raise entry.error(_ONLY_IN[node.op])
+            if node.op in ("name", "site"):
+                self._check(node.value, entry, allowed)
+        return formula
+
+    def _check(self, word: str, entry: Entry, allowed: Collection[str]) -> None:
+        kind = self.kinds.get(word)
+        self.used.add(word)
+        if word == WEIGHT and WEIGHT not in allowed:
+            raise entry.error("'weight' belongs only in [gauge].")
+        if kind is None and word not in (*CONSTANTS, TIME, WEIGHT):
+            raise entry.error(f"unknown name '{shorten(word)}'.{self._hint(word)}")
+        if kind in ("mode", "variable") and kind not in allowed:
+            raise entry.error(f"cannot depend on the {kind} '{word}'. Only numbers and parameters fit here.")
+
+    def _hint(self, word: str) -> str:
+        if word in self.noises:
+            return " It is a noise: give its coefficient in the table sde.noise."
+        if word in CALLS or word == "dagger":
+            return f" It is a function: write {word}(...)."
+        for ending in ("dag", "_dag", "d", "dagger", "_dagger"):
+            if self.kinds.get(mode := word.removesuffix(ending)) == "mode":
+                return f" Did you mean 'dag({mode})'?"
+        nearest = suggestion(word, self.kinds)
+        if 1 < len(word) < 5 and all(letter in self.kinds or letter in "it" for letter in word):
+            return f" Did you mean '{'*'.join(word)}'?"
+        if nearest.endswith("?"):
+            return nearest
+        modes = [name for name, kind in self.kinds.items() if kind == "mode"]
+        if modes and word in ("n", "N"):
+            return (
+                f" Write dag({modes[0]})*{modes[0]} for the number operator, or set {word} in [parameters]."
+            )
+        return _HINTS.get(word, "") or f" Give it a value in [parameters].{nearest}"

@@ -1,0 +1,185 @@
+"""[parameters] and [scan]: their order, what each varies with, and their values at every scan point."""
+
+from __future__ import annotations
+
+import graphlib
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, evaluate, name, rebuild, spell_number
+from gpmpi.job import limits
+from gpmpi.job.errors import shorten, suggestion
+from gpmpi.job.expressions.names import Names
+from gpmpi.job.limits import check_size
+from gpmpi.job.toml.entry import Entry
+
+SCAN, SITE = "[scan]", "site"
+VARYING = {TIME: "the time t", SCAN: "a scanned parameter", SITE: "the site"}
+
+
+def plain(value: Any) -> Any:
+    """A float or an array of them where every imaginary part is zero."""
+    value = np.asarray(value)
+    value = value if np.iscomplexobj(value) and value.imag.any() else value.real.astype(float, copy=False)
+    return np.ascontiguousarray(value) if value.ndim else value.item()
+
+
+class Parameters:
+    """Constants are known at once, since a lattice's size may name them. The rest wait for `spread`."""
+
+    def __init__(self, table: Entry, scan: Entry, names: Names, coordinates: tuple[str, ...]) -> None:
+        self.names = names
+        self._entries, self._scanned = table.named(), scan.named()
+        for word, entry in {**self._scanned, **self._entries}.items():
+            names.declare(word, "parameter", entry)
+        self.coordinates = tuple(word for word in coordinates if word not in names.kinds)
+        names.kinds.update(dict.fromkeys(self.coordinates, "coordinate"))
+        self._varies = {TIME: {TIME}} | {word: {SITE} for word in self.coordinates}
+        self._varies |= {word: {SCAN} for word in self._scanned}
+        self._timed: dict[str, Formula] = {}
+        self._waiting: dict[str, Formula] = {}
+        self._shared: dict[str, Any] = {}
+        self.points: list[dict[str, Any]] = [self._shared]
+        self.scan: dict[str, tuple[complex, ...]] = {}
+        self._define()
+        self.scan = self._read_scan(scan)
+
+    def varies(self, formula: Formula) -> set[str]:
+        """Which of TIME, SCAN and SITE a formula's value changes with."""
+        return set().union(*(self._varies.get(word, ()) for word in formula.names()))
+
+    def written_out(self, formula: Formula, entry: Entry) -> Formula:
+        """With each parameter that depends on t replaced by its definition."""
+        if not self._timed:
+            return formula
+        formula = rebuild(
+            formula, lambda node: self._timed.get(node.value, node) if node.op == "name" else node
+        )
+        with entry.blamed():
+            check_size(formula)
+        return formula
+
+    def forbid(self, formula: Formula, entry: Entry, *causes: str) -> None:
+        for word in sorted(formula.names()):
+            for cause in causes:
+                if cause in self._varies.get(word, ()):
+                    raise entry.error(f"cannot vary with {VARYING[cause]}, as '{word}' does.")
+
+    def constant(self, entry: Entry) -> complex:
+        if not isinstance(entry.value, str):
+            return entry.number()
+        formula = self.names.read(entry)
+        self.forbid(formula, entry, TIME, SCAN, SITE)
+        return self._finite(formula, self._shared, entry)
+
+    def values(self, formula: Formula) -> Iterator[tuple[Any, Mapping[str, Any]]]:
+        """The value at each scan point that can differ, with that point."""
+        for point in self.points if SCAN in self.varies(formula) else self.points[:1]:
+            yield evaluate(formula, point), point
+
+    def where(self, formula: Formula, point: Mapping[str, Any], bad: Any) -> str:
+        """For a message: the scan point and first site at which `bad` is true."""
+        scanned = self.scan if SCAN in self.varies(formula) else ()
+        parts = [f"{word} = {spell_number(point[word])}" for word in scanned]
+        parts += [f"site {np.argmax(bad)}"] if np.ndim(bad) else []
+        return f" at {', '.join(parts)}" if parts else ""
+
+    def spread(self, coordinates: Mapping[str, np.ndarray], by_site: Callable[[Entry], np.ndarray]) -> None:
+        """Work out every parameter at every site and scan point. What no scan changes is held once."""
+        self._shared.update({word: coordinates[word] for word in self.coordinates})
+        self._check_memory(max(map(len, coordinates.values()), default=1))
+        for word, entry in self._entries.items():
+            if isinstance(entry.value, list | dict) and word not in self.scan:
+                self._shared[word] = by_site(entry)
+        following = {word: formula for word, formula in self._waiting.items() if SCAN in self._varies[word]}
+        for word, formula in self._waiting.items():
+            if word not in following:
+                self._shared[word] = self._finite(formula, self._shared, self._entries[word])
+        combinations = itertools.product(*self.scan.values())
+        self.points = [self._shared | dict(zip(self.scan, values, strict=True)) for values in combinations]
+        for point in self.points:
+            for word, formula in following.items():
+                point[word] = self._finite(formula, point, self._entries[word])
+
+    def add_hidden(self, word: str, values: np.ndarray) -> Formula:
+        """A parameter for values that the job gives by site in some other table."""
+        self._varies[word] = {SITE}
+        for point in self.points:
+            point[word] = values
+        return name(word)
+
+    def check_used(self) -> None:
+        """A misspelt name in a scan or an override would otherwise change nothing, in silence."""
+        for word, entry in self._scanned.items():
+            if word not in self.names.used and word not in self._entries:
+                raise entry.error("is scanned, but no expression uses it." + self._meant(word))
+        for word, entry in self._entries.items():
+            if entry.overridden and word in self._scanned and not self._scanned[word].overridden:
+                raise entry.error(f"is scanned, so this would change nothing. Set scan.{word} instead.")
+            if entry.added and word not in self.names.used:
+                raise entry.error("is set, but no expression uses it." + self._meant(word))
+
+    def _meant(self, word: str) -> str:
+        return suggestion(word, [other for other in self._entries if other in self.names.used])
+
+    def _define(self) -> None:
+        formulas = {}
+        for word, entry in self._entries.items():
+            if isinstance(entry.value, list | dict):
+                self._varies.setdefault(word, {SITE})
+            else:
+                formulas[word] = self.names.read(entry)
+        for word in self._in_order(
+            {key: value for key, value in formulas.items() if key not in self._scanned}
+        ):
+            formula, entry = formulas[word], self._entries[word]
+            self._varies[word] = self.varies(formula)
+            if TIME in self._varies[word]:
+                self._timed[word] = self.written_out(formula, entry)
+            elif self._varies[word]:
+                self._waiting[word] = formula
+            else:
+                self._shared[word] = self._finite(formula, self._shared, entry)
+
+    def _in_order(self, formulas: Mapping[str, Formula]) -> list[str]:
+        needs = {word: sorted(filter(formulas.__contains__, f.names())) for word, f in formulas.items()}
+        try:
+            return list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise self._entries[circle[0]].error(
+                f"is defined in a circle: {shorten(' -> '.join(circle), 200)}. Give one of them a number."
+            ) from None
+
+    def _read_scan(self, table: Entry) -> dict[str, tuple[complex, ...]]:
+        count = math.prod(len(e.value) for e in self._scanned.values() if isinstance(e.value, list))
+        if count > limits.SCAN_POINTS:
+            raise table.error(f"has more combinations than the limit of {limits.SCAN_POINTS:,}.")
+        scan = {}
+        for word, entry in self._scanned.items():
+            if entry.value == [] or isinstance(entry.value, dict):
+                raise entry.must_be("a list of one or more values")
+            scan[word] = tuple(map(self.constant, entry.items()))
+        return scan
+
+    def _check_memory(self, sites: int) -> None:
+        points, total = math.prod(map(len, self.scan.values())), 0
+        for word in self._waiting:
+            if SITE in self._varies[word]:
+                total += sites * (points if SCAN in self._varies[word] else 1)
+            if total > limits.SITE_VALUES:
+                raise self._entries[word].error(
+                    f"the parameters' values at all sites and scan points pass the limit of "
+                    f"{limits.SITE_VALUES:,}. Scan fewer values in one job."
+                )
+
+    def _finite(self, formula: Formula, point: Mapping[str, Any], entry: Entry) -> Any:
+        value = evaluate(formula, point)
+        if np.any(bad := ~np.isfinite(value)):
+            where = self.where(formula, point, bad)
+            raise entry.error(f"is not finite{where}. Look for a division by zero or too large a power.")
+        return plain(value)

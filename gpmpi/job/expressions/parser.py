@@ -1,0 +1,330 @@
+"""Text to Formula, by recursive descent.
+
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = {"+" | "-"} marked ["^" signed]
+marked  = atom {"†" | raised digits}
+atom    = number | name | name "[" indices "]" | name "(" sums ")" | "(" sum ")" | "<" sum ">" | "√" atom
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Container, Iterator
+from typing import NamedTuple
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import CORRELATIONS, Formula, call, name, number
+from gpmpi.functions import DEFINED, FUNCTIONS
+from gpmpi.job import limits
+from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.errors import shorten, suggestion
+from gpmpi.job.toml.entry import plain_name
+
+_ALIASES = {
+    "ln": "log",
+    "dagger": "dag",
+    "real": "re",
+    "imag": "im",
+    **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+}
+CALLS = (*FUNCTIONS, *DEFINED, "dag", "normal", "mean", "sum", *CORRELATIONS)
+_INSTEAD = {
+    **dict.fromkeys(("arg", "angle", "phase"), "Write im(log(x)) for the phase of x."),
+    **dict.fromkeys(("var", "variance"), "Write <X^2> - <X>^2."),
+    **dict.fromkeys(("expect", "tr", "trace"), "Write <X> for an expectation value."),
+    **dict.fromkeys(("comm", "commutator"), "Write A*B - B*A."),
+    **dict.fromkeys(("heaviside", "theta", "θ"), "Write step(x)."),
+}
+_OPERANDS = ("number", "name", "(", "√", "<")
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_DIGITS = r"[0-9]++(?:_[0-9]++)*+"
+_NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*+"
+_TOKEN = re.compile(
+    rf"""(?P<space>[\s{INVISIBLE}]++)
+    |(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+{MINUS_SIGNS}]?[0-9]++)?
+        (?:[ij](?![^\W{_RAISED}]))?)
+    |(?P<conjugate>[hHcC]\.\ ?[cC]\b\.?)
+    |(?P<name>{_NAME})
+    |(?P<raised>⁻?[{_RAISED}]++)
+    |(?P<sign>\^?†|\^\{{†\}}|\*\*|.)""",
+    re.X | re.S,
+)
+_SIGNS = {
+    **{sign: sign for sign in "+-*/^()[]<>,†√"},
+    **dict.fromkeys(MINUS_SIGNS, "-"),
+    **dict.fromkeys("×·⋅∗∙", "*"),
+    **dict.fromkeys("÷∕⁄", "/"),
+    **dict.fromkeys("⟨〈\u2329", "<"),
+    **dict.fromkeys("⟩〉\u232a", ">"),
+    **dict.fromkeys(("^†", "^{†}"), "†"),
+    "**": "^",
+}
+_HINTS = {
+    "|": "Write abs(x) for |x|.",
+    "'": "Write dag(a) for the adjoint.",
+    "⁺": "Write dag(a) for the adjoint.",
+    "\\": "Write no LaTeX: dag(a) for the adjoint, and gamma or γ for a Greek name.",
+    "{": "Group with round brackets.",
+    ".": "Write dag(a) and sqrt(x), with no dots.",
+    "=": "Write only the right-hand side.",
+    "@": "Write * for a product of operators.",
+    ";": 'Write a list as ["a", "b"].',
+    "%": "Write a share as a number, such as 0.05.",
+}
+_PLAIN_MINUS = dict.fromkeys(map(ord, MINUS_SIGNS), "-")
+
+
+def parse(text: str, known: Container[str] = (), draws: Iterator[int] | None = None) -> Formula:
+    """`known` are the job's own names, and `draws` numbers each normal()."""
+    return _Parser(text, known, draws or itertools.count()).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, known: Container[str], draws: Iterator[int]) -> None:
+        self.text, self.known, self.draws = text, known, draws
+        self.tokens = tokenize(text)
+        self.index = self.nesting = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.index]
+
+    @property
+    def last(self) -> Token:
+        return self.tokens[self.index - 1]
+
+    def whole(self) -> Formula:
+        if self.next.kind == "end":
+            raise Refusal("the expression is empty. Write 0, or leave the entry out.")
+        formula = self.sum()
+        self.close("end")
+        return formula
+
+    def sum(self) -> Formula:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            term = self.conjugate(terms) if self.take("conjugate") else self.product()
+            terms.append(term if sign.kind == "+" else call("neg", term))
+        return _joined("add", terms)
+
+    def conjugate(self, terms: list[Formula]) -> Formula:
+        """`X + h.c.` is clear only where X is one term and nothing follows."""
+        if len(terms) > 1 or self.next.kind not in (")", ">", "end"):
+            raise self.refusal(
+                f"it is unclear which terms {self.last.text} covers",
+                "Write X + dag(X), or bracket one term with it: J*(dag(a)*b + h.c.).",
+            )
+        return call("dag" if self.last.text[0] in "hH" else "conj", terms[0])
+
+    def product(self) -> Formula:
+        factors, divisions = [self.signed()], 0
+        while True:
+            if self.take("/"):
+                factors, divisions = [call("div", _joined("mul", factors), self.signed())], divisions + 1
+                if divisions > limits.DEPTH:
+                    raise self.refusal(f"more than {limits.DEPTH} divisions follow one another")
+            elif self.take("*") or self.follows_dagger():
+                factors.append(self.signed())
+            else:
+                return _joined("mul", factors)
+
+    def follows_dagger(self) -> bool:
+        """a†a and a†²a² can be read in only one way."""
+        before = self.tokens[self.index - 2] if self.last.kind == "raised" else self.last
+        return before.kind == "†" and self.next.kind == "name"
+
+    def signed(self) -> Formula:
+        if sign := self.take("+", "-"):
+            operand = self.nested(self.signed)
+            return operand if sign.kind == "+" else call("neg", operand)
+        base = self.marked()
+        if not self.take("^"):
+            return base
+        exponent = self.nested(self.signed)
+        if self.last.kind == "†":
+            raise self.refusal("a dagger on an exponent is ambiguous", "Write dag(a)^2.")
+        return call("pow", base, exponent)
+
+    def marked(self) -> Formula:
+        formula = self.atom()
+        for _ in range(limits.NESTING):
+            if not (mark := self.take("†", "raised")):
+                break
+            formula = call("dag", formula) if mark.kind == "†" else call("pow", formula, self.number(mark))
+        return formula
+
+    def atom(self) -> Formula:
+        token = self.take(*_OPERANDS)
+        if token is None:
+            found = "the end" if self.next.kind == "end" else f"'{self.next.text}'"
+            hint = "Group with round brackets." if self.next.kind == "[" else ""
+            if [before.kind for before in self.tokens[: self.index][-2:]] == ["^", "+"]:
+                hint = "Write dag(a) for the adjoint."
+            raise self.refusal(f"a number, a name or a bracket must come before {found}", hint)
+        if token.kind == "number":
+            return self.number(token)
+        if token.kind == "name":
+            return self.named(token.text)
+        if token.kind == "√":
+            return call("sqrt", self.nested(self.atom))
+        inner = self.nested(self.sum)
+        if token.kind == "(":
+            self.close(")")
+            return inner
+        self.close(">")
+        return Formula("expect", (inner,), self.text[token.end : self.last.start].strip())
+
+    def number(self, token: Token) -> Formula:
+        value = float(token.text.rstrip("ij"))
+        if math.isinf(value):
+            raise self.refusal(f"{shorten(token.text)} is too large a number")
+        if token.text.endswith("j") and "j" in self.known:
+            digits = token.text[:-1]
+            raise self.refusal(f"{token.text} is ambiguous", f"Write {digits}*j or {digits}*i.")
+        return number(complex(0, value) if token.text[-1] in "ij" else value)
+
+    def named(self, word: str) -> Formula:
+        if self.take("("):
+            return self.function(word)
+        if self.take("["):
+            return Formula("site", self.indices(word), word)
+        is_pi = word.casefold() in ("pi", "π") and word not in self.known
+        return name("pi" if is_pi else word)
+
+    def function(self, word: str) -> Formula:
+        op = _ALIASES.get(word.casefold(), word.casefold())
+        if op not in CALLS:
+            is_value = word in self.known or word in ("i", "pi", "t")
+            instead = _INSTEAD.get(op) or suggestion(word, CALLS).strip()
+            hint = f"Write {word}*(...) for a product." if is_value else instead
+            raise self.refusal(f"'{shorten(word)}' is not a function", hint)
+        start = self.index
+        arguments = [] if self.next.kind == ")" else [self.nested(self.sum)]
+        while self.take(","):
+            arguments.append(self.nested(self.sum))
+        self.close(")")
+        self.check_count(op, len(arguments), start)
+        if op == "normal":
+            return Formula(op, value=next(self.draws))
+        if op in DEFINED:
+            return parse(DEFINED[op]).substitute(dict(zip(map(name, "xy"), arguments, strict=False)))
+        return call(op, *arguments)
+
+    def check_count(self, op: str, count: int, start: int) -> None:
+        number = _argument_count(op)
+        wanted = {None: "two or more arguments", 0: "no argument", 1: "one argument", 2: "two arguments"}[
+            number
+        ]
+        if count < 2 if number is None else count != number:
+            hint = next(filter(None, map(self.comma_hint, range(start, self.index))), "")
+            raise self.refusal(f"{op}() takes {wanted}, not {count}", hint)
+
+    def indices(self, word: str) -> tuple[Formula, ...]:
+        indices: list[Formula] = []
+        while not indices or self.take(","):
+            sign = -1 if self.take("-") else 1
+            token = self.take("number")
+            if token is None or not token.text.isdecimal() or len(token.text) > 12:
+                if word == "D" and word not in self.known:
+                    raise self.refusal("a jump is the operator alone", "For g D[a], write sqrt(g)*a.")
+                raise self.refusal("a site's indices must be whole numbers", f"Write {shorten(word)}[0].")
+            indices.append(number(sign * int(token.text)))
+        self.close("]")
+        return tuple(indices)
+
+    def nested(self, rule: Callable[[], Formula]) -> Formula:
+        self.nesting += 1
+        if self.nesting > limits.NESTING:
+            raise self.refusal(f"brackets, signs and powers nest deeper than the limit of {limits.NESTING}")
+        formula = rule()
+        self.nesting -= 1
+        return formula
+
+    def take(self, *kinds: str) -> Token | None:
+        token = self.tokens[self.index]
+        if token.kind not in kinds:
+            return None
+        self.index += 1
+        return token
+
+    def close(self, kind: str) -> None:
+        if self.take(kind):
+            return
+        left, right = shorten(self.last.text), shorten(self.next.text)
+        if self.next.kind in _OPERANDS:
+            raise self.refusal(f"an operator is missing between '{left}' and '{right}'", self.product_hint())
+        if self.next.kind == "end":
+            raise self.refusal(f"a closing '{kind}' is missing")
+        hint = self.comma_hint(self.index) or ('Write a list as ["a", "b"].' if right == "," else "")
+        raise self.refusal(f"'{right}' is out of place", hint)
+
+    def product_hint(self) -> str:
+        left, right = shorten(self.last.text), shorten(self.next.text)
+        if self.last.kind == self.next.kind == "number":
+            return "Write a number with one point and no spaces, as in 40_000.5."
+        if self.next.kind == "<":
+            return "Write * before <...>. For a comparison, use min, max or step."
+        if self.last.kind == "†" and self.next.kind == "(":
+            return "Write * for a product. An operator takes no time: all in an entry are at the same one."
+        if left in CALLS and left not in self.known:
+            return f"Write {left}({right})."
+        return f"Write {left}*{right}."
+
+    def comma_hint(self, index: int) -> str:
+        around = self.tokens[index - 1 : index + 2]
+        if [token.kind for token in around] != ["number", ",", "number"] or around[1].end != around[2].start:
+            return ""
+        whole, part = shorten(around[0].text), shorten(around[2].text)
+        thousands = f", or {whole}_{part} for thousands" if len(part) == 3 and whole != "0" else ""
+        return f"Write a decimal point: {whole}.{part}{thousands}."
+
+    def refusal(self, cause: str, hint: str = "") -> Refusal:
+        token = self.tokens[min(self.index, len(self.tokens) - 1)]
+        return Refusal(f"{cause} in {excerpt(self.text, token.start)}. {hint}".strip())
+
+
+def _argument_count(op: str) -> int | None:
+    if op in DEFINED:
+        return len(parse(DEFINED[op]).names() & {"x", "y"})
+    return FUNCTIONS[op].arguments if op in FUNCTIONS else int(op != "normal")
+
+
+def _joined(op: str, parts: list[Formula]) -> Formula:
+    return parts[0] if len(parts) == 1 else call(op, *parts)
+
+
+class Token(NamedTuple):
+    kind: str  # number, name, raised, conjugate, end, or the sign itself
+    text: str
+    start: int
+    end: int
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(_NAME, text) is not None and text.isidentifier()
+
+
+def tokenize(text: str) -> list[Token]:
+    if len(text) > limits.CHARACTERS:
+        raise Refusal(f"the expression is longer than the limit of {limits.CHARACTERS:,} characters.")
+    tokens = [_token(found) for found in _TOKEN.finditer(text) if found.lastgroup != "space"]
+    return [*tokens, Token("end", "", len(text), len(text))]
+
+
+def excerpt(text: str, position: int) -> str:
+    start = max(position - 25, 0)
+    return '"' + "..." * bool(start) + shorten(" ".join(text[start : start + 200].split())) + '"'
+
+
+def _token(found: re.Match[str]) -> Token:
+    kind, text = str(found.lastgroup), found[0]
+    if kind != "sign":
+        return Token(kind, plain_name(text).translate(_PLAIN_MINUS), *found.span())
+    sign = _SIGNS.get(text) or _SIGNS.get(plain_name(text))
+    if sign is None:
+        where = excerpt(found.string, found.start())
+        raise Refusal(f"'{shorten(text)}' has no meaning in {where}. {_HINTS.get(text, '')}".strip())
+    return Token(sign, text, *found.span())

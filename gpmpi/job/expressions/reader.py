@@ -1,0 +1,165 @@
+"""Entries as numbers and as formulas, checked against the job's names and the parameters' values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import (
+    CONSTANTS,
+    CORRELATIONS,
+    TIME,
+    Formula,
+    evaluate,
+    number,
+    rebuild,
+    spell,
+    spell_number,
+)
+from gpmpi.job import limits
+from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.names import WEIGHT
+from gpmpi.job.expressions.parameters import SCAN, SITE, Parameters, plain
+from gpmpi.job.toml.entry import Entry
+
+_NOT_NUMBERS = ("expect", "site", "normal", "mean", "sum", *CORRELATIONS)
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a real value must be."""
+
+    wanted: str
+    holds: Callable[[Any], Any]
+
+
+REAL = Demand("real", np.isfinite)
+POSITIVE = Demand("a real number above 0", lambda x: x > 0)
+NONNEGATIVE = Demand("a real number, 0 or more", lambda x: x >= 0)
+
+
+@dataclass(frozen=True)
+class ExpressionReader:
+    parameters: Parameters
+    timeless: bool  # a thermal run has no t
+
+    def real(self, entry: Entry, demand: Demand = REAL) -> float:
+        if not entry:
+            raise entry.must_be(demand.wanted)
+        value = self.parameters.constant(entry)
+        if isinstance(value, complex) or not demand.holds(value):
+            raise entry.must_be(demand.wanted)
+        return value
+
+    def whole(self, entry: Entry, low: int, high: int) -> int:
+        """Also 1e6 and "10^6"."""
+        value = entry.value
+        if isinstance(value, str) and value.strip().isdecimal() and len(value) < 30:
+            value = int(value)
+        elif isinstance(value, str | float):
+            value = self.parameters.constant(entry)
+            value = int(value.real) if value == int(value.real) and abs(value) <= 2**53 else None
+        if type(value) is not int or not low <= value <= high:
+            raise entry.must_be(f"a whole number from {low:,} to {high:,}")
+        return value
+
+    def formula(self, entry: Entry, *allowed: str, draws: Iterator[int] | None = None) -> Formula:
+        """An expression of parameters, t, and the kinds of name and node in `allowed`."""
+        formula = self.parameters.names.read(entry, allowed, draws)
+        if self.timeless and TIME in self.parameters.varies(formula):
+            raise entry.error("cannot depend on the time t: [thermal] gives a state of equilibrium.")
+        formula = self.parameters.written_out(formula, entry)
+        self._check_numbers(formula, entry)
+        return formula
+
+    def operator(self, entry: Entry, *allowed: str) -> Formula:
+        """Like `formula`, with modes as operators, whose exponents become plain whole numbers."""
+        operators: set[Formula] = set()
+
+        def settle(node: Formula) -> Formula:
+            if node.op == "pow" and node.args[0] in operators:
+                node = Formula("pow", (node.args[0], self._operator_exponent(node, entry)))
+            is_mode = node.op in ("name", "site") and self.parameters.names.kinds.get(node.value) == "mode"
+            if is_mode or (node.op != "expect" and not operators.isdisjoint(node.args)):
+                operators.add(node)
+            return node
+
+        return rebuild(self.formula(entry, "mode", *allowed), settle)
+
+    def checked(self, entry: Entry, demand: Demand | None, fixed: Collection[str] = ()) -> Formula:
+        """A formula of parameters that meets `demand` everywhere, and varies with none of `fixed`."""
+        self.parameters.forbid(self.parameters.names.read(entry), entry, *fixed)
+        formula = self.formula(entry)
+        if demand:
+            self.require(formula, entry, demand)
+        return formula
+
+    def require(self, formula: Formula, entry: Entry, demand: Demand) -> None:
+        if TIME in formula.names():
+            return
+        for value, point in self.parameters.values(formula):
+            bad = (np.abs(np.imag(value)) > _ROUNDING * np.abs(value)) | ~np.asarray(
+                demand.holds(np.real(value))
+            )
+            if np.any(bad):
+                found = spell_number(np.ravel(value)[np.argmax(bad)])
+                where = self.parameters.where(formula, point, bad)
+                raise entry.error(f"must be {demand.wanted}, but is {found}{where}.")
+
+    def is_number(self, node: Formula) -> bool:
+        """Whether the parameters alone give the node's value."""
+        return all(map(self._is_plain, node.walk()))
+
+    def _is_plain(self, node: Formula) -> bool:
+        if node.op != "name":
+            return node.op not in _NOT_NUMBERS
+        kind = self.parameters.names.kinds.get(node.value)
+        return node.value not in (TIME, WEIGHT) and kind not in ("mode", "variable")
+
+    def _operator_exponent(self, power: Formula, entry: Entry) -> Formula:
+        exponent, value = power.args[1], None
+        if self.is_number(exponent) and not self.parameters.varies(exponent) & {SCAN, SITE}:
+            value = plain(evaluate(exponent, self.parameters.points[0]))
+        if value is None or value not in range(limits.OPERATOR_POWER + 1):
+            raise entry.error(
+                f"in {shorten(spell(power))}, the power of an operator must be a fixed whole number "
+                f"from 0 to the limit of {limits.OPERATOR_POWER}."
+            )
+        return number(value)
+
+    def _check_numbers(self, formula: Formula, entry: Entry) -> None:
+        """Every part that is a plain number must be finite, and nothing is divided by zero."""
+        numbers: set[Formula] = set()
+        others: dict[Formula, None] = {}
+
+        def sort(node: Formula) -> Formula:
+            if self._is_plain(node) and numbers.issuperset(node.args):
+                numbers.add(node)
+            else:
+                others[node] = None
+            if node.op == "pow" and node.args[1] in numbers:
+                self._check_exponent(node, entry)
+            return node
+
+        rebuild(formula, sort)
+        parts = [formula] if formula in numbers else [a for node in others for a in node.args if a in numbers]
+        for part in dict.fromkeys(part for part in parts if part.args):
+            self._refuse(part, entry, lambda value: ~np.isfinite(value), "is not finite")
+        for divisor in dict.fromkeys(node.args[1] for node in others if node.op == "div"):
+            if divisor in numbers:
+                self._refuse(divisor, entry, lambda value: value == 0, "is a divisor, but is zero")
+
+    def _check_exponent(self, power: Formula, entry: Entry) -> None:
+        # The theory works with exact numbers, and 0.5^(9^9) has millions of digits.
+        exponent = power.args[1]
+        if exponent.names() <= CONSTANTS.keys() and not np.abs(evaluate(exponent, {})) <= limits.POWER:
+            raise entry.error(f"in {shorten(spell(power))}, the power passes the limit of {limits.POWER}.")
+
+    def _refuse(self, part: Formula, entry: Entry, is_bad: Callable[[Any], Any], cause: str) -> None:
+        for value, point in self.parameters.values(part):
+            if np.any(bad := is_bad(value)):
+                raise entry.error(f"{shorten(spell(part))} {cause}{self.parameters.where(part, point, bad)}.")

@@ -1,0 +1,89 @@
+"""[model] and [sde]: what is to be integrated."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, call, number, spell
+from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.names import Names
+from gpmpi.job.expressions.reader import ExpressionReader
+from gpmpi.job.spec import Equations, Model
+from gpmpi.job.toml.entry import Entry
+
+MODEL_KEYS = ("modes", "hamiltonian", "jumps")
+SDE_KEYS = ("variables", "noises", "drift", "noise", "potential", "calculus")
+
+
+def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
+    variables = names.declare_list(entry, kind)
+    if not variables:
+        raise entry.must_be('a list of one or more names, such as ["a"]')
+    return variables
+
+
+def read_model(keys: dict[str, Entry], modes: tuple[str, ...], expressions: ExpressionReader) -> Model:
+    hamiltonian = keys["hamiltonian"].otherwise(0)
+    terms = [expressions.operator(term) for term in hamiltonian.items()] or [number(0)]
+    jumps = tuple(_read_jump(jump, expressions) for jump in keys["jumps"].items())
+    return Model(modes, terms[0] if len(terms) == 1 else call("add", *terms), jumps)
+
+
+def _read_jump(entry: Entry, expressions: ExpressionReader) -> Formula:
+    jump = expressions.operator(entry)
+    # The phase of a jump is lost, so a negative rate under a root would act as a positive one.
+    for rate in (node.args[0] for node in jump.walk() if node.op == "sqrt"):
+        for value, point in expressions.parameters.values(rate) if expressions.is_number(rate) else ():
+            if np.any(bad := (np.imag(value) == 0) & (np.real(value) < 0)):
+                where = expressions.parameters.where(rate, point, bad)
+                raise entry.error(
+                    f"the rate {shorten(spell(rate))} is negative{where}. "
+                    "Rates are 0 or more; gain is a jump with dag(a)."
+                )
+    return jump
+
+
+def read_equations(
+    keys: dict[str, Entry],
+    initial: Entry,
+    variables: tuple[str, ...],
+    noises: tuple[str, ...],
+    expressions: ExpressionReader,
+) -> Equations:
+    known_variables, known_noises = dict.fromkeys(variables), dict.fromkeys(noises)
+
+    def by_variable(entry: Entry) -> dict[str, Entry]:
+        return _by_name(entry, known_variables, "one of sde.variables")
+
+    def formulas(entries: dict[str, Entry]) -> dict[str, Formula]:
+        return {key: expressions.formula(entry, "variable") for key, entry in entries.items()}
+
+    rows, starts, draws = by_variable(keys["noise"]), by_variable(initial), itertools.count()
+    return Equations(
+        variables=variables,
+        noises=noises,
+        drift=formulas(by_variable(keys["drift"])),
+        noise={key: formulas(_by_name(row, known_noises, "one of sde.noises")) for key, row in rows.items()},
+        potential=expressions.formula(keys["potential"].otherwise(0), "variable"),
+        calculus=keys["calculus"].otherwise("ito").choice("ito", "stratonovich"),
+        initial={key: _read_start(starts[key], expressions, draws) for key in variables if key in starts},
+    )
+
+
+def _by_name(entry: Entry, known: dict[str, None], what: str) -> dict[str, Entry]:
+    """A table by name. Where there is only one name, its expression may stand alone."""
+    if entry and len(known) == 1 and not isinstance(entry.value, dict):
+        return dict.fromkeys(known, entry)
+    return entry.by_name(known, what)
+
+
+def _read_start(entry: Entry, expressions: ExpressionReader, draws: itertools.count[int]) -> Formula:
+    if isinstance(entry.value, dict):
+        raise entry.error(
+            'an [sde] starts from a number or an expression, such as "1 + normal()", not a state.'
+        )
+    formula = expressions.formula(entry, "normal", draws=draws)
+    expressions.parameters.forbid(formula, entry, TIME)
+    return formula

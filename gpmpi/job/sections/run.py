@@ -1,0 +1,39 @@
+"""[run] and [output]: how many trajectories, and what is kept of them."""
+
+from __future__ import annotations
+
+from gpmpi.job import limits
+from gpmpi.job.expressions.reader import POSITIVE, Demand, ExpressionReader
+from gpmpi.job.spec import Output, Run
+from gpmpi.job.toml.entry import Entry, plain_name
+
+RUN_KEYS = ("trajectories", "seed", "step_check", "target_error")
+OUTPUT_KEYS = ("trajectories", "histograms")
+_SHARE = Demand("a share from 0 to 1", lambda x: 0 <= x <= 1)
+
+
+def read_run(keys: dict[str, Entry], observables: list[str], expressions: ExpressionReader) -> Run:
+    check = keys["step_check"]
+    return Run(
+        trajectories=expressions.whole(keys["trajectories"].otherwise(10_000), 2, limits.TRAJECTORIES),
+        seed=expressions.whole(keys["seed"], 0, limits.SEED) if keys["seed"] else None,
+        step_check=0.0 if check.value is False else expressions.real(check.otherwise(0.0625), _SHARE),
+        target_error=_read_targets(keys["target_error"], observables, expressions),
+    )
+
+
+def read_output(keys: dict[str, Entry], run: Run, expressions: ExpressionReader) -> Output:
+    kept = expressions.whole(keys["trajectories"].otherwise(0), 0, limits.TRAJECTORIES)
+    if kept > run.trajectories:
+        raise keys["trajectories"].error(
+            f"cannot keep {kept:,} trajectories of a run of {run.trajectories:,}."
+        )
+    return Output(kept, keys["histograms"].otherwise(False).flag())
+
+
+def _read_targets(entry: Entry, observables: list[str], expressions: ExpressionReader) -> dict[str, float]:
+    if entry and not isinstance(entry.value, dict):
+        return dict.fromkeys(observables, expressions.real(entry, POSITIVE))
+    labels = {plain_name(label): label for label in observables}
+    targets = entry.by_name(labels, "one of the observables")
+    return {labels[key]: expressions.real(target, POSITIVE) for key, target in targets.items()}

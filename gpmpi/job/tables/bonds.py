@@ -1,0 +1,142 @@
+"""The bonds of a lattice: between cells a fixed offset apart, or from a list or file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import spell_number
+from gpmpi.job.errors import listing
+from gpmpi.job.expressions.parameters import plain
+from gpmpi.job.tables.csv_file import Table
+from gpmpi.job.tables.site_values import Sites, read_numbers
+from gpmpi.job.toml.entry import Entry
+
+_END_LABELS = (("i", "j"), ("to", "from"), ("target", "source"), ("site1", "site2"))
+_FACTOR_LABELS = ("factor", "weight", "amplitude", "hopping", "coupling", "strength", "value", "j", "t")
+_NOTE_LABELS = ("note", "notes", "comment", "comments", "label", "name", "id", "bond")
+_OTHER_LABELS = ("im", "imag", "imaginary", "phase", "angle", "length", "distance")
+
+
+class Bonds(NamedTuple):
+    to_sites: np.ndarray
+    from_sites: np.ndarray
+    factors: np.ndarray
+
+
+def offset_bonds(
+    shape: tuple[int, ...], periodic: tuple[bool, ...], offset: list[int], one_mode: bool
+) -> Bonds:
+    """From each site to the one at `offset` from it.
+
+    Where a periodic axis is so short that a mode meets itself there is no bond,
+    and where it meets the same neighbour on both sides there is one.
+    """
+    sites = np.arange(math.prod(shape)).reshape(shape)
+    inside = tuple(
+        slice(None) if wraps else slice(max(-shift, 0), max(length - shift, 0))
+        for length, wraps, shift in zip(shape, periodic, offset, strict=True)
+    )
+    starts = sites[inside].ravel()
+    ends = np.roll(sites, [-shift for shift in offset], tuple(range(len(shape))))[inside].ravel()
+    returns = all(
+        2 * shift % length == 0 if wraps else shift == 0
+        for length, wraps, shift in zip(shape, periodic, offset, strict=True)
+    )
+    if one_mode and returns:
+        starts, ends = starts[starts < ends], ends[starts < ends]
+    return Bonds(ends, starts, np.ones(len(starts)))
+
+
+def read_bonds(entry: Entry, sites: Sites, one_mode: bool) -> Bonds:
+    if isinstance(entry.value, list):
+        columns = _from_list(entry, sites)
+        return _checked(columns, sites, one_mode, lambda row, cause: entry.item(row).error(cause))
+    if not isinstance(entry.value, str | dict):
+        raise entry.must_be("a list such as [[0, 1], [1, 2]], or the name of a CSV file")
+    table = sites.files.table(entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry)
+    with entry.blamed():
+        columns = _from_table(table)
+    return _checked(columns, sites, one_mode, lambda row, cause: entry.error(f"{table.place(row)}: {cause}"))
+
+
+def _from_list(entry: Entry, sites: Sites) -> Bonds:
+    if set(map(type, entry.value)) == {list} and set(map(len, entry.value)) == {2}:
+        ends = read_numbers(entry, sites.parameters)
+        if ends.ndim == 2:
+            return Bonds(ends[:, 0], ends[:, 1], np.ones(len(ends)))
+    for index, bond in enumerate(entry.value):
+        if not isinstance(bond, list) or len(bond) not in (2, 3) or list in map(type, bond):
+            raise entry.item(index).must_be("[i, j] or [i, j, factor]")
+    padded = entry.holding([[*bond, 1][:3] for bond in entry.value])
+    return Bonds(*read_numbers(padded, sites.parameters).reshape(-1, 3).T)
+
+
+def _from_table(table: Table) -> Bonds:
+    rows, width = table.shape
+    if width < 2:
+        raise Refusal(f"{table.name} needs two columns of sites, and may have a third of factors.")
+    ends = _end_columns(table)
+    others = [
+        index for index in range(width) if index not in ends and table.header[index : index + 1] != [""]
+    ]
+    return Bonds(
+        table.column(ends[0]), table.column(ends[1]), _factors(table, others) if others else np.ones(rows)
+    )
+
+
+def _end_columns(table: Table) -> tuple[int, int]:
+    for first, second in _END_LABELS:
+        i, j = table.find(first), table.find(second)
+        if i is not None and j is not None:
+            return i, j
+    # A data frame saves its row numbers first, under no name.
+    return (1, 2) if table.header[:1] == [""] and table.shape[1] > 2 else (0, 1)
+
+
+def _factors(table: Table, others: list[int]) -> np.ndarray:
+    real, imaginary = table.find("re", "real"), table.find("im", "imag", "imaginary")
+    if real is not None and imaginary is not None:
+        return table.column(real) + 1j * table.column(imaginary)
+    labels = {index: table.header[index].casefold() if table.header else "factor" for index in others}
+    candidates = [
+        index
+        for index, label in labels.items()
+        if label in _FACTOR_LABELS or (label not in _NOTE_LABELS and table.is_numeric(index))
+    ]
+    if not candidates:
+        return np.ones(table.shape[0])
+    if len(candidates) == 1 and labels[candidates[0]] not in _OTHER_LABELS:
+        return table.column(candidates[0])
+    found = listing(table.header) or f"{table.shape[1]} columns and no header"
+    raise Refusal(
+        f"{table.name} has {found}, so its factors are in doubt. "
+        "Head it i, j, factor or i, j, re, im, and write decimals with a point."
+    )
+
+
+def _checked(bonds: Bonds, sites: Sites, one_mode: bool, error: Callable[[int, str], Exception]) -> Bonds:
+    count = math.prod(sites.shape)
+    for column in bonds[:2]:
+        bad = (column != np.round(column.real)) | (column.real < 0) | (column.real >= count)
+        if bad.any():
+            row = int(bad.argmax())
+            raise error(
+                row, f"there is no site {spell_number(column[row])}. Sites count from 0 to {count - 1}."
+            )
+    i, j = (column.real.astype(np.int64) for column in bonds[:2])
+    if one_mode and (i == j).any():
+        row = int((i == j).argmax())
+        raise error(row, f"joins site {i[row]} to itself. A site's own energy belongs in the Hamiltonian.")
+    pairs = np.minimum(i, j) * count + np.maximum(i, j) if one_mode else i * count + j
+    order = np.argsort(pairs, kind="stable")
+    if len(twice := order[1:][np.diff(pairs[order]) == 0]):
+        row = int(twice.min())
+        raise error(
+            row, f"sites {i[row]} and {j[row]} are joined twice. List a bond once: it acts both ways."
+        )
+    return Bonds(i, j, plain(bonds.factors))

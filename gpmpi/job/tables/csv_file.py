@@ -1,0 +1,241 @@
+"""Tables of numbers, as spreadsheets and scripts save them."""
+
+from __future__ import annotations
+
+import cmath
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmpi.errors import Refusal
+from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.errors import describe, listing, shorten, suggestion
+from gpmpi.job.toml.entry import plain_name
+
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_UNIT = re.compile(r"|-+|[(\[].*[)\]]|[kMGT]?Hz|[mµμun][ms]|[mµμ]?eV|[nmµμ]K|rad(/s)?|1/s|a\.u\.")
+SAMPLE = 40  # the rows from which a table's form is judged
+_DELIMITERS = "\t;|, "
+_END = "\0"  # no text file holds it
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN = {**_FULL_WIDTH, **dict.fromkeys(map(ord, MINUS_SIGNS), "-"), **dict.fromkeys(map(ord, INVISIBLE))}
+_FAULT = r"#(?:N/A|NV|[A-Z/0]+[!?])"  # what a spreadsheet leaves where a formula failed
+_SKIPPED = re.compile(rf'[\s"]*(?:(?!{_FAULT})#|sep=|```)')
+_MEANT_AS_NUMBER = re.compile(rf"[-+(=']*[.,]?\d|(?i:[-+]?(?:nan|inf|infinity|n/a|null)$)|{_FAULT}")
+_DIGITS = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+_REAL = re.compile(rf"[-+]?{_DIGITS}")
+_COMPLEX = re.compile(rf"(?:[-+]?{_DIGITS}[-+](?:{_DIGITS})?|[-+]?{_DIGITS}|[-+])j")
+
+
+class Table:
+    """Rows of numbers under an optional header. Titles, comments, empty rows and columns are skipped."""
+
+    def __init__(self, name: str, text: str) -> None:
+        self.name = shorten(name, 200)
+        self._text = plain_signs(text)
+        self._delimiter = find_delimiter(self._text)
+        sample = list(itertools.islice(split_rows(self._text, self._delimiter), SAMPLE))
+        first = next((index for index in range(len(sample)) if _begins_data(sample[index : index + 3])), None)
+        if first is None:
+            raise Refusal(f"{self.name} has no rows of numbers.")
+        self.first_line = sample[first].line
+        header = self._find_header(sample[:first], sample[first])
+        self._matrix = self._read_at_once(len(header.cells))
+        self._columns = self._filled(header) if self._matrix is None else list(range(self._matrix.shape[1]))
+        self.header = [plain_name(header.cell(k)) for k in self._columns] if header.cells else []
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._rows if self._matrix is None else self._matrix), len(self._columns)
+
+    def find(self, *labels: str) -> int | None:
+        """The column with the first of these labels that the header has. The same letter case wins."""
+        for label in labels:
+            alike = [index for index, cell in enumerate(self.header) if cell.casefold() == label.casefold()]
+            found = [index for index in alike if self.header[index] == label] or alike
+            if len(found) > 1:
+                raise Refusal(f"{self.name} has {len(found)} columns named '{shorten(label)}'. Rename one.")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, label: str) -> int:
+        index = self.find(plain_name(label))
+        if index is None:
+            hint = suggestion(label, self.header) or (
+                " No header fits its rows: give the column's number, from 0, and write decimals as 0.5."
+            )
+            raise Refusal(f"{self.name} has no column '{shorten(label)}'.{hint}")
+        return index
+
+    def column(self, index: int) -> np.ndarray:
+        if self._matrix is not None:
+            return self._matrix[:, index]
+        cells = [row.cell(self._columns[index]) for row in self._rows]
+        values = list(map(to_number, self._with_points(cells)))
+        if None in values:
+            row = values.index(None)
+            label = f"'{shorten(self.header[index])}'" if self.header else index
+            found = f"has {describe(cells[row])}" if cells[row] else "is empty"
+            raise Refusal(f"{self.place(row)}: column {label} {found}. Write a number, such as -0.5 or 1+2j.")
+        return np.array(values)
+
+    def is_numeric(self, index: int) -> bool:
+        return any(meant_as_number(row.cell(self._columns[index])) for row in self._rows)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {self._rows[row].line}"
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        rows = [row for row in split_rows(self._text, self._delimiter) if row.line >= self.first_line]
+        # A note under the table is one cell of words, set off by an empty line.
+        for index in range(len(rows) - 1, 0, -1):
+            if rows[index].filled > 1 or rows[index].numbers:
+                break
+            if rows[index].line > rows[index - 1].line + 1:
+                return rows[:index]
+        return rows
+
+    def _find_header(self, above: list[Row], first: Row) -> Row:
+        """The last row above the numbers that is no title or row of units, or a comment as savetxt writes."""
+        for row in reversed(above):
+            if (row.filled > 1 or first.filled == 1) and not all(map(_UNIT.fullmatch, row.cells)):
+                return row
+        before = "".join(
+            itertools.islice(lines(self._text), max(self.first_line - 2, 0), self.first_line - 1)
+        )
+        for row in split_rows(before.lstrip("# "), self._delimiter):
+            if row.filled == len(row.cells) == len(first.cells) and not row.numbers:
+                return row
+        return Row(0, [])
+
+    def _read_at_once(self, header_width: int) -> np.ndarray | None:
+        """A clean table takes NumPy's reader, and no loop in Python."""
+        delimiter = None if self._delimiter == " " else self._delimiter
+        file = io.TextIOWrapper(io.BytesIO(self._text.encode(errors="replace")), encoding="utf-8")
+        try:
+            matrix = np.loadtxt(
+                file, delimiter=delimiter, skiprows=self.first_line - 1, comments=None, ndmin=2
+            )
+        except ValueError:
+            return None
+        return matrix if header_width in (0, matrix.shape[1]) and np.isfinite(matrix).all() else None
+
+    def _filled(self, header: Row) -> list[int]:
+        """The positions of the columns that hold anything."""
+        for row in self._rows if header.cells else ():
+            if any(row.cells[len(header.cells) :]):
+                raise Refusal(
+                    f"{self.name}, line {row.line}: has more cells than the header "
+                    f"({listing(header.cells)}). Name every column, and write a decimal point, as in 0.5."
+                )
+        return sorted({k for row in (header, *self._rows) for k, cell in enumerate(row.cells) if cell})
+
+    def _with_points(self, cells: list[str]) -> list[str]:
+        """Decimal commas are clear if the column has no points, and one comma cannot mark thousands."""
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if not commas:
+            return cells
+        if any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
+            row = next((row for row in commas if "." in cells[row]), commas[0])
+            raise Refusal(
+                f"{self.place(row)}: the comma in {describe(cells[row])} is ambiguous. "
+                "Write a decimal point, and no mark for thousands."
+            )
+        return [cell.replace(",", ".") for cell in cells]
+
+
+def _begins_data(rows: list[Row]) -> bool:
+    """Whether the first of these rows is data. A title or header may have a number among its words."""
+    row = rows[0]
+    values = sum(to_number(cell.replace(",", ".")) is not None for cell in row.cells)
+    is_faulty = any(meant_as_number(cell) and not re.search(r"[1-9]", cell) for cell in row.cells)
+    is_note = values < row.filled < max(later.filled for later in rows) and any(not r.numbers for r in rows)
+    return bool(values or is_faulty) and not is_note
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def numbers(self) -> int:
+        """How many cells were meant as numbers, sound or not."""
+        return sum(map(meant_as_number, self.cells))
+
+    def cell(self, position: int) -> str:
+        return self.cells[position] if position < len(self.cells) else ""
+
+
+def plain_signs(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
+def meant_as_number(cell: str) -> bool:
+    return _MEANT_AS_NUMBER.match(cell) is not None
+
+
+def to_number(cell: str) -> complex | None:
+    """Also 1+2i as spreadsheets write it, and (1+2j) as NumPy does. (1) is not: to an accountant it is -1."""
+    text = cell.removeprefix("'")
+    if not _REAL.fullmatch(text):
+        text = re.sub(r"\*?[iI]", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
+        text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
+        if not (_COMPLEX.fullmatch(text) or (_REAL.fullmatch(text) and "(" not in cell)):
+            return None
+    value = complex(text)
+    return value if cmath.isfinite(value) else None
+
+
+def lines(text: str) -> Iterator[str]:
+    return (found[0] for found in re.finditer(r"^.*$", text, re.M))
+
+
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything but a comment."""
+    cleaned = ("" if _SKIPPED.match(line) else _without_comment(line, delimiter) for line in lines(text))
+    # An open quote would swallow the rest of the table in silence, and the end mark with it.
+    ended = (line + "\n" for line in itertools.chain(cleaned, [_END]))
+    reader, line = csv.reader(ended, delimiter=delimiter, skipinitialspace=True), 1
+    with suppress(csv.Error):
+        for cells in reader:
+            if cells == [_END]:
+                return
+            if cells and _END in cells[-1]:
+                break
+            if any(cells := [cell.strip() for cell in cells]):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    raise Refusal(f"in line {line} of the table a cell is too long, or its closing quote is missing.")
+
+
+def find_delimiter(text: str) -> str:
+    """The first that splits most of the rows with numbers."""
+    for delimiter in _DELIMITERS:
+        try:
+            data = [row for row in itertools.islice(split_rows(text, delimiter), SAMPLE) if row.numbers]
+        except Refusal:
+            continue  # the wrong delimiter can cut a quoted cell open
+        split = [row for row in data if len(row.cells) > 1]
+        cuts_complex = delimiter == " " and any("+" in row.cells or "-" in row.cells for row in split)
+        if split and 2 * len(split) >= len(data) and not cuts_complex:
+            return delimiter
+    return ","
+
+
+def _without_comment(line: str, delimiter: str) -> str:
+    if " # " in line and '"' not in line:
+        line = line.partition(" # ")[0]
+    return " ".join(line.split()) if delimiter == " " else line

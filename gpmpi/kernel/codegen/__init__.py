@@ -1,0 +1,1 @@
+"""Graphs as Python source on explicit vectors."""

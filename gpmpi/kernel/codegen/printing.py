@@ -1,0 +1,100 @@
+"""Graphs as Python statements. Every name in them is made here: none comes from a job."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+from gpmpi.kernel.ir.graph import Real, Value, Varies
+from gpmpi.kernel.ir.lowering import STEP, increment_name
+from gpmpi.kernel.ir.routine import Routine
+from gpmpi.kernel.sde import row_order
+from gpmpi.system import LOG_WEIGHT, System
+
+LONGEST_EXPRESSION = 60
+LARGEST_INLINED = 1200  # nodes; beyond, copies of a routine cost more to compile than they save
+PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3}
+
+
+def literal(value: float) -> str:
+    return repr(value) if math.isfinite(value) else f"math.{abs(value)}" if not value < 0 else "-math.inf"
+
+
+def as_vector(value: Value, names: Mapping[Real, str]) -> str:
+    return names[value] if isinstance(value, Real) else f"floats({literal(value)})"
+
+
+def statements(nodes: Sequence[Real], kept: Iterable[Value], names: dict[Real, str]) -> list[str]:
+    """Assignments for those `nodes` that have no name yet. Short ones with a single use are written in it."""
+    uses = Counter(arg for node in nodes if node not in names for arg in node.args)
+    kept = set(kept)
+    inline: dict[Real, str] = {}
+
+    def operand(value: Value, precedence: int = 0) -> str:
+        if not isinstance(value, Real):
+            return literal(value)
+        if value not in inline:
+            return names[value]
+        return f"({inline[value]})" if PRECEDENCE.get(value.op, 9) < precedence else inline[value]
+
+    def expression(node: Real) -> str:
+        if node.op == "neg":
+            return "-" + operand(node.args[0], 4)
+        if node.op in PRECEDENCE:
+            level = PRECEDENCE[node.op]
+            return f"{operand(node.args[0], level)} {node.op} {operand(node.args[1], level + 1)}"
+        if node.op == "result":
+            return f"{operand(node.args[0])}[{node.label}]"
+        if node.op == "gather":
+            index, real = node.label
+            function = "gather_real" if real else "gather_complex"
+            return f"{function}(y, {operand(node.args[0])} + cell, stride, bonds, {index}, cell, factors)"
+        vectors = node.op != "below"
+        arguments = [
+            operand(a) if isinstance(a, Real) or not vectors else as_vector(a, names) for a in node.args
+        ]
+        return f"{node.label.name if node.op == 'call' else node.op}({', '.join(arguments)})"
+
+    lines = []
+    for node in nodes:
+        if node in names:
+            continue
+        text = expression(node)
+        if uses[node] == 1 and node not in kept and len(text) <= LONGEST_EXPRESSION:
+            inline[node] = text
+        else:
+            names[node] = f"v{node.serial}"
+            lines.append(f"{names[node]} = {text}")
+    return lines
+
+
+def input_names(system: System) -> dict[Hashable, str]:
+    names = {variable: f"x{place}" for place, variable in enumerate(row_order(system))}
+    for place, mode in enumerate(system.modes):
+        names |= {mode.annihilator: f"alpha{place}", mode.creator: f"beta{place}"}
+    names[LOG_WEIGHT] = "theta"
+    labels: dict[Hashable, str] = {
+        (variable, part): f"{text}_{part}" for variable, text in names.items() for part in ("re", "im")
+    }
+    labels |= {(increment_name(noise), "re"): f"dW{place + 1}" for place, noise in enumerate(system.noises)}
+    return labels | {(STEP, "re"): "dt"}
+
+
+def routine_source(routine: Routine, labels: Mapping[Hashable, str]) -> list[str]:
+    names = {
+        node: labels.get(node.label, f"{'given' if node.varies == Varies.BY_CELL else 'c'}{place}")
+        for place, node in enumerate(routine.arguments)
+    }
+    header = f"def {routine.name}({', '.join(names.values())}):"
+    body = statements(routine.nodes, routine.results, names)
+    meanings = {value: labels[key] for key, value in routine.outputs.items() if key in labels}
+    results = [
+        f"{names[node]}," + f"  # of {meanings.get(node)}" * (node in meanings) for node in routine.results
+    ]
+    decorator = "@inlined" if len(routine.nodes) <= LARGEST_INLINED else "@called"
+    return [decorator, header, *indented([*body, "return (", *indented(results), ")"]), "", ""]
+
+
+def indented(lines: Iterable[str], depth: int = 1) -> list[str]:
+    return ["    " * depth + line for line in lines]

@@ -1,0 +1,105 @@
+"""The graph of a step, as loops over the cells of a tile.
+
+A sum over bonds needs its neighbours' values, so it begins a new sweep; what one sweep leaves to a later
+one waits in a spare row. With `short` sweeps, so does each evaluation of the equations: the processor
+overlaps the turns of a short loop, which hides the long waits for square roots.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+from gpmpi.kernel.codegen.printing import as_vector, indented, statements
+from gpmpi.kernel.ir.graph import Real, Value, Varies, ancestors
+
+
+class Sweeps:
+    """`stores` gives the new value of each of a tile's own rows. Rows from `first_spare` on are free."""
+
+    def __init__(self, stores: Mapping[int, Value], first_spare: int, short: bool) -> None:
+        self.nodes = ancestors(stores.values())
+        # What depends on the step's length alone is worked out before the loops.
+        uniform = [node for node in self.nodes if node.varies == Varies.IN_TIME]
+        self._names = {node: "{}{}".format(*node.label) for node in uniform if node.op == "input"}
+        self.lines = statements(uniform, uniform, self._names)
+        self._stores = stores
+        self._sweep: dict[Real, int] = {}
+        calls = itertools.count()
+        for node in self.nodes:
+            latest = max((self._sweep[arg] for arg in node.args if isinstance(arg, Real)), default=0)
+            latest = max(latest, next(calls)) if short and node.op == "call" else latest
+            self._sweep[node] = latest + (node.op == "share" and not _is_whole_start(node))
+        self._last = max(self._sweep.values(), default=0)
+        self._last_use = {value: self._last for value in stores.values()}
+        for node in self.nodes:
+            for arg in node.args:
+                self._last_use[arg] = max(
+                    self._last_use.get(arg, 0), self._sweep[node] - (node.op == "share")
+                )
+        # Sweeps write to two sets of rows in turn, while their neighbours read the other.
+        self._shared = {
+            node: 0 if _is_whole_start(node) else first_spare + self._sweep[node] % 2 * len(node.args)
+            for node in self.nodes
+            if node.op == "share"
+        }
+        self.rows = first_spare + 2 * max((len(share.args) for share in self._shared), default=0)
+        self._waiting: dict[Real, int] = {}
+        self._free: list[int] = []
+        self.lines += [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
+
+    def _place(self, row: int) -> str:
+        return f"{'tile_start' if row in self._stores else 'spare_start'} + {row} * stride"
+
+    def _spare_row(self) -> int:
+        if not self._free:
+            self._free.append(self.rows)
+            self.rows += 1
+        return self._free.pop()
+
+    def _loop(self, sweep: int) -> list[str]:
+        own = [node for node in self.nodes if self._sweep[node] == sweep and node not in self._names]
+        own = [node for node in own if node.op not in ("input", "share")]
+        readable = dict(self._waiting)
+        stores = dict(self._stores) if sweep == self._last else {}
+        padded = list(stores) if self._shared else []
+        for share, first in self._shared.items():
+            if self._sweep[share] == sweep:
+                readable |= {arg: first + k for k, arg in enumerate(share.args) if isinstance(arg, Real)}
+            if self._sweep[share] == sweep + 1:
+                stores |= dict(enumerate(share.args, first))
+                padded += range(first, first + len(share.args))
+        for node in [node for node in self._waiting if self._last_use[node] <= sweep]:
+            self._free.append(self._waiting.pop(node))
+        next_shared = {arg for share in self._shared if self._sweep[share] == sweep + 1 for arg in share.args}
+        for node in own:
+            if self._last_use.get(node, 0) > sweep + (node in next_shared):
+                self._waiting[node] = self._spare_row()
+                stores[self._waiting[node]] = node
+        body = self._body(own, readable, stores)
+        # The last vector may reach past the last cell, where neighbours must find zeros.
+        zeros = [f"store(y, {self._place(row)} + cells, floats(0.0))" for row in padded]
+        return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
+
+    def _body(self, own: list[Real], readable: Mapping[Real, int], stores: Mapping[int, Value]) -> list[str]:
+        names = {share: self._place(first) for share, first in self._shared.items()}
+        names |= self._names
+        lines, computed = list[str](), set(own)
+        wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *stores.values()])
+        for node in wanted:
+            if not isinstance(node, Real) or node in computed or node in names:
+                continue
+            kind, place = node.label if node.op == "input" else ("row", readable[node])
+            names[node] = f"{kind}{place}"
+            if kind == "row":
+                lines.append(f"{names[node]} = load(y, {self._place(place)} + cell)")
+            elif kind == "field":
+                lines.append(f"{names[node]} = load(fields, cell + {place} * stride)")
+        lines += statements(own, stores.values(), names)
+        return lines + [
+            f"store(y, {self._place(row)} + cell, {as_vector(v, names)})" for row, v in stores.items()
+        ]
+
+
+def _is_whole_start(share: Real) -> bool:
+    return all(isinstance(arg, Real) and arg.label == ("row", row) for row, arg in enumerate(share.args))

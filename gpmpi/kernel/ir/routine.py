@@ -1,0 +1,92 @@
+"""Generated functions of one cell, and the tables of what they need but do not compute."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME
+from gpmpi.kernel.ir.graph import Graph, Real, Value, Varies, ancestors, compute
+
+# Times are taken just inside a step, so that a coefficient which jumps at its edge counts on one side only.
+INSET = 1e-10
+
+
+def is_hoisted(node: Real) -> bool:
+    return node.varies in (Varies.NEVER, Varies.IN_TIME, Varies.BY_SITE)
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    name: str
+    outputs: Mapping[Hashable, Value]
+
+    @cached_property
+    def nodes(self) -> list[Real]:
+        return ancestors(self.outputs.values(), stop=is_hoisted)
+
+    @cached_property
+    def arguments(self) -> list[Real]:
+        return [node for node in self.nodes if node.op == "input" or is_hoisted(node)]
+
+    @cached_property
+    def results(self) -> list[Real]:
+        return list(dict.fromkeys(value for value in self.outputs.values() if isinstance(value, Real)))
+
+    def call(
+        self, graph: Graph, tables: Tables, inputs: Mapping[Hashable, Value], at: float
+    ) -> dict[Hashable, Value]:
+        """The outputs as nodes of the caller's graph."""
+        arguments = tuple(
+            graph.input(tables.entry(node, at)) if is_hoisted(node) else inputs[node.label]
+            for node in self.arguments
+        )
+        called = graph.node("call", arguments, self, Varies.BY_CELL)
+        results: dict[Value, Value] = {
+            node: graph.node("result", (called,), place, Varies.BY_CELL)
+            for place, node in enumerate(self.results)
+        }
+        return {key: results.get(value, value) for key, value in self.outputs.items()}
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Coefficients that NumPy works out beforehand, each with its place in a table."""
+
+    constants: dict[Real, int] = field(default_factory=dict)
+    fields: dict[Real, int] = field(default_factory=dict)
+    timed: dict[tuple[Real, float], int] = field(default_factory=dict)  # by coefficient and time in the step
+
+    def entry(self, node: Real, at: float) -> tuple[str, int]:
+        if node.varies == Varies.IN_TIME:
+            return "timed", self.timed.setdefault((node, at), 1 + len(self.timed))
+        if node.varies == Varies.BY_SITE:
+            return "field", self.fields.setdefault(node, len(self.fields))
+        return "constant", self.constants.setdefault(node, len(self.constants))
+
+    def constant_values(self, values: Mapping[str, Any]) -> np.ndarray:
+        return np.array(evaluate_nodes(list(self.constants), values), float)
+
+    def field_values(self, values: Mapping[str, Any]) -> list[np.ndarray]:
+        return evaluate_nodes(list(self.fields), values)
+
+    def step_values(self, values: Mapping[str, Any], starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """A row for each step: its length, then the timed coefficients."""
+        table = np.empty((len(starts), 1 + len(self.timed)))
+        table[:, 0] = lengths
+        for at in {at for _, at in self.timed}:
+            nodes = [node for node, its in self.timed if its == at]
+            times = starts + min(max(at, INSET), 1 - INSET) * lengths
+            for node, column in zip(nodes, evaluate_nodes(nodes, {**values, TIME: times}), strict=True):
+                table[:, self.timed[node, at]] = column
+        return table
+
+
+def evaluate_nodes(nodes: Sequence[Real], values: Mapping[str, Any]) -> list[Any]:
+    labels = [node.label for node in ancestors(nodes) if node.op == "input"]
+    parts = {"re": np.real, "im": np.imag}
+    return compute(list(nodes), {(name, part): parts[part](values[name]) * 1.0 for name, part in labels})

@@ -1,0 +1,1 @@
+"""Compiling, loading and calling kernels, and the memory that they work on."""

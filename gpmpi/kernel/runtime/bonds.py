@@ -1,0 +1,79 @@
+"""Sparse matrices between sites, laid out for vectors of cells.
+
+For one vector of cells, the bonds that reach equally far form one entry: a distance, and a factor for each
+lane, zero where a lane has no such bond. A regular lattice needs a handful of entries for a vector, and few
+different lists of them ("patterns"), so the tables stay in the cache at any size.
+
+The table of whole numbers holds, for each coupling, where its index begins; each index, with the place of
+every vector's pattern; and the patterns, each its own end followed by pairs (distance, place of the factors).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from gpmpi.kernel.runtime.layout import Tiling, aligned_zeros
+
+SITES_AT_ONCE = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class BondMatrix:
+    """One coupling: site to_sites[b] receives factors[b] × the mode at from_rows[b], site from_sites[b]."""
+
+    to_sites: np.ndarray
+    from_sites: np.ndarray
+    from_rows: np.ndarray
+    factors: np.ndarray
+
+
+def bond_tables(couplings: Sequence[BondMatrix], tiling: Tiling, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The whole numbers and the factors."""
+    vectors = -(-tiling.cells // lanes)
+    numbers = [len(couplings) + index * vectors for index in range(len(couplings))]
+    patterns_start = len(couplings) * (1 + vectors)
+    patterns: list[int] = []
+    places: dict[bytes, int] = {}
+    factor_places: dict[bytes, int] = {}
+    for bonds in couplings:
+        for distances, factors in _entries_by_vector(bonds, tiling, lanes):
+            key = distances.tobytes() + factors.tobytes()
+            if key not in places:
+                places[key] = patterns_start + len(patterns)
+                patterns.append(places[key] + 1 + 2 * len(distances))
+                for distance, row in zip(distances.tolist(), factors, strict=True):
+                    place = factor_places.setdefault(row.tobytes(), len(factor_places) * 2 * lanes)
+                    patterns += [distance, place]
+            numbers.append(places[key])
+    all_factors = aligned_zeros(len(factor_places) * 2 * lanes)
+    all_factors[:] = np.frombuffer(b"".join(factor_places))
+    return np.array(numbers + patterns, np.int64), all_factors
+
+
+def _entries_by_vector(
+    bonds: BondMatrix, tiling: Tiling, lanes: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each vector: distances [entry], and factors [entry, real or imaginary, lane]."""
+    together = tiling.trajectories
+    sites_in_vector, vectors_in_site = max(lanes // together, 1), max(together // lanes, 1)
+    order = np.argsort(bonds.to_sites, kind="stable")
+    edges = np.searchsorted(bonds.to_sites[order], np.arange(0, tiling.sites + SITES_AT_ONCE, SITES_AT_ONCE))
+    for start, low, high in zip(range(0, tiling.sites, SITES_AT_ONCE), edges, edges[1:], strict=False):
+        chosen = order[low:high]
+        to_sites = bonds.to_sites[chosen].astype(np.int64)
+        distance = (bonds.from_sites[chosen] - to_sites) * together + tiling.stride * bonds.from_rows[chosen]
+        group, slot = np.divmod(to_sites - start, sites_in_vector)
+        distances, which = np.unique(distance, return_inverse=True)
+        keys, entry = np.unique(group * len(distances) + which, return_inverse=True)
+        values = np.zeros((len(keys), sites_in_vector), complex)
+        np.add.at(values, (entry, slot), bonds.factors[chosen])
+        factors = np.stack([values.real, values.imag], axis=1).repeat(lanes // sites_in_vector, axis=2)
+        groups = -(-min(SITES_AT_ONCE, tiling.sites - start) // sites_in_vector)
+        bounds = np.searchsorted(keys, np.arange(groups + 1) * len(distances)).tolist()
+        entry_distances = distances[keys % max(len(distances), 1)]
+        for begin, end in pairwise(bounds):
+            yield from [(entry_distances[begin:end], factors[begin:end])] * vectors_in_site

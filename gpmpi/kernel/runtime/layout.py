@@ -1,0 +1,79 @@
+"""How trajectories and sites lie in memory, and the whole numbers that tell every kernel so, in one array.
+
+The state is y[tile][row][STRIDE]. A row has a cell for each site of each of a tile's trajectories, at
+PADDING + (site << SITE_SHIFT) + trajectory. Zeros pad it on both sides. A tile holds the rows that last:
+the variables' parts and the peak. The later rows, for noises and stages, follow the last tile and serve all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from gpmpi.kernel.runtime.target import host
+
+TILES, TILE_SIZE, STRIDE, CELLS, SITE_SHIFT, FIRST, SEED, OUT_STRIDE = range(8)
+# What to do: the steps from START to STOP.
+HALVING, START, STOP = range(8, 11)
+# The kernel that draws: its address, its place in y, the number of pairs, the tile, the step and the stream.
+DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM = range(11, 17)
+COUNT = 17
+
+PADDING = 32  # the most lanes that a kernel has
+MOST_NOISES = 2**15
+FEWEST_CELLS = 128
+MOST_SITES_ACROSS_TRAJECTORIES = 256
+MOST_SITES_OF_A_GRAPH = 2**15
+
+
+class Stream(IntEnum):
+    STEPS = 0
+    HALVES = 1
+    INITIAL = 2
+
+
+class Halving(IntEnum):
+    """How steps 2k and 2k + 1 share the Wiener increment of step k of the plain run."""
+
+    NONE = 0
+    BRIDGED = 1  # as a Brownian path does
+    EVEN = 2  # equally
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A tile is integrated while it stays in the cache."""
+
+    sites: int
+    trajectories: int  # in a tile; a power of two
+
+    @property
+    def cells(self) -> int:
+        return self.sites * self.trajectories
+
+    @property
+    def stride(self) -> int:
+        """Room for padding, in an odd number of cache lines so that rows do not evict each other."""
+        return (-(-(self.cells + 2 * PADDING) // 8) | 1) * 8
+
+
+def choose_tiling(sites: int, regular: bool) -> Tiling:
+    """Vectors run across trajectories while such a tile is small, and across sites beyond.
+
+    Across the sites of an irregular graph, few lanes of a vector would share a bond's distance.
+    """
+    lanes, together = host().width, 1
+    if sites <= (MOST_SITES_ACROSS_TRAJECTORIES if regular else MOST_SITES_OF_A_GRAPH):
+        together = lanes
+    while together * sites < FEWEST_CELLS:
+        together *= 2
+    return Tiling(sites, together)
+
+
+def aligned_zeros(count: int) -> np.ndarray:
+    """Starts on a cache line."""
+    room = np.zeros(count + 8)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + count]

@@ -1,0 +1,40 @@
+"""Machine code for a kernel's source: from the cache where it can be had, which needs no Numba."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+from collections.abc import Callable
+from functools import cache
+
+import llvmlite.binding as llvm
+
+from gpmpi.cache import cached, code_digest, keep
+from gpmpi.kernel.runtime.target import host
+
+ENTRY = "gpmpi_kernel"
+SOURCES = ("kernel",)
+Function = Callable[..., None]  # takes the eight addresses that the source's `kernel` names
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)
+
+
+@cache
+def load_kernel(source: str) -> Function:
+    def make() -> bytes:
+        from gpmpi.kernel.runtime.compiler import optimised_module
+
+        keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
+        return host().machine().emit_object(optimised_module(source, ENTRY))
+
+    key = repr((source, host(), code_digest(SOURCES, ("numba", "llvmlite"))))
+    code = cached("kernel", key, make)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function = _SIGNATURE(engine.get_function_address(ENTRY))
+    function.engine = engine  # type: ignore[attr-defined]  # the code lives as long as its engine
+    return function
+
+
+def address_of(function: Function) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[arg-type, return-value]

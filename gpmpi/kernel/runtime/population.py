@@ -1,0 +1,167 @@
+"""The state of some trajectories, and the calls into compiled code that move it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.kernel.codegen.program import DRAW_PROGRAM, Program
+from gpmpi.kernel.runtime import layout as at
+from gpmpi.kernel.runtime.bonds import BondMatrix, bond_tables
+from gpmpi.kernel.runtime.layout import PADDING, Halving, Tiling, aligned_zeros
+from gpmpi.kernel.runtime.loader import address_of
+from gpmpi.system import DIVERGED, magnitude
+
+CELLS_AT_ONCE = 2**13  # so that NumPy's temporary arrays stay in the cache
+SITE_AXIS = 1
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    times: np.ndarray
+    table: np.ndarray
+    halving: Halving
+    skip: int  # the number of its first step, which addresses the random numbers
+
+
+class BoundProgram:
+    """A program with its coefficients at one scan point."""
+
+    def __init__(
+        self, program: Program, tiling: Tiling, values: Mapping[str, Any], bonds: Sequence[BondMatrix] = ()
+    ) -> None:
+        self.program, self.values = program, values
+        fields = aligned_zeros(len(program.tables.fields) * tiling.stride).reshape(-1, tiling.stride)
+        for row, field in zip(fields, program.tables.field_values(values), strict=True):
+            row[: tiling.cells] = np.repeat(field, tiling.trajectories)
+        self.arrays = (
+            program.tables.constant_values(values),
+            fields,
+            *bond_tables(bonds, tiling, program.lanes),
+        )
+        self.addresses = [array.ctypes.data for array in self.arrays]
+
+    def time_grid(self, times: np.ndarray, halving: Halving = Halving.NONE, skip: int = 0) -> TimeGrid:
+        """The steps between `times`, or their halves. The first is step number `skip` of the plain run."""
+        if halving:
+            times, skip = np.insert(times, np.arange(1, len(times)), (times[:-1] + times[1:]) / 2), 2 * skip
+        table = self.program.tables.step_values(self.values, times[:-1], np.diff(times))
+        return TimeGrid(times, table, halving, skip)
+
+    def time_table(self, times: np.ndarray) -> np.ndarray:
+        return self.program.tables.step_values(self.values, times, np.zeros(len(times)))
+
+
+class Population:
+    """Trajectories `first` and on, in whole tiles. Their values have the axes [site, trajectory]."""
+
+    def __init__(
+        self, variables: Sequence[str], rows: int, tiling: Tiling, seed: int, first: int, count: int
+    ) -> None:
+        self.variables, self.tiling, self.count = list(variables), tiling, count
+        tiles = -(-count // tiling.trajectories)
+        self.capacity = tiles * tiling.trajectories
+        own = 2 * len(variables) + 1
+        self._memory = aligned_zeros((tiles * own + rows - own) * tiling.stride).reshape(-1, tiling.stride)
+        cells = self._memory[:, PADDING : PADDING + tiling.cells].reshape(
+            -1, tiling.sites, tiling.trajectories
+        )
+        # The variables' parts, then the peak. Axes: row, site, tile, trajectory in the tile.
+        self.rows = cells[: tiles * own].reshape(tiles, own, tiling.sites, -1).transpose(1, 2, 0, 3)
+        self.spare_rows = cells[tiles * own :]
+        self.sizes = np.zeros(at.COUNT, np.int64)
+        self.sizes[[at.TILES, at.TILE_SIZE, at.STRIDE]] = tiles, own * tiling.stride, tiling.stride
+        self.sizes[[at.CELLS, at.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
+        self.sizes[[at.FIRST, at.SEED]] = first, seed - (seed >> 63 << 64)
+        self.sizes[at.DRAW] = address_of(DRAW_PROGRAM.load())
+        self.addresses = self._memory.ctypes.data, self.sizes.ctypes.data
+
+    def __getitem__(self, variable: str) -> np.ndarray:
+        row = 2 * self.variables.index(variable)
+        values = np.empty(self.rows.shape[1:], complex)
+        values.real, values.imag = self.rows[row : row + 2]
+        return values.reshape(self.tiling.sites, self.capacity)
+
+    def __setitem__(self, variable: str, values: Any) -> None:
+        row = 2 * self.variables.index(variable)
+        spread = np.broadcast_to(values, (self.tiling.sites, self.capacity)).reshape(self.rows.shape[1:])
+        self.rows[row], self.rows[row + 1] = spread.real, spread.imag
+
+    @np.errstate(all="ignore")
+    def diverged(self) -> np.ndarray:
+        """[trajectory]"""
+        return ~(magnitude(self.rows[-1], np.abs(self.rows[:-1])) < DIVERGED).all(axis=0).ravel()
+
+    def draws(self, count: int) -> list[np.ndarray]:
+        """The initial normal numbers. They pass through the first variable, so set it afterwards."""
+        found = []
+        self.sizes[[at.PAIRS, at.STREAM]] = 1, at.Stream.INITIAL
+        for pair in range((count + 1) // 2):
+            self.draw_into_first_rows(pair)
+            both = self[self.variables[0]]
+            found += [both.real, both.imag]
+        self.sizes[at.STREAM] = at.Stream.STEPS
+        return found[:count]
+
+    def draw_into_first_rows(self, step: int) -> None:
+        self.sizes[at.STEP], draw = step, DRAW_PROGRAM.load()
+        for tile in range(self.sizes[at.TILES]):
+            self.sizes[at.TILE], self.sizes[at.NOISE_START] = (
+                tile,
+                tile * self.sizes[at.TILE_SIZE] + PADDING,
+            )
+            draw(*self.addresses, *[0] * 6)
+        # Whole vectors were filled, but the padding must hold zeros.
+        self._memory[:, PADDING + self.tiling.cells :] = 0
+
+    def advance(self, steps: BoundProgram, time_grid: TimeGrid, start: int, stop: int) -> None:
+        """Go from path.times[start] to path.times[stop]."""
+        self.sizes[at.HALVING : at.STOP + 1] = (
+            time_grid.halving,
+            start + time_grid.skip,
+            stop + time_grid.skip,
+        )
+        constants, *others = steps.addresses
+        table = time_grid.table.ctypes.data - time_grid.skip * time_grid.table.strides[0]
+        steps.program.load()(*self.addresses, constants, table, *others, 0)
+
+    def sample(self, values: BoundProgram, table_row: np.ndarray, out: np.ndarray) -> None:
+        """Fill out[quantity, trajectory], as `sample_program` says."""
+        self.sizes[at.OUT_STRIDE] = out.strides[0] // out.itemsize
+        constants, *others = values.addresses
+        values.program.load()(*self.addresses, constants, table_row.ctypes.data, *others, out.ctypes.data)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """NumPy's view of a few tiles. Values have the axes [tile, site, trajectory in the tile]."""
+
+    variables: list[str]
+    rows: np.ndarray  # as Population.rows, with the row first
+    trajectories: slice  # of the population
+
+    def __getitem__(self, variable: str) -> np.ndarray:
+        row, values = 2 * self.variables.index(variable), np.empty(self.rows.shape[1:], complex)
+        values.real, values.imag = self.rows[row : row + 2]
+        return values
+
+    def parts(self, variable: str) -> np.ndarray:
+        """A view of the real and the imaginary part."""
+        row = 2 * self.variables.index(variable)
+        return self.rows[row : row + 2]
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return self.rows[-1]
+
+
+def pieces(population: Population) -> Iterator[Cells]:
+    rows, tiling = population.rows.swapaxes(1, 2), population.tiling
+    tiles, each = max(CELLS_AT_ONCE // tiling.cells, 1), tiling.trajectories
+    for start in range(0, rows.shape[1], tiles):
+        yield Cells(
+            population.variables, rows[:, start : start + tiles], slice(start * each, (start + tiles) * each)
+        )

@@ -1,0 +1,269 @@
+"""A system's equations as an integrator sees them: calls that build the graph of one step."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+from gpmpi.formula import Formula, call, name, number
+from gpmpi.kernel.ir import complexes
+from gpmpi.kernel.ir.complexes import ONE, ZERO, Complex
+from gpmpi.kernel.ir.graph import Graph, Value, Varies, apply
+from gpmpi.kernel.ir.lowering import STEP, Lowering, ParameterKinds, increment_name, square_roots
+from gpmpi.kernel.ir.routine import Routine, Tables
+from gpmpi.system import LOG_WEIGHT, System
+
+Product = list[Formula]
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """A sum over bonds, which the formulas know by two names: over α, and with conjugate factors over β."""
+
+    names: tuple[str, str]
+    real: bool
+
+
+@dataclass(frozen=True)
+class StateVector:
+    """A value for each variable; one that is missing is zero."""
+
+    values: Mapping[str, Complex]
+
+    def __getitem__(self, variable: str) -> Complex:
+        return self.values.get(variable, ZERO)
+
+    def __add__(self, other: StateVector) -> StateVector:
+        return StateVector({key: self[key] + other[key] for key in {**self.values, **other.values}})
+
+    def __mul__(self, factor: float) -> StateVector:
+        return StateVector({key: value * factor for key, value in self.values.items()})
+
+    def scaled(self, factors: Mapping[str, Complex]) -> StateVector:
+        return StateVector({key: value * factors.get(key, ONE) for key, value in self.values.items()})
+
+
+def row_order(system: System) -> list[str]:
+    """Variable k has rows 2k and 2k + 1. Those of the modes come first."""
+    paired = [variable for mode in system.modes for variable in mode.variables]
+    return list(dict.fromkeys([*paired, *system.variables]))
+
+
+def _rates(variable: str, terms: list[Formula]) -> list[Formula] | None:
+    rates = [rate for term in terms if (rate := quotient(term, name(variable))) is not None]
+    return rates if len(rates) == len(terms) and variable != LOG_WEIGHT else None
+
+
+def proportional_equations(system: System) -> dict[str, list[Formula]]:
+    """For each variable that is a factor of its whole equation: drift and noises, divided by it."""
+    rows = zip(system.variables, system.drift, system.noise, strict=True)
+    return {v: rates for v, drift, noise in rows if (rates := _rates(v, [drift, *noise.values()]))}
+
+
+def _linear_noises(system: System) -> dict[str, list[Formula]]:
+    """For each variable whose noises are fixed multiples of it: those multiples."""
+    found = {
+        v: _rates(v, list(noise.values())) for v, noise in zip(system.variables, system.noise, strict=True)
+    }
+    return {
+        v: rates
+        for v, rates in found.items()
+        if rates and all(found.keys().isdisjoint(r.names()) for r in rates)
+    }
+
+
+def squared_size(system: System, state: StateVector) -> Value:
+    """Σ|αβ|² over the modes, or Σ|x|² over hand-written variables: what grows when a trajectory spikes."""
+    products = [state[mode.annihilator] * state[mode.creator] for mode in system.modes]
+    values = products or [state[variable] for variable in system.variables if variable != LOG_WEIGHT]
+    return sum((value.norm for value in values), 0.0)
+
+
+class Sde:
+    """Inputs of its graph are labelled ("row", k), ("step", 0), or as the entries of its tables."""
+
+    def __init__(self, system: System, parameters: ParameterKinds, couplings: tuple[Coupling, ...]) -> None:
+        self.system, self.couplings = system, couplings
+        self.graph, self.tables = Graph(), Tables()
+        self.order = row_order(system)
+        self.peak_row = 2 * len(self.order)
+        self.noise_row = self.peak_row + 1
+        self.start = StateVector(
+            {v: Complex(self.row(2 * k), self.row(2 * k + 1)) for k, v in enumerate(self.order)}
+        )
+        roots = {root for row in system.noise for entry in row.values() for root in square_roots(entry)}
+        self._real_inputs = {STEP, *map(increment_name, system.noises)}
+        self._lower = Lowering(parameters, self._real_inputs, followed=roots)
+        self._roots: dict[Hashable, Value] = {}
+        self._proportional, self._linear = proportional_equations(system), _linear_noises(system)
+        self._routine = cache(self._make_routine)
+
+    def row(self, index: int) -> Value:
+        return self.graph.input(("row", index))
+
+    def increment(self, state: StateVector, at: float, share: float = 1.0) -> StateVector:
+        """(drift × step + noise × Wiener increments) × share"""
+        return self._call("increment", state, at, share)
+
+    def drift(self, state: StateVector, at: float, share: float) -> StateVector:
+        return self._call("drift", state, at, share)
+
+    def noise_factors(self, at: float, share: float) -> dict[str, Complex]:
+        """What the noise multiplies a variable by, where it is a fixed multiple of that variable."""
+        exponents = self._call("noise_exponent", self.start, at, share)
+        return {variable: complexes.exp(exponents[variable]) for variable in self._linear}
+
+    def other_noise(self, state: StateVector, at: float) -> StateVector:
+        """The noise's increment for all other variables."""
+        return self._call("noise", state, at, 1.0)
+
+    def growth(self, state: StateVector, at: float) -> StateVector:
+        """The increment, but of the logarithm for variables whose equations are proportional to them."""
+        return self._call("growth", state, at, 1.0)
+
+    def grown(self, start: StateVector, growth: StateVector) -> StateVector:
+        def move(variable: str) -> Complex:
+            if variable in self._proportional:
+                return start[variable] * complexes.exp(growth[variable])
+            return start[variable] + growth[variable]
+
+        return StateVector({variable: move(variable) for variable in self.order})
+
+    def pooled(self, growth: StateVector) -> StateVector:
+        """Where `growth` reads a mode only through αβ, α can take β's share, which saves an exponential."""
+        values = dict(growth.values)
+        for alpha, beta in (mode.variables for mode in self.system.modes):
+            if {alpha, beta} <= self._proportional.keys() - self._read_alone:
+                values[alpha], values[beta] = growth[alpha] + growth[beta], ZERO
+        return StateVector(values)
+
+    @cached_property
+    def _read_alone(self) -> set[str]:
+        """The variables that the growth reads other than as αβ. Bonds read them all."""
+        system, pairs = self.system, [tuple(map(name, mode.variables)) for mode in self.system.modes]
+        products = {call("mul", *pair[::way]): number(1) for pair in pairs for way in (1, -1)}
+        rows = zip(system.variables, system.drift, system.noise, strict=True)
+        terms = (term for row in rows for term, _ in self._terms("growth", *row))
+        read = {variable for term in terms for variable in term.substitute(products).names()}
+        return set(system.variables) if self.couplings else read
+
+    def _make_routine(self, kind: str) -> Routine:
+        system, outputs = self.system, dict[Hashable, Value]()
+        changing = {*system.variables, *(its for coupling in self.couplings for its in coupling.names)}
+        is_costly = cache(lambda factor: not changing.isdisjoint(factor.names()))
+        for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
+            value = self._lower(factored_sum(self._terms(kind, variable, drift, noise), is_costly))
+            outputs |= {(variable, "re"): value.re, (variable, "im"): value.im}
+        needed = {node.label for node in Routine(kind, outputs).arguments}
+        for root, value in self._lower.roots.items():
+            if (root, "re") in needed:
+                outputs |= {(root, "re"): value.re, (root, "im"): value.im}
+        return Routine(kind, outputs)
+
+    def _terms(
+        self, kind: str, variable: str, drift: Formula, noise: Mapping[str, Formula]
+    ) -> list[tuple[Formula, Formula]]:
+        """What a routine adds up for a variable: formulas, each with its dt or dW."""
+        terms, increments = [drift, *noise.values()], [name(STEP), *(name(increment_name(w)) for w in noise)]
+        chosen, first = {
+            "increment": (terms, 0),
+            "growth": (self._proportional.get(variable, terms), 0),
+            "drift": (terms[:1], 0),
+            "noise": ([] if variable in self._linear else terms[1:], 1),
+            "noise_exponent": (self._linear.get(variable, []), 1),
+        }[kind]
+        return list(zip(chosen, increments[first:], strict=False))
+
+    def _call(self, kind: str, state: StateVector, at: float, share: float) -> StateVector:
+        routine = self._routine(kind)
+        inputs: dict[Hashable, Value] = {
+            (root, part): 0.0 for root in self._lower.roots for part in ("re", "im")
+        }
+        inputs |= self._roots | self._neighbours(state)
+        step = self.graph.input(("step", 0), Varies.IN_TIME)
+        inputs[STEP, "re"] = step * share
+        for place, noise in enumerate(self.system.noises):
+            inputs[increment_name(noise), "re"] = self.row(self.noise_row + place) * (
+                apply("sqrt", step) * share
+            )
+        for variable in self.order:
+            inputs |= {(variable, "re"): state[variable].re, (variable, "im"): state[variable].im}
+        outputs = routine.call(self.graph, self.tables, inputs, at)
+        self._roots |= {key: value for key, value in outputs.items() if isinstance(key[0], Formula)}  # type: ignore[index]
+        return StateVector({v: Complex(outputs[v, "re"], outputs[v, "im"]) for v in self.order})
+
+    def _neighbours(self, state: StateVector) -> dict[Hashable, Value]:
+        paired = [variable for mode in self.system.modes for variable in mode.variables]
+        rows = tuple(part for variable in paired for part in (state[variable].re, state[variable].im))
+        sums: dict[Hashable, Value] = {}
+        for index, coupling in enumerate(self.couplings):
+            shared = self.graph.node("share", rows, None, Varies.BY_CELL)
+            gathered = self.graph.node("gather", (shared,), (index, coupling.real), Varies.BY_CELL)
+            keys = [(its, part) for its in coupling.names for part in ("re", "im")]
+            sums |= {
+                key: self.graph.node("result", (gathered,), k, Varies.BY_CELL) for k, key in enumerate(keys)
+            }
+        return sums
+
+
+def factored_sum(pairs: list[tuple[Formula, Formula]], is_costly: Callable[[Formula], bool]) -> Formula:
+    """Σ formula × multiplier, with costly factors that several terms share taken out of them."""
+    products = [
+        (_factors(term), multiplier)
+        for formula, multiplier in pairs
+        for term in (formula.args if formula.op == "add" else [formula])
+    ]
+    return _gather(products, is_costly)
+
+
+def _factors(term: Formula) -> Product:
+    if term.op == "neg":
+        return [number(-1), *_factors(term.args[0])]
+    return list(term.args) if term.op == "mul" else [term]
+
+
+def _gather(products: list[tuple[Product, Formula]], is_costly: Callable[[Formula], bool]) -> Formula:
+    terms = []
+    while True:
+        # Terms with one multiplier were factored by the theory, which saw more than is left here.
+        shared = Counter(
+            factor for factor, _ in {(f, m): 0 for fs, m in products for f in fs if is_costly(f)}
+        )
+        if not shared or shared.most_common(1)[0][1] < 2:
+            break
+        common = shared.most_common(1)[0][0]
+        inside = [(_without(factors, common), m) for factors, m in products if common in factors]
+        products = [(factors, m) for factors, m in products if common not in factors]
+        terms.append(call("mul", common, _gather(inside, is_costly)))
+    for multiplier in dict.fromkeys(m for _, m in products):
+        own = [factors for factors, m in products if m == multiplier]
+        inner = own[0] if len(own) == 1 else [call("add", *(call("mul", number(1), *fs) for fs in own))]
+        terms.append(call("mul", *inner, multiplier))
+    return call("add", number(0), *terms)
+
+
+def _without(factors: Product, factor: Formula) -> Product:
+    place = factors.index(factor)
+    return factors[:place] + factors[place + 1 :]
+
+
+def quotient(formula: Formula, variable: Formula) -> Formula | None:
+    """formula / variable, if the variable is a factor of every term."""
+    if formula == variable:
+        return number(1)
+    if formula == number(0):
+        return formula
+    if formula.op in ("add", "neg"):
+        terms = [term for arg in formula.args if (term := quotient(arg, variable)) is not None]
+        return call(formula.op, *terms) if len(terms) == len(formula.args) else None
+    if formula.op == "pow" and formula.args[1].op == "number" and formula.args[1].value in range(1, 65):
+        base, exponent = formula.args
+        formula = call("mul", base, call("pow", base, number(exponent.value - 1)))
+    if formula.op in ("mul", "div"):
+        places = range(len(formula.args)) if formula.op == "mul" else [0]
+        for place in sorted(places, key=lambda place: formula.args[place] != variable):
+            if (rest := quotient(formula.args[place], variable)) is not None:
+                return call(formula.op, *formula.args[:place], rest, *formula.args[place + 1 :])
+    return None

@@ -1,0 +1,1 @@
+"""What the generated source calls: vector types, elementary functions and random numbers."""

@@ -1,0 +1,84 @@
+"""Counter-based normal numbers: Philox4x32-10 and Box–Muller, on vectors.
+
+The key is the seed. The counter's four words are: the trajectory's low 32 bits; its next 16 bits, the
+stream (2 bits) and the pair of noises (14 bits); the step; the site. One counter gives two normals.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gpmpi.kernel.runtime import layout as at
+from gpmpi.kernel.runtime.target import host
+from gpmpi.kernel.simd.elementary import ONE, cos_sin_of_small, log_of_positive
+from gpmpi.kernel.simd.vectors import Floats, Pointer, Words, bits_of, from_bits, inlined, makers, sqrt, store
+
+LANES = 4 * host().width  # four hardware vectors in flight, for each round waits for the last
+load, floats, words, lane_numbers = makers(LANES)
+LOW = 0xFFFFFFFF
+HALVES, BRIDGED = int(at.Stream.HALVES), int(at.Halving.BRIDGED)
+
+
+@inlined
+def philox(c0: Words, c1: Words, c2: Words, c3: Words, seed: int) -> tuple[Words, ...]:
+    """Only the low 32 bits of each word count, going in and coming out."""
+    k0, k1 = seed, seed >> 32
+    for _ in range(10):
+        p, q = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
+        c0, c1, c2, c3 = (q >> 32) ^ c1 ^ k0, q, (p >> 32) ^ c3 ^ k1, p
+        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+    return c0, c1, c2, c3
+
+
+@inlined
+def _fraction(high: Words, low: Words) -> Floats:
+    """52 random bits as a number in [1, 2)."""
+    return from_bits((((high << 32) | (low & LOW)) >> 12) | ONE)
+
+
+@inlined
+def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float) -> None:
+    """Two rows of normal numbers, from y[start]. They reach 8.49 standard deviations."""
+    shift, stride, cells, seed = sizes[at.SITE_SHIFT], sizes[at.STRIDE], sizes[at.CELLS], sizes[at.SEED]
+    first = sizes[at.FIRST] + (sizes[at.TILE] << shift)
+    # Short loops overlap better in the processor than one long one.
+    for cell in range(0, cells, LANES):
+        numbers = lane_numbers() + cell
+        trajectory = (numbers & ((1 << shift) - 1)) + first
+        address = (trajectory >> 32) | (stream << 16 | pair << 18)
+        r0, r1, r2, r3 = philox(trajectory, address, words(step), numbers >> shift, seed)
+        store(y, start + cell, _fraction(r0, r1))
+        store(y, start + stride + cell, from_bits(bits_of(_fraction(r2, r3)) | (r3 << 63)))
+    for place in range(start, start + cells, LANES):
+        store(y, place, log_of_positive(2.0 - load(y, place)))
+    for place in range(start, start + cells, LANES):
+        # The second number's sign picks a half of the circle, and its size an angle there.
+        signed = bits_of(load(y, place + stride))
+        size = (signed << 1) >> 1
+        radius = from_bits(bits_of(sqrt(load(y, place) * (-2.0 * variance))) ^ signed ^ size)
+        c, s = cos_sin_of_small((from_bits(size) - 1.5) * (math.pi / 2))
+        store(y, place, radius * (c * c - s * s))
+        store(y, place + stride, (radius + radius) * (c * s))
+
+
+@inlined
+def draw(y: Pointer, sizes: Pointer) -> None:
+    """The standard normal numbers of one step of one tile, in 2 × PAIRS rows.
+
+    In a halved run, (z[2k] + z[2k + 1])/√2 is z[k] of the plain run. As many rows again hold z[2k + 1]
+    until it is due.
+    """
+    stride, pairs, step, halving = sizes[at.STRIDE], sizes[at.PAIRS], sizes[at.STEP], sizes[at.HALVING]
+    start, spare = sizes[at.NOISE_START], 2 * pairs * stride
+    waiting = halving != 0 and step & 1 == 1 and step > sizes[at.START]
+    for half in range(0 if waiting else 2 if halving else 1):
+        stream = HALVES if half else sizes[at.STREAM]
+        variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
+        for pair in range(pairs):
+            rows = start + half * spare + 2 * pair * stride
+            _fill(y, rows, sizes, stream, pair, step >> 1 if halving else step, variance)
+    for row in range(2 * pairs if halving else 0):
+        for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
+            mean, swing = load(y, place), load(y, place + spare)
+            store(y, place, swing if waiting else mean - swing if step & 1 else mean + swing)
+            store(y, place + spare, mean - swing)

@@ -1,0 +1,196 @@
+"""Numba types for vectors of doubles and of 64-bit words.
+
+Code written with them is vector code by construction: nothing is left to LLVM's loop vectoriser, which
+gives up without a word. Arithmetic may be fused into multiply-adds, and is otherwise strict IEEE.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import extending, njit, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+Floats = Any
+Words = Any
+Pointer = Any
+intrinsic: Any = extending.intrinsic
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = njit(forceinline=True, **_OPTIONS)
+called: Any = njit(**_OPTIONS)
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: types.Type, lanes: int) -> None:
+        super().__init__(f"{scalar}x{lanes}")
+        self.scalar, self.lanes, self.is_float = scalar, lanes, scalar == types.float64
+        self.llvm = ir.VectorType(ir.DoubleType() if self.is_float else ir.IntType(64), lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _vector_among(*kinds: types.Type) -> Vector | None:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+
+def _widen(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as vectors of the result's type: a scalar is repeated in every lane."""
+    vector = signature.return_type
+
+    def repeat(kind: types.Type, value: Any) -> Any:
+        scalar = context.cast(builder, value, kind, vector.scalar)
+        first = builder.insert_element(vector.llvm(ir.Undefined), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.lanes)(None))
+
+    return [v if kind == vector else repeat(kind, v) for kind, v in zip(signature.args, values, strict=True)]
+
+
+def _define(function: Callable[..., Any], on_floats: str = "", on_words: str = "") -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _widen(context, builder, signature, values)
+        if signature.return_type.is_float:
+            return getattr(builder, on_floats)(*operands, flags=["contract"])
+        return getattr(builder, on_words)(*operands)
+
+    type_callable(function)(lambda context: lambda left, right: _vector_among(left, right))
+    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *pair)(lower)
+
+
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.truediv, on_floats="fdiv")
+_define(operator.and_, on_words="and_")
+_define(operator.or_, on_words="or_")
+_define(operator.xor, on_words="xor")
+_define(operator.lshift, on_words="shl")
+_define(operator.rshift, on_words="lshr")
+type_callable(operator.neg)(lambda context: lambda x: _vector_among(x))
+lower_builtin(operator.neg, Vector)(lambda context, builder, signature, values: builder.fneg(values[0]))
+
+
+def _from_llvm(name: str) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = signature.return_type
+        kind = ir.FunctionType(vector.llvm, [vector.llvm])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.lanes}f64")
+        return builder.call(function, values)
+
+    return intrinsic(lambda typing, x: (x(x), lower))
+
+
+def _reinterpreter(scalar: types.Type) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], signature.return_type.llvm)
+
+    return intrinsic(lambda typing, x: (Vector(scalar, x.lanes)(x), lower))
+
+
+sqrt, fabs = _from_llvm("sqrt"), _from_llvm("fabs")
+bits_of, from_bits = _reinterpreter(types.int64), _reinterpreter(types.float64)
+
+
+@intrinsic
+def below(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where left < right, and `otherwise` elsewhere, which includes NaN."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, x, y = _widen(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered("<", a, b), x, y)
+
+    vector: Any = _vector_among(left, right, then, otherwise)
+    return vector(left, right, then, otherwise), lower
+
+
+def _address(builder: Any, pointer: Any, index: Any, vector: Vector) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), vector.llvm.as_pointer())
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(builder, values[0], values[1], signature.args[2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64, value), lower
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, y: Any, sizes: Any) -> Any:
+    """Call another compiled kernel, of which only the first two arguments are used."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [*values[1:], *[values[1]] * 6]
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return types.none(address, y, sizes), lower
+
+
+class Makers(NamedTuple):
+    """What makes vectors of one length. All other functions take the length from their arguments."""
+
+    load: Any  # (pointer, index)
+    floats: Any  # a number in every lane
+    words: Any
+    lane_numbers: Any
+
+
+@cache
+def makers(lanes: int) -> Makers:
+    floats, words = Vector(types.float64, lanes), Vector(types.int64, lanes)
+
+    def load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(builder, values[0], values[1], floats), align=8)
+
+    def repeat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, signature, values)[0]
+
+    return Makers(
+        intrinsic(lambda typing, pointer, index: (floats(pointer, types.int64), load)),
+        intrinsic(lambda typing, x: (floats(x), repeat)),
+        intrinsic(lambda typing, x: (words(x), repeat)),
+        intrinsic(lambda typing: (words(), lambda *unused: words.llvm(list(range(lanes))))),
+    )
+
+
+@cache
+def gatherer(lanes: int, real: bool) -> Any:
+    """Gives the parts of Σ factor × α and of Σ conj(factor) × β. `here` is the cell, in the first row.
+
+    kernel/runtime/bonds.py describes the tables.
+    """
+    load, floats = makers(lanes)[:2]
+
+    def gather(
+        y: Pointer, here: int, stride: int, bonds: Pointer, coupling: int, cell: int, factors: Pointer
+    ) -> tuple[Floats, ...]:
+        alpha_re = alpha_im = beta_re = beta_im = floats(0.0)
+        pattern = bonds[bonds[coupling] + cell // lanes]
+        entry, end = pattern + 1, bonds[pattern]
+        while entry < end:
+            source, re = here + bonds[entry], load(factors, bonds[entry + 1])
+            a, b = load(y, source), load(y, source + stride)
+            c, d = load(y, source + 2 * stride), load(y, source + 3 * stride)
+            alpha_re, alpha_im = alpha_re + re * a, alpha_im + re * b
+            beta_re, beta_im = beta_re + re * c, beta_im + re * d
+            if not real:
+                im = load(factors, bonds[entry + 1] + lanes)
+                alpha_re, alpha_im = alpha_re - im * b, alpha_im + im * a
+                beta_re, beta_im = beta_re + im * d, beta_im - im * c
+            entry += 2
+        return alpha_re, alpha_im, beta_re, beta_im
+
+    return inlined(gather)

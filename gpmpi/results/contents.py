@@ -1,0 +1,198 @@
+"""What a result holds, as tables and pictures read it."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.job.spec import Source
+from gpmpi.results.record import EXACT, HISTOGRAM_EDGES, Provenance, Record, source_to_repeat
+from gpmpi.stages import COOL, Stage
+from gpmpi.statistics.estimates import Estimate
+from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.sums import Sums
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observable:
+    """Four arrays of one shape, whose axes are the scan parameters, time, and then any sites."""
+
+    mean: np.ndarray
+    error: np.ndarray  # one standard error; for a complex mean, both parts' variances summed
+    step_error: np.ndarray  # the size of the time step's bias; NaN where it was not measured
+    reliable: np.ndarray
+    reasons: tuple[str, ...]  # why entries are not reliable, and what to try
+    axes: dict[str, np.ndarray]  # each axis's values by its name, in the arrays' order
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
+        trusted = f"{np.count_nonzero(self.reliable)} of {self.reliable.size} reliable"
+        return f"<Observable ({axes}), {trusted}; has mean, error, step_error, reliable, reasons, axes>"
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    edges: np.ndarray  # of the bins, in log10
+    counts: np.ndarray  # axes: scan parameters, time, bin
+
+
+class Contents(Mapping[str, Observable]):
+    __eq__, __hash__ = object.__eq__, object.__hash__  # a Mapping would compare the arrays
+
+    def __init__(
+        self, record: Record, path: str | os.PathLike | None = None, on_disk: Mapping[str, Sums] | None = None
+    ) -> None:
+        self._record, self._layout, self._on_disk = record, record.plan.layout, on_disk or {}
+        self._observables = {name: self._observable(one) for name, one in record.summary.estimates.items()}
+        self.path = None if path is None else Path(path)
+
+    def __getitem__(self, name: str) -> Observable:
+        if name not in self._observables:
+            raise KeyError(no_such("observable", name, self))
+        return self._observables[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._observables
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._observables)
+
+    def __len__(self) -> int:
+        return len(self._observables)
+
+    def __repr__(self) -> str:
+        size = "exact" if self.exact else f"{self.trajectories:,} trajectories, {self.status}"
+        axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
+        names = (name if one.reliable.all() else f"{name} (not all reliable)" for name, one in self.items())
+        return f"<gpmpi.Result {self.title!r}: {size}; axes ({axes}); observables {', '.join(names)}>"
+
+    @property
+    def title(self) -> str:
+        return self.provenance.title
+
+    @property
+    def time(self) -> np.ndarray:
+        """The sample times; inverse temperatures where `thermal`."""
+        return self._layout.times
+
+    @property
+    def scan(self) -> dict[str, np.ndarray]:
+        return {axis.name: axis.values for axis in self._layout.scan}
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The axes that every observable and diagnostic begins with: the scan parameters, then time."""
+        return self._axes()
+
+    @property
+    def thermal(self) -> bool:
+        return self.stage == COOL
+
+    @property
+    def stage(self) -> Stage:
+        return self._layout.stage
+
+    @property
+    def exact(self) -> bool:
+        return self.provenance.solver == EXACT
+
+    @property
+    def trajectories(self) -> int:
+        """How many are done."""
+        return self._record.trajectories
+
+    @property
+    def seed(self) -> int | None:
+        """None for an exact result. A merged one has the others in `provenance.seeds`."""
+        return next(iter(self.provenance.seeds), None)
+
+    @property
+    def status(self) -> str:
+        """Why the run stopped: "finished", "target_error", "limit" or "unfinished"."""
+        return self._record.status
+
+    @property
+    def reliable(self) -> bool:
+        """Whether every entry of every observable can be trusted."""
+        return all(one.reliable.all() for one in self.values())
+
+    @property
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        return self._record.summary.diagnostics
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """The gauges, method and step that were used, and why."""
+        return self._record.plan.choices
+
+    @property
+    def provenance(self) -> Provenance:
+        return self._record.provenance
+
+    @property
+    def job(self) -> Source:
+        """The job with its overrides, tables and seed: `gpmpi.run(result.job)` repeats the run."""
+        return source_to_repeat(self.provenance)
+
+    @property
+    def kept(self) -> Mapping[str, Any]:
+        """Whole trajectories by variable, and "log_weight". Axes: trajectory, `axes`, sites."""
+        return self._record.kept
+
+    @property
+    def histograms(self) -> dict[str, Histogram]:
+        """Of "weight" and "size", where the job asks for them."""
+        counts = self._sums.histograms if self._sums else {}
+        shape = (*self._layout.shape, -1)
+        return {name: Histogram(HISTOGRAM_EDGES, rows.reshape(shape)) for name, rows in counts.items()}
+
+    @property
+    def moments(self) -> tuple[str, ...]:
+        """The expectation values whose sums are stored, by the names that `estimate` knows them."""
+        estimands = self._layout.estimands.values()
+        return tuple(dict.fromkeys(moment.text for one in estimands for moment in one.moments))
+
+    @cached_property
+    def _sums(self) -> Sums | None:
+        return self._record.sums or self._on_disk.get("sums")
+
+    def _observable(self, one: Estimate) -> Observable:
+        axes = self._axes(one.axes)
+        if one.mean.shape != tuple(map(len, axes.values())):  # a user's function has changed the shape
+            axes = {f"axis_{place}": np.arange(length) for place, length in enumerate(one.mean.shape)}
+        return Observable(one.mean, one.error, one.step_error, one.reliable, one.reasons, axes)
+
+    def _axes(self, own: tuple[Axis, ...] = ()) -> dict[str, np.ndarray]:
+        later = {"time": self.time} | {axis.name: axis.values for axis in own}
+        return {unused(name, later): values for name, values in self.scan.items()} | later
+
+
+def unused(name: str, taken: Any) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def no_such(kind: str, name: object, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, 1)
+    mend = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(known) or 'none'}."
+    return f"there is no {kind} {name}. {mend}"
+
+
+def chosen_names(results: Iterable[Contents], wanted: Iterable[str]) -> list[str]:
+    """The observables that --only names, with commas or one by one, or else all."""
+    known = list(dict.fromkeys(name for result in results for name in result))
+    names = list(dict.fromkeys(name.strip() for word in wanted for name in word.split(",") if name.strip()))
+    for name in names:
+        if name not in known:
+            raise InputError(f"--only: {no_such('observable', name, known)}")
+    return names or known

@@ -1,0 +1,156 @@
+"""Read a record back, exactly as it was written."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.formula import Formula
+from gpmpi.job.spec import Source
+from gpmpi.results.io.hdf5 import AxisReader, checksum, reading
+from gpmpi.results.record import ESTIMATE_PARTS, Provenance, Record, Span
+from gpmpi.stages import COOL, EVOLVE
+from gpmpi.statistics.estimates import Estimate, Summary
+from gpmpi.statistics.layout import Estimand, Layout, Moment, Plan
+from gpmpi.statistics.sums import Sums
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+
+
+class OnDisk(Mapping[Key, Item]):
+    """Parts of a result file, each read anew when it is asked for. `dict(...)` reads them all."""
+
+    def __init__(
+        self, path: str | Path, file: h5py.File, places: dict[Key, str], read: Callable[[Any], Item]
+    ) -> None:
+        self._path, self._identity = os.path.abspath(path), file.attrs["identity"]
+        self._places, self._read = places, read
+
+    def __getitem__(self, key: Key) -> Item:
+        place = self._places[key]
+        with reading(self._path) as file:
+            if file.attrs["identity"] != self._identity:
+                raise InputError(f"{self._path} has been replaced since it was loaded. Load it again.")
+            return self._read(file[place])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._places
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __repr__(self) -> str:
+        return f"<{', '.join(map(str, self._places)) or 'nothing'} in {self._path}>"
+
+
+def read_record(path: str | Path, lazy: bool = True) -> Record:
+    """The record in a file. Where `lazy`, its subtrees and kept trajectories stay OnDisk.
+
+    They can then be read only until the file is replaced.
+    """
+    record, total = read_light(path)
+    record = replace(record, sums=total.get("sums"))
+    return record if lazy else replace(record, subtrees=dict(record.subtrees), kept=dict(record.kept))
+
+
+def read_light(path: str | Path) -> tuple[Record, Mapping[str, Sums]]:
+    """The record without its total sums, and a mapping that reads those as "sums" if the file has them."""
+    with reading(path) as file:
+        axes = AxisReader(file)
+        plan = _read_plan(file, axes)
+        subtrees = {tuple(map(int, key.split("-"))): f"subtrees/{key}" for key in file.get("subtrees", ())}
+        record = Record(
+            _read_provenance(file, axes),
+            plan,
+            _read_summary(file, len(plan.layout.shape), axes),
+            trajectories=int(file.attrs["trajectories"]),
+            status=file.attrs["status"],
+            subtrees=OnDisk(path, file, dict(sorted(subtrees.items())), _read_sums),
+            kept=OnDisk(path, file, {name: f"kept/{name}" for name in file.get("kept", ())}, _read_array),
+            bookkeeping=json.loads(file["bookkeeping"][()]),
+        )
+        return record, OnDisk(path, file, {"sums": "sums"} if "sums" in file else {}, _read_sums)
+
+
+def read_provenance(path: str | Path) -> Provenance:
+    with reading(path) as file:
+        return _read_provenance(file, AxisReader(file))
+
+
+def _read_provenance(file: h5py.File, axes: AxisReader) -> Provenance:
+    source, facts = json.loads(file["source"][()]), file.attrs
+    return Provenance(
+        source=Source(**source | {"overrides": tuple(source["overrides"])}),
+        spans=tuple(Span(*row) for row in file["spans"][()].tolist()),
+        sites=axes.read(facts["sites"]),
+        versions=json.loads(facts["versions"]),
+        requested=int(facts["requested"]),
+        ranks=int(facts["ranks"]),
+        seconds=float(facts["seconds"]),
+        **{name: facts[name] for name in ("title", "created", "solver", "writer", "processor")},
+    )
+
+
+def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
+    described = json.loads(file["plan/description"][()])
+    layout = Layout(
+        times=file["time"][()],
+        scan=axes.read(described["scan"]),
+        estimands={name: _estimand(one, axes) for name, one in described["estimands"].items()},
+        parameters={name: file[f"plan/parameters/{name}"][()] for name in described["parameters"]},
+        safe_sizes=tuple(described["safe_sizes"]),
+        **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},
+        stage=COOL if described["thermal"] else EVOLVE,
+    )
+    steps = np.split(file["plan/steps"][()], np.cumsum(file["plan/step_counts"][()]))[:-1]
+    choices = described["choices"]
+    # The first release stored the gauges' names among the choices alone.
+    named = {
+        kind: {"name": choices[key]} for kind in ("drift", "diffusion") if (key := f"{kind}_gauge") in choices
+    }
+    return Plan(layout, described["block"], tuple(steps), choices, described.get("gauges", named))
+
+
+def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
+    moments = tuple(Moment(*moment) for moment in described["moments"])
+    formula = Formula.from_json(described["formula"])
+    return Estimand(formula, moments, described["real"], axes.read(described["axes"]))
+
+
+def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:
+    def estimate(group: h5py.Group) -> Estimate:
+        parts = {part: group[part][()] for part in ESTIMATE_PARTS}
+        if "crc32" in group.attrs and group.attrs["crc32"] != checksum(parts.values()):
+            raise ValueError(f"the numbers of {group.name} are not those that were written")
+        return Estimate(
+            **parts,
+            reasons=tuple(group.attrs["reasons"]),
+            axes=axes.read(group.attrs["axes"][row_axes:]),
+        )
+
+    observables = file["observables"]
+    return Summary({name: estimate(observables[name]) for name in observables}, _named(file["diagnostics"]))
+
+
+def _read_sums(group: h5py.Group) -> Sums:
+    return Sums.from_arrays(_named(group))
+
+
+def _named(group: h5py.Group) -> dict[str, np.ndarray]:
+    return {name: group[name][()] for name in group.attrs["names"]}
+
+
+def _read_array(dataset: h5py.Dataset) -> np.ndarray:
+    return dataset[()]

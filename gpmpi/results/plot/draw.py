@@ -1,0 +1,266 @@
+"""Draw results: curves with error bands, and maps. What is not trusted is marked, and sets no scale."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from gpmpi.errors import InputError
+from gpmpi.results.contents import Contents
+from gpmpi.results.io.atomic import check_output, replacing
+from gpmpi.results.plot.panels import Panel, Trace, View, panels
+from gpmpi.results.record import UNFINISHED
+from gpmpi.results.text.report import printable
+
+FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+MOST_PANELS = 24
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a4fa3", "#8c6d31")
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_DOUBTFUL_CELL = "#c8c8c8"
+_FEW_POINTS = 16  # up to so many, each point gets a marker and a bar
+_FAR = 1e150  # Matplotlib's own arithmetic overflows on larger numbers
+
+
+def save_picture(
+    path: Path,
+    results: Sequence[Contents],
+    labels: Sequence[str],
+    names: Sequence[str],
+    view: View,
+    log: bool,
+) -> bool:
+    """Returns whether all panels found room."""
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise InputError(f"{path}: a picture's name must end in one of .{', .'.join(FORMATS)}.")
+    check_output(path, overwrite=True)
+    chosen = list(islice(panels(results, names, view), MOST_PANELS + 1))
+    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": False}):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = draw(results, labels, chosen[:MOST_PANELS], log)
+        with replacing(path) as draft:
+            figure.savefig(draft, format=kind, dpi=150)
+    return len(chosen) <= MOST_PANELS
+
+
+def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Panel], log: bool) -> Figure:
+    curves = [trace for panel in chosen for trace in panel.traces if len(trace.axes) == 1]
+    styles = _Styles(results, list(dict.fromkeys(trace.point for trace in curves if trace.point)))
+    labels = [
+        label + " (unfinished)" * (one.status == UNFINISHED)
+        for label, one in zip(labels, results, strict=True)
+    ]
+    entries = _legend_entries(chosen, labels, styles)
+    columns = len(chosen) if len(chosen) <= 3 else 2 if len(chosen) == 4 else 3 if len(chosen) <= 12 else 4
+    rows, width = math.ceil(len(chosen) / columns), max(6.4, 4.6 * columns)
+    legend_columns = max(1, int(width / (0.9 + 0.075 * max((len(text) for _, text in entries), default=0))))
+    height = max(4, 3.3 * rows) + 0.22 * math.ceil(len(entries) / legend_columns)
+    figure = Figure((width, height), layout="constrained")
+    for place, panel in enumerate(chosen, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        if len(panel.traces[0].axes) == 1:
+            _draw_curves(axes, panel, styles, log)
+        else:
+            alike = [other.traces[0] for other in chosen if _share_colours(panel, other)]
+            _draw_map(axes, panel, alike, labels[panel.traces[0].file] if len(results) > 1 else "", log)
+    titles = " / ".join(dict.fromkeys(printable(result.title) for result in results if result.title))
+    figure.suptitle(textwrap.fill(titles, int(10 * width), max_lines=3), parse_math=False)
+    _add_legend(figure, entries, legend_columns)
+    return figure
+
+
+@dataclass(frozen=True)
+class _Styles:
+    """Colours tell scan points apart, and then dashes tell files apart. With no scan, colours do."""
+
+    results: Sequence[Contents]
+    points: list[str]
+
+    def of(self, file: int, point: str) -> dict[str, Any]:
+        exact = self.results[file].exact
+        place = sum(result.exact == exact for result in self.results[:file])
+        width = 0.8 if exact else 1.6
+        if point or exact:
+            colour = (
+                self.colour(self.points.index(point), len(self.points)) if point and not exact else "black"
+            )
+            return {"color": colour, "linestyle": _DASHES[place % len(_DASHES)], "linewidth": width}
+        colour = self.colour(len(self.points) + place, len(self.points) + len(self.results))
+        return {"color": colour, "linestyle": "-", "linewidth": width}
+
+    def for_trace(self, trace: Trace) -> dict[str, Any]:
+        style = self.of(trace.file, trace.point)
+        if trace.point and all(result.exact for result in self.results):
+            style["color"] = self.colour(self.points.index(trace.point), len(self.points))
+        return style
+
+    @staticmethod
+    def colour(index: int, count: int) -> Any:
+        return (
+            _COLOURS[index]
+            if count <= len(_COLOURS)
+            else matplotlib.colormaps["turbo"]((index + 0.5) / count)
+        )
+
+
+def _draw_curves(axes: Axes, panel: Panel, styles: _Styles, log: bool) -> None:
+    log = log and any(np.any(trace.mean > 0) for trace in panel.traces)
+    limits = value_range(panel.traces, log, margin=0.06)
+    axes.set_yscale("log" if log else "linear")
+    axes.set_ylim(limits)
+    x = np.concatenate([trace.axes[0].values for trace in panel.traces])
+    if panel.along_scan and x.min() > 0 and x.max() >= 100 * x.min() and np.median(x) < x.max() / 4:
+        axes.set_xscale("log")
+    for trace in panel.traces:
+        _draw_curve(axes, trace, styles.for_trace(trace), limits)
+    _name_axis(axes.xaxis, panel.traces[0], 0)
+    axes.set_ylabel(printable(panel.quantity), parse_math=False)
+    axes.set_title(printable(panel.where), parse_math=False, fontsize="medium")
+    axes.grid(alpha=0.2)
+
+
+def _draw_curve(axes: Axes, trace: Trace, style: dict[str, Any], limits: tuple[float, float]) -> None:
+    order = np.argsort(trace.axes[0].values)
+    x, mean, trusted = trace.axes[0].values[order], trace.mean[order].clip(-_FAR, _FAR), trace.reliable[order]
+    error, colour = np.nan_to_num(trace.error[order]).clip(0, _FAR), style["color"]
+    solid = np.where(trusted, mean, np.nan)
+    axes.plot(x, solid, zorder=3 if trace.exact else 2, marker="_" if len(x) == 1 else "", **style)
+    if not trace.exact:
+        axes.fill_between(x, solid - error, solid + error, color=colour, alpha=0.25, linewidth=0)
+        alone = trusted & (~_beside(trusted) | (len(x) <= _FEW_POINTS))
+        axes.errorbar(x[alone], mean[alone], error[alone], fmt="o", markersize=3, color=colour, linewidth=1)
+    if trusted.all():
+        return
+    below, above = ~trusted & (mean < limits[0]), ~trusted & (mean > limits[1])
+    faint = np.where((~trusted | _beside(~trusted)) & ~below & ~above, mean, np.nan)
+    axes.plot(x, faint, ":", color=colour, linewidth=0.9)
+    marks = {"linestyle": "", "color": colour, "markersize": 4}
+    stride = max(1, len(x) // 200)
+    inside = ~trusted & ~below & ~above & np.isfinite(mean)
+    axes.plot(x[inside][::stride], mean[inside][::stride], marker="x", **marks)
+    for where, height, marker in ((below, 0.02, "v"), (above, 0.98, "^"), (np.isnan(mean), 0.02, "s")):
+        edge = x[where & ~trusted][::stride]
+        axes.plot(
+            edge,
+            [height] * len(edge),
+            marker=marker,
+            fillstyle="none",
+            transform=axes.get_xaxis_transform(),
+            **marks,
+        )
+    axes.update_datalim([(x[0], limits[0]), (x[-1], limits[1])])
+
+
+def _beside(chosen: np.ndarray) -> np.ndarray:
+    padded = np.pad(chosen, 1)
+    return padded[:-2] | padded[2:]
+
+
+def value_range(traces: Iterable[Trace], log: bool, margin: float = 0) -> tuple[float, float]:
+    """Room for what is trusted, with its errors if there is a margin, and for other values that lie near."""
+    mean, error, trusted = (
+        np.concatenate([np.ravel(array) for array in arrays])
+        for arrays in zip(*((trace.mean, trace.error, trace.reliable) for trace in traces), strict=True)
+    )
+    with np.errstate(all="ignore"):
+        reach = np.nan_to_num(error, posinf=0) * (margin > 0)
+        sure, rest = np.concatenate([(mean - reach)[trusted], (mean + reach)[trusted]]), mean[~trusted]
+        sure, rest = (np.log10(values) if log else values for values in (sure, rest))
+    sure, rest = (values[np.abs(values) < (150 if log else _FAR)] for values in (sure, rest))
+    if not sure.size:  # runs start sound and go wrong, and what goes wrong is large
+        sure = rest[np.abs(rest) <= np.median(np.abs(rest))] if rest.size else np.zeros(1)
+    low, high = sure.min(), sure.max()
+    near = 2 * max(high - low, 0.5 if log else max(abs(low), abs(high)) / 2) or 1
+    rest = rest[(rest >= low - near) & (rest <= high + near)]
+    low, high = rest.min(initial=low), rest.max(initial=high)
+    flat = high - low <= 1e-9 * max(abs(low), abs(high))
+    pad = (0.05 * abs(high) or 0.05) if flat else margin * (high - low)
+    return (10 ** (low - pad), 10 ** (high + pad)) if log else (low - pad, high + pad)
+
+
+def _share_colours(panel: Panel, other: Panel) -> bool:
+    return other.quantity == panel.quantity and len(other.traces[0].axes) == 2
+
+
+def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: bool) -> None:
+    trace = panel.traces[0]
+    across, up = trace.axes
+    limits = value_range(alike, log)
+    norm = (LogNorm if log else Normalize)(*limits)
+    # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
+    thin = tuple(slice(None, None, 1 + len(axis.values) // 2000) for axis in trace.axes)
+    x, y, mean, doubtful = (
+        across.values[thin[0]],
+        up.values[thin[1]],
+        trace.mean[thin].T,
+        ~trace.reliable[thin].T,
+    )
+    cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, **cells)
+    if doubtful.any():
+        veil = np.ma.masked_array(np.zeros(mean.shape), ~doubtful)
+        axes.pcolormesh(x, y, veil, cmap=ListedColormap([_DOUBTFUL_CELL]), alpha=0.8, **cells)
+    if panel.where and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
+        axes.set_aspect("equal")
+    axes.figure.colorbar(image, ax=axes).set_label(printable(panel.quantity), parse_math=False)
+    _name_axis(axes.xaxis, trace, 0)
+    _name_axis(axes.yaxis, trace, 1)
+    errors = trace.error[trace.reliable]
+    error = f"errors up to {errors.max():.2g}" if errors.size and not trace.exact else ""
+    title = ", ".join(filter(None, [label, trace.point, panel.where, error]))
+    axes.set_title(textwrap.fill(printable(title), 50), parse_math=False, fontsize="medium")
+
+
+def _name_axis(drawn: Any, trace: Trace, which: int) -> None:
+    axis = trace.axes[which]
+    drawn.set_label_text(printable(axis.name), parse_math=False)
+    if axis.values.dtype.kind in "iu" and drawn.get_scale() == "linear":
+        drawn.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _legend_entries(chosen: Sequence[Panel], labels: Sequence[str], styles: _Styles) -> list[tuple[Any, str]]:
+    def line(**style: Any) -> Line2D:
+        return Line2D([], [], **style)
+
+    traces = [trace for panel in chosen for trace in panel.traces]
+    curves = [trace for trace in traces if len(trace.axes) == 1]
+    entries: list[tuple[Any, str]] = []
+    for file, trace in {trace.file: trace for trace in curves}.items():
+        grey = {"color": "grey"} if trace.point and not trace.exact else {}
+        entries.append((line(**styles.of(file, trace.point) | grey), labels[file]))
+    every = max(1, math.ceil(len(styles.points) / 24))
+    for index, point in list(enumerate(styles.points))[::every]:
+        entries.append((line(color=styles.colour(index, len(styles.points)), linewidth=3), point))
+    if not all(trace.reliable.all() for trace in curves):
+        mark = line(color="black", marker="x", markersize=4, linestyle=":", linewidth=0.9)
+        entries.append((mark, "not trusted (△▽ off scale, □ no value)"))
+    if not all(trace.reliable.all() for trace in traces if len(trace.axes) == 2):
+        entries.append((Patch(color=_DOUBTFUL_CELL), "not trusted"))
+    return entries
+
+
+def _add_legend(figure: Figure, entries: list[tuple[Any, str]], columns: int) -> None:
+    if not entries:
+        return
+    # The words go in afterwards, for Matplotlib drops a label that begins with an underscore.
+    handles, blanks = [handle for handle, _ in entries], [" "] * len(entries)
+    legend = figure.legend(
+        handles, blanks, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
+    )
+    for text, (_, words) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=printable(words), parse_math=False)

@@ -1,0 +1,36 @@
+"""A job from wherever one can be: a job file, a dict, or the result that it once made."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from gpmpi.job import read_job, reread_job
+from gpmpi.job.spec import Job, Source
+from gpmpi.job.toml.write import Overrides, to_overrides
+from gpmpi.results.io.hdf5 import is_hdf5
+from gpmpi.results.io.reader import read_provenance
+from gpmpi.results.record import source_to_repeat
+from gpmpi.results.result import Result
+
+JobLike = str | os.PathLike | Mapping[str, Any] | Source | Job
+
+
+def open_job(job: JobLike, overrides: Overrides = ()) -> Job:
+    overrides = to_overrides(overrides)
+    if isinstance(job, Result):
+        job = job.job
+    if isinstance(job, Job):
+        return open_job(job.source, overrides) if overrides else job
+    if isinstance(job, Source):
+        return reread_job(replace(job, overrides=(*job.overrides, *overrides)))
+    if isinstance(job, str | os.PathLike):
+        path = os.fspath(job)
+        return (
+            open_job(source_to_repeat(read_provenance(path)), overrides)
+            if is_hdf5(path)
+            else read_job(path, overrides)
+        )
+    return read_job(job, overrides)

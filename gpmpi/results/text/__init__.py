@@ -1,0 +1,1 @@
+"""Results as tables, reports, CSV and JSON."""

@@ -1,0 +1,114 @@
+"""A result's numbers for other programs, with all their digits."""
+
+from __future__ import annotations
+
+import csv
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from gpmpi.results.compare import Comparison
+from gpmpi.results.contents import Contents, Observable, unused
+from gpmpi.results.io.hdf5 import FORMAT_VERSION
+
+_ROWS_AT_ONCE = 10_000
+_RESERVED = ("observable", "mean", "mean_imag", "error", "step_error", "reliable", "exact", "distance")
+
+
+def write_csv(
+    stream: TextIO, result: Contents, names: Sequence[str], comparisons: Mapping[str, Comparison]
+) -> None:
+    """One row for each entry of each observable. What is missing or not finite is an empty cell."""
+    tables = {
+        name: (_axis_columns(result[name]), _arrays(result[name], comparisons.get(name))) for name in names
+    }
+    axis_heads = dict.fromkeys(head for axes, _ in tables.values() for head in axes)
+    present = {head for _, arrays in tables.values() for head in arrays}
+    order = ["mean", "mean_imag", "error", "step_error", "reliable", "exact", "exact_imag", "distance"]
+    heads = [*axis_heads, *(head for head in order if head in present)]
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_inert, ["observable", *heads]))
+    for name, (axes, arrays) in tables.items():
+        writer.writerows(_rows(_inert(name), heads, axes | arrays, result[name].mean.size))
+
+
+def _rows(name: str, heads: list[str], columns: dict[str, np.ndarray], size: int) -> Iterator[tuple]:
+    for start in range(0, size, _ROWS_AT_ONCE):
+        stop = min(size, start + _ROWS_AT_ONCE)
+        blank = [None] * (stop - start)
+        cells = [_cells(columns[head].flat[start:stop]) if head in columns else blank for head in heads]
+        yield from zip([name] * (stop - start), *cells, strict=True)
+
+
+def _cells(values: np.ndarray) -> list[Any]:
+    return np.where(values, "true", "false").tolist() if values.dtype == bool else _listed(values)
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would take a cell that begins so for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _axis_columns(one: Observable) -> dict[str, np.ndarray]:
+    grids = np.meshgrid(*one.axes.values(), indexing="ij", sparse=True)
+    columns = {unused(name, _RESERVED): grid for name, grid in zip(one.axes, grids, strict=True)}
+    return {name: np.broadcast_to(grid, one.mean.shape) for name, grid in _split(columns).items()}
+
+
+def write_json(
+    stream: TextIO, result: Contents, names: Sequence[str], comparisons: Mapping[str, Comparison]
+) -> None:
+    """Strict JSON: what is not finite is null, and NAME_imag holds the imaginary part of NAME."""
+    made, source = result.provenance, result.provenance.source
+    content = {
+        "format_version": FORMAT_VERSION,
+        "title": result.title,
+        "status": result.status,
+        "trajectories": result.trajectories,
+        "seed": result.seed,
+        "thermal": result.thermal,
+        "time": _listed(result.time),
+        "scan": _all_listed(result.scan),
+        "observables": {name: _described(result[name], comparisons.get(name)) for name in names},
+        "diagnostics": _all_listed(result.diagnostics),
+        "choices": result.choices,
+        "job": {"name": source.name, "text": source.text, "overrides": source.overrides},
+        "provenance": {
+            name: fact for name, fact in vars(made).items() if name not in ("source", "sites", "title")
+        },
+    }
+    stream.write(json.dumps(content, allow_nan=False) + "\n")
+
+
+def _described(one: Observable, comparison: Comparison | None) -> dict[str, Any]:
+    axes = {"axes": list(one.axes), "coordinates": _all_listed(one.axes)}
+    return axes | _all_listed(_arrays(one, comparison)) | {"reasons": one.reasons}
+
+
+def _arrays(one: Observable, comparison: Comparison | None) -> dict[str, np.ndarray]:
+    arrays = {"mean": one.mean, "error": one.error, "step_error": one.step_error, "reliable": one.reliable}
+    return _split(
+        arrays | ({"exact": comparison.reference, "distance": comparison.distance} if comparison else {})
+    )
+
+
+def _split(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    parts = {}
+    for name, array in arrays.items():
+        parts[name] = np.real(array)
+        if np.iscomplexobj(array):
+            parts[unused(f"{name}_imag", arrays)] = np.where(np.isfinite(array), array.imag, math.nan)
+    return parts
+
+
+def _all_listed(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {name: _listed(array) for name, array in _split(arrays).items()}
+
+
+def _listed(array: np.ndarray) -> Any:
+    listed = np.array(array, object)
+    listed[~np.isfinite(array)] = None
+    return listed.tolist()

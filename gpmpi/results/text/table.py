@@ -1,0 +1,173 @@
+"""A result's numbers as plain text, for `gpmpi show` and for the last lines of a run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.results.compare import Comparison
+from gpmpi.results.contents import Contents, Observable
+from gpmpi.results.text.numbers import distinct, measured, plain, short
+from gpmpi.results.text.report import UNTRUSTED, WIDTH, heading, printable, verdict_text
+
+LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
+
+Index = tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
+class Column:
+    head: str
+    cells: Sequence[str]
+
+    @property
+    def width(self) -> int:
+        return max(map(len, [self.head, *self.cells]))
+
+
+def summary_text(result: Contents, rows: int = 8) -> str:
+    """A few rows of the table and the verdict. For a record, pass `Result(record)`."""
+    table = table_text(result, list(result), rows, listed_entries=0)
+    return "\n\n".join(filter(None, [heading(result), table, verdict_text(result, list(result))]))
+
+
+def table_text(
+    result: Contents,
+    names: Sequence[str],
+    rows: int | None = None,
+    comparisons: Mapping[str, Comparison] | None = None,
+    listed_entries: float = LISTED_ENTRIES,
+) -> str:
+    """About `rows` evenly spaced samples, or all of them. Observables that do not fit go below."""
+    if not (names and (result.trajectories or result.exact)):
+        return ""
+    comparisons = comparisons or {}
+    shape = tuple(map(len, result.axes.values()))
+    index = _chosen_rows(shape, rows)
+    keys = _key_columns(result, result.axes, index)
+    profiles = [name for name in names if result[name].mean.ndim > len(shape)]
+    groups = [
+        (_ranges if name in profiles else _values)(result, name, index, comparisons.get(name))
+        for name in names
+    ]
+    blocks = list(_blocks(keys, groups))
+    if len(index[0]) < math.prod(shape):
+        blocks[-1] += (
+            f"\n({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
+        )
+    for name in profiles:
+        one = result[name]
+        if one.mean.size // shape[-1] <= listed_entries:
+            last = _last_sample(one, len(shape) - 1)
+            columns = [
+                *_key_columns(result, one.axes, last),
+                *_values(result, name, last, comparisons.get(name)),
+            ]
+            blocks.append(_render(columns))
+    return "\n\n".join(blocks)
+
+
+def _chosen_rows(shape: tuple[int, ...], rows: int | None) -> Index:
+    points, times = math.prod(shape[:-1]), shape[-1]
+    if rows is None:
+        return tuple(np.indices(shape).reshape(len(shape), -1))
+    flat = _evenly(points, 2 * rows)[:, None] * times + _evenly(times, max(1, rows // points))
+    return np.unravel_index(flat.ravel(), shape)
+
+
+def _evenly(length: int, wanted: int) -> np.ndarray:
+    """About so many indices with one stride, the last among them."""
+    if wanted == 1:
+        return np.array([length - 1])
+    stride = max(1, math.ceil((length - 1) / wanted))
+    stride = next((step for step in range(stride, 2 * stride) if (length - 1) % step == 0), stride)
+    return np.unique([*range(0, length, stride), length - 1])
+
+
+def _last_sample(one: Observable, time_axis: int) -> Index:
+    shape = one.mean.shape
+    index = np.indices((*shape[:time_axis], 1, *shape[time_axis + 1 :])).reshape(len(shape), -1)
+    index[time_axis] = shape[time_axis] - 1
+    return tuple(index)
+
+
+def _key_columns(result: Contents, axes: Mapping[str, np.ndarray], index: Index) -> list[Column]:
+    return [
+        Column(
+            result.stage.symbol if name == "time" else printable(name),
+            np.array(distinct(values))[at].tolist(),
+        )
+        for (name, values), at in zip(axes.items(), index, strict=True)
+    ]
+
+
+def _values(result: Contents, name: str, index: Index, comparison: Comparison | None) -> list[Column]:
+    one = result[name]
+    means, errors = zip(*map(measured, one.mean[index].tolist(), one.error[index].tolist()), strict=True)
+    if not result.exact:
+        width = max(map(len, errors))
+        means = tuple(f"{mean} ± {error:<{width}}" for mean, error in zip(means, errors, strict=True))
+    columns = [_marked(printable(name), means, one.reliable[index])]
+    if not result.exact and not np.isnan(one.step_error).all():
+        columns.append(Column("step error", [_or_dash(short(x)) for x in one.step_error[index]]))
+    if comparison:
+        exact = [_or_dash(measured(x, 0)[0]) for x in comparison.reference[index].tolist()]
+        columns += [
+            Column("exact", exact),
+            Column("distance", list(map(_distance, comparison.distance[index]))),
+        ]
+    return columns
+
+
+def _ranges(result: Contents, name: str, index: Index, comparison: Comparison | None) -> list[Column]:
+    """A profile in one row for each sample: its least and greatest entry, and its largest error."""
+    one = result[name]
+
+    def over_entries(function: np.ufunc, array: np.ndarray) -> np.ndarray:
+        return function.reduce(array[index].reshape(len(index[0]), -1), axis=1)
+
+    means, label = (np.abs(one.mean), f"|{name}|") if np.iscomplexobj(one.mean) else (one.mean, name)
+    ends = zip(over_entries(np.fmin, means), over_entries(np.fmax, means), strict=True)
+    head = printable(f"{label} over {', '.join(list(one.axes)[len(index) :])}")
+    cells = [f"{plain(low, 4)} to {plain(high, 4)}" for low, high in ends]
+    columns = [_marked(head, cells, over_entries(np.logical_and, one.reliable))]
+    if not result.exact:
+        columns.append(Column("largest error", list(map(short, over_entries(np.fmax, one.error)))))
+    if comparison:
+        largest = over_entries(np.fmax, np.abs(comparison.distance))
+        columns.append(Column("largest distance", list(map(_distance, largest))))
+    return columns
+
+
+def _marked(head: str, cells: Sequence[str], reliable: np.ndarray) -> Column:
+    if reliable.all():
+        return Column(head, cells)
+    marks = np.where(reliable, " ", UNTRUSTED)
+    return Column(f"{head}  ", [f"{cell} {mark}" for cell, mark in zip(cells, marks, strict=True)])
+
+
+def _distance(distance: float) -> str:
+    return f"{round(distance, 1) + 0:.1f}" if abs(distance) < 1e4 else _or_dash(short(distance))
+
+
+def _or_dash(text: str) -> str:
+    return "-" if text == "nan" else text
+
+
+def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[str]:
+    columns: list[Column] = []
+    for group in groups:
+        if columns and sum(column.width + 3 for column in keys + columns + group) > WIDTH:
+            yield _render(keys + columns)
+            columns = []
+        columns += group
+    yield _render(keys + columns)
+
+
+def _render(columns: list[Column]) -> str:
+    widths = [column.width for column in columns]
+    lines = zip(*([column.head, *column.cells] for column in columns), strict=True)
+    return "\n".join("   ".join(map(str.rjust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,114 @@
+"""A job with its plan: blocks of trajectories go in by number, and sums come out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from gpmpi.job.spec import Job
+from gpmpi.kernel.codegen.program import DRAW_PROGRAM
+from gpmpi.kernel.runtime.layout import Halving
+from gpmpi.kernel.runtime.population import TimeGrid
+from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
+from gpmpi.simulation.observers.observer import Observer
+from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.steps.control import describe_steps, given_steps
+from gpmpi.simulation.steps.pilot import automatic_steps
+from gpmpi.simulation.steps.pulses import resolve_pulses
+from gpmpi.statistics.accumulate import sum_batches, sum_samples
+from gpmpi.statistics.layout import Plan
+from gpmpi.statistics.sums import Sums
+from gpmpi.system import LOG_WEIGHT
+from gpmpi.theory.grid_modes import point_volume
+
+LEAPT_OVER = 0.03  # of a pulse's area
+
+
+class Simulation:
+    def __init__(self, problem: Problem, observers: list[Observer], plan: Plan) -> None:
+        self.problem, self.plan, self.observers = problem, plan, observers
+        self.propagators = [observer.propagator for observer in observers]
+        self._time_grid = cache(self._make_time_grid)
+
+    def run_block(self, seed: int, first: int, count: int) -> Sums:
+        """Trajectories `first` to `first + count`, at every scan point with the same random numbers."""
+        layout, histograms = self.plan.layout, self.problem.job.output.histograms
+        checked_before = self._checked_before(first)
+        checked = min(self._checked_before(first + self.plan.block) - checked_before, count)
+        pieces = []
+        for index, observer in enumerate(self.observers):
+            rows = observer.rows_at_once(count)
+            halved = (
+                observer.samples(self._time_grid(index, Halving.BRIDGED), seed, first, checked, rows)
+                if checked
+                else None
+            )
+            for samples in observer.samples(self._time_grid(index, Halving.NONE), seed, first, count, rows):
+                both = {"coarse": samples.first(checked), "fine": next(halved)} if halved else {}
+                checks = {key: sum_batches(layout, each, checked_before) for key, each in both.items()}
+                pieces.append(replace(sum_samples(layout, samples, first, histograms), checks=checks))
+        return Sums.stack(pieces)
+
+    def keep(self, seed: int, first: int, count: int) -> dict[str, np.ndarray]:
+        """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan, time, sites."""
+        space, shape = self.problem.job.space, self.plan.layout.shape
+        variables = [
+            variable for variable in self.problem.derivation.system.variables if variable != LOG_WEIGHT
+        ]
+        sizes = count, len(self.propagators), shape[-1]
+        kept = {variable: np.empty((*sizes, self.problem.sites), complex) for variable in variables}
+        log_weight = np.zeros(sizes, complex)
+        for index, propagator in enumerate(self.propagators):
+            population = propagator.start(seed, first, count)
+            for sample in propagator.visit(population, self._time_grid(index, Halving.NONE)):
+                for variable in variables:
+                    kept[variable][:, index, sample] = population[variable].T[:count]
+                if self.plan.layout.weighted:
+                    with np.errstate(all="ignore"):
+                        log_weight[:, index, sample] = population[LOG_WEIGHT].T[:count].copy().sum(axis=1)
+        if (volume := point_volume(self.problem.job)) != 1:
+            for values in kept.values():
+                values.view(float)[...] /= math.sqrt(volume)  # back to the units of the field
+        kept = {
+            key: values.reshape(count, *shape, *(space.shape if space else ()))
+            for key, values in kept.items()
+        }
+        return kept | {"log_weight": log_weight.reshape(count, *shape)}
+
+    def _make_time_grid(self, index: int, halving: Halving) -> TimeGrid:
+        return self.propagators[index].bound.time_grid(self.plan.steps[index], halving)
+
+    def _checked_before(self, trajectory: int) -> int:
+        """How many earlier trajectories the step check runs again: the first whole tiles of some blocks."""
+        tile = self.problem.tiling.trajectories
+        return tile * math.ceil(trajectory * self.problem.job.run.step_check / tile)
+
+
+def prepare(job: Job, plan: Plan | None = None) -> Simulation:
+    """Derive and compile, or load from the cache. Without a plan, make one."""
+    problem = Problem(job, plan.gauges if plan else None)
+    keep_freed_memory()
+    refuse_what_cannot_fit(problem)
+    given = given_steps(job) if job.schedule.steps and not plan else None
+    observers = [Observer(Propagator(problem, index)) for index in range(len(job.points))]
+    # Everything is compiled here, so that the other ranks find it in the cache.
+    for program in [DRAW_PROGRAM, problem.program, *problem.reader.programs]:
+        program.load()
+    return Simulation(problem, observers, plan or _make_plan(problem, observers, given))
+
+
+def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None) -> Plan:
+    if given is None:
+        steps, remark = tuple(map(automatic_steps, observers)), ", chosen by a pilot run"
+    else:
+        # The step check cannot see a pulse that both a step and its halves leap over.
+        steps = tuple(resolve_pulses(one.propagator.bound, given, LEAPT_OVER) for one in observers)
+        remark = ", shortened where a coefficient changes fast" * (max(map(len, steps)) > len(given))
+    choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
+    return Plan(
+        problem.layout, block_size(problem, max(map(len, steps))), steps, choices, problem.derivation.gauges
+    )

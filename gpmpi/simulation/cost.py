@@ -1,0 +1,98 @@
+"""What a run costs. The figures come from counts, not from clocks, so they are the same on every rank."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from gpmpi.job.spec import Grid
+from gpmpi.simulation.observers.modes import quantity_count
+from gpmpi.simulation.problem import Problem
+from gpmpi.statistics.accumulate import batch_count
+from gpmpi.statistics.sums import BATCHES, TAIL
+
+SECONDS_PER_INSTRUCTION, SECONDS_PER_QUANTITY = 1.5e-11, 3e-9
+SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around it
+SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
+USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
+BASE_BYTES = 300e6  # Python, its libraries, and the compiler
+SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
+
+
+def trajectory_seconds(problem: Problem, steps: int) -> float:
+    """Roughly, at one scan point."""
+    summing = len(problem.times) * quantity_count(problem.layout.estimands) * SECONDS_PER_QUANTITY
+    if all(problem.deterministic):
+        return summing
+    job, variables = problem.job, len(problem.system.variables)
+    transforms = 2 * variables * isinstance(job.space, Grid)
+    step = problem.program.cost * SECONDS_PER_INSTRUCTION + transforms * SECONDS_PER_TRANSFORM
+    correlations = len(job.observables) - len(problem.derivation.observables)
+    reading = 4 * variables * SECONDS_PER_QUANTITY + 10 * correlations * SECONDS_PER_TRANSFORM
+    return steps * problem.sites * step + len(problem.times) * (problem.sites - 1) * reading + summing
+
+
+def block_size(problem: Problem, steps: int) -> int:
+    """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
+    seconds = trajectory_seconds(problem, steps) * len(problem.points)
+    by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), SHORTEST_BLOCK_SECONDS / seconds)
+    fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites), 1)
+    return max(2 ** int(math.log2(fitting)), problem.tiling.trajectories)
+
+
+def sums_bytes(problem: Problem) -> float:
+    layout = problem.layout
+    numbers = 3 * BATCHES + 2 * TAIL
+    for name, estimand in layout.estimands.items():
+        each = 3 * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
+        numbers += estimand.parts * estimand.entries * each
+    return 8.0 * numbers * math.prod(layout.shape)
+
+
+def rank_bytes(problem: Problem) -> float:
+    """The most that one rank holds."""
+    block = block_size(problem, 1)
+    in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
+    populations = 2 if problem.job.run.step_check else 1
+    state = problem.sites * (populations * problem.program.rows + in_numpy) + 4 * quantity_count(
+        problem.layout.estimands
+    )
+    fields = len(problem.points) * len(problem.program.tables.fields) * problem.tiling.stride
+    kept = 4 * problem.job.output.trajectories * math.prod(problem.layout.shape) * problem.sites
+    numbers = block * state + fields + kept * len(problem.system.variables)
+    return BASE_BYTES + 8.0 * numbers + SUMS_AT_ONCE * sums_bytes(problem)
+
+
+def available_bytes() -> float:
+    """This machine's memory, or the limit that a batch system or a container has set."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::")[1].splitlines()[0])
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(Path(f"/sys/fs/cgroup{folder}/memory.max").read_text()))
+    return min(limits)
+
+
+def refuse_what_cannot_fit(problem: Problem) -> None:
+    needed, available = rank_bytes(problem), available_bytes()
+    if needed > available:
+        raise problem.job.source.error(
+            "observables" if 2 * SUMS_AT_ONCE * sums_bytes(problem) > needed else "run",
+            f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "
+            "Use fewer sites, samples, scan points or kept trajectories, or mean(...) in place of a profile",
+        )
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has seen a large array freed, it stops handing smaller ones back to the system.
+
+    Otherwise every block's arrays come as fresh pages, which takes a fifth of a cheap run's time.
+    """
+    np.empty(30 * 2**20, np.uint8)

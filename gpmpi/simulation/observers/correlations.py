@@ -1,0 +1,104 @@
+"""g¹ and g² against distance, and the momentum distribution: all pairs of sites at once, by FFT.
+
+Arrays have the axes [tile, site, trajectory in the tile]. As for any observable, the parts are the
+phase-space functions of a moment's Hermitian halves.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+
+from gpmpi.formula import Formula, call, name, number
+from gpmpi.geometry import distance_axes, momentum_axes
+from gpmpi.job.spec import Grid, Lattice
+from gpmpi.statistics.layout import Estimand, Moment, moment_name
+
+_RESOLVED = {"g1": 1e-20, "g2": 1e-10}  # the least product of two densities, over the mean one squared
+
+
+class Correlations:
+    def __init__(self, space: Lattice | Grid, volume: float) -> None:
+        self._space, self._volume, self._shape = space, volume, space.shape
+        self._axes = tuple(range(1, len(space.shape) + 1))
+        periodic = space.periodic if isinstance(space, Lattice) else (True,) * len(space.shape)
+        self._open = tuple(axis for axis, wraps in zip(self._axes, periodic, strict=True) if not wraps)
+        # Zeros beyond an open edge keep the transform from wrapping.
+        self._padded = [n if wraps else 2 * n for n, wraps in zip(space.shape, periodic, strict=True)]
+        pairs = [
+            np.full(n, n) - np.arange(n) * (not wraps) for n, wraps in zip(space.shape, periodic, strict=True)
+        ]
+        self._per_pair = 1 / reduce(np.multiply.outer, pairs)[..., None]
+
+    def estimand(self, formula: Formula) -> Estimand:
+        a = formula.args[0].value
+        if formula.op == "momentum":
+            moment = Moment(f"dag({a}[k])*{a}[k]", True)
+            return Estimand(name(moment_name(0)), (moment,), True, momentum_axes(self._space))
+        places = ["r", "r + d"] if self._open else ["r"]
+        densities = [Moment(f"dag({a}[{place}])*{a}[{place}]", True) for place in places]
+        here, there = (name(moment_name(index)) for index in (1, len(places)))
+        if formula.op == "g1":
+            pair = Moment(f"dag({a}[r])*{a}[r + d]", False)
+            norm = call("sqrt", call("nonnegative", call("mul", here, there)))
+        else:
+            pair, norm = (
+                Moment(f"dag({a}[r])*dag({a}[r + d])*{a}[r + d]*{a}[r]", True),
+                call("mul", here, there),
+            )
+        ratio = call("div", name(moment_name(0)), norm)
+        if self._open:
+            # Between ends that are all but empty, the transform's rounding would pass for a value.
+            mean = name(moment_name(len(densities) + 1))
+            least = call("mul", number(-_RESOLVED[formula.op]), mean, mean)
+            excess = call("nonnegative", call("add", call("mul", here, there), least))
+            ratio = call("add", ratio, call("mul", number(0), excess))
+            densities.append(Moment(f"mean(dag({a})*{a}) over all r", True))
+        return Estimand(ratio, (pair, *densities), pair.real, distance_axes(self._space))
+
+    def parts(self, op: str, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
+        alpha, beta = (x.reshape(len(x), *self._shape, -1) for x in (alpha, beta))
+        for part in getattr(self, f"_{op}")(alpha, beta):
+            yield part.reshape(len(part), -1, part.shape[-1])
+
+    def _momentum(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
+        yield np.fft.fftshift(
+            np.fft.fftn(alpha, axes=self._axes) * np.fft.ifftn(beta, axes=self._axes), self._axes
+        )
+
+    def _g1(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
+        sums = self._correlate(beta, alpha)
+        # The adjoint has β at the far site, which is the same sum at -d.
+        opposite = np.roll(np.flip(sums, self._axes), 1, self._axes)
+        own, adjoint = (self._mean(each) for each in (sums, opposite))
+        yield (own + adjoint) * (0.5 / self._volume)
+        yield (own - adjoint) * (-0.5j / self._volume)
+        yield from self._densities(alpha * beta / self._volume)
+
+    def _g2(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
+        density = alpha * beta * (1 / self._volume)
+        yield self._mean(self._correlate(density, density))
+        yield from self._densities(density)
+
+    def _correlate(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Σ near[r] far[r + d], with the negative d at the end."""
+        waves = np.fft.fftn(far, self._padded, self._axes)
+        if near is far:
+            waves *= np.roll(np.flip(waves, self._axes), 1, self._axes)
+        else:
+            waves *= np.fft.ifftn(near, self._padded, self._axes, norm="forward")
+        return np.fft.ifftn(waves, axes=self._axes)
+
+    def _mean(self, sums: np.ndarray) -> np.ndarray:
+        return sums[:, *map(slice, self._shape)] * self._per_pair
+
+    def _densities(self, density: np.ndarray) -> Iterator[np.ndarray]:
+        """Means over the pairs' near and far ends, where an edge makes them differ, and over all sites."""
+        wrapping = tuple(axis for axis in self._axes if axis not in self._open)
+        lines = density.sum(axis=wrapping, keepdims=True)
+        for ends in (lines, np.flip(lines, self._open)) if self._open else ():
+            yield np.flip(reduce(np.cumsum, self._open, ends), self._open) * self._per_pair
+        yield lines.sum(axis=self._axes, keepdims=True) / math.prod(self._shape)

@@ -1,0 +1,66 @@
+"""Follows the trajectories of one scan point, and gives what they show at the sample times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from gpmpi.kernel.runtime.population import Population, TimeGrid
+from gpmpi.simulation.observers.modes import as_samples, quantity_count
+from gpmpi.simulation.propagator import Propagator
+from gpmpi.statistics.accumulate import Samples
+
+VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers, which fit the cache
+FAR_ABOVE_THE_REST = 1e5  # times the usual squared size: such a trajectory may be about to diverge
+USUAL_OF = 31  # trajectories, whose median is the usual size
+STEPS_AHEAD = 4  # in which one that blows up passes every bound
+
+
+class Observer:
+    def __init__(self, propagator: Propagator) -> None:
+        self.propagator, self._problem = propagator, propagator.problem
+        self._read = self._problem.reader.recorder(propagator.values, self._problem.times)
+        self._estimands = propagator.layout.estimands
+        # One trajectory stands for all where nothing is random. It is kept at the step and at its half.
+        self._only = lru_cache(2)(lambda grid: next(self._readings(grid, 0, 0, 1, len(self._problem.times))))
+
+    def samples(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
+        """`rows` sample times at once. Each piece is good until the next is asked for."""
+        if self.propagator.deterministic:
+            pieces = np.split(self._only(grid), range(rows, len(self._problem.times), rows))
+            readings: Iterator[np.ndarray] = (np.repeat(piece, count, axis=-1) for piece in pieces)
+        else:
+            readings = self._readings(grid, seed, first, count, rows)
+        return (as_samples(piece, self._estimands) for piece in readings)
+
+    def rows_at_once(self, count: int) -> int:
+        size = quantity_count(self._estimands) * max(count, self._problem.tiling.trajectories)
+        return min(max(VALUES_AT_ONCE // size, 1), len(self._problem.times))
+
+    def _readings(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[np.ndarray]:
+        population = self.propagator.start(seed, first, count)
+        readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
+        for sample in self.propagator.visit(population, grid):
+            slot = sample % rows
+            self._read(population, sample, readings[slot])
+            self._lose_diverging(population, grid, sample, readings[slot])
+            if slot == rows - 1 or sample == len(self._problem.times) - 1:
+                yield readings[: slot + 1, :, :count]
+
+    def _lose_diverging(self, population: Population, grid: TimeGrid, sample: int, out: np.ndarray) -> None:
+        """Count as lost what is caught blowing up: far above the rest, and gone within a few more steps."""
+        sizes = out[2]
+        if sizes.max() < FAR_ABOVE_THE_REST:
+            return
+        if np.any(suspect := sizes > FAR_ABOVE_THE_REST * (1 + np.median(sizes[:USUAL_OF]))):
+            stop = int(np.searchsorted(grid.times[:-1], self._problem.times[sample]))
+            before = population.rows.copy()
+            # The last step is taken again, for the run may have no later one. Halves must stay in pairs.
+            for _ in range(STEPS_AHEAD if stop else 0):
+                self.propagator.advance(population, grid, stop - (2 if grid.halving else 1), stop)
+            lost = suspect & population.diverged()
+            before[-1][:, lost.reshape(before.shape[2:])] = np.inf
+            population.rows[...] = before
+            out[:, lost], out[0, lost] = 0, -np.inf

@@ -1,0 +1,116 @@
+"""What is read off the trajectories at a sample time on a lattice or a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, call, evaluate, name, rebuild
+from gpmpi.geometry import site_axes
+from gpmpi.job.spec import Job, Values
+from gpmpi.kernel.codegen.program import Program
+from gpmpi.kernel.runtime.population import SITE_AXIS, Cells, Population, pieces
+from gpmpi.simulation.observers.correlations import Correlations
+from gpmpi.simulation.observers.modes import COMMON_QUANTITIES, Recorder
+from gpmpi.statistics.layout import Estimand
+from gpmpi.system import DIVERGED, LOG_WEIGHT, Derivation, magnitude
+from gpmpi.theory.grid_modes import point_volume
+
+_MULTIPLIED_POWERS = (2, 3, 4)
+
+
+class SiteReader:
+    def __init__(self, job: Job, derivation: Derivation) -> None:
+        assert job.space
+        self.programs: list[Program] = []
+        self._job, self._shape, self._system = job, job.space.shape, derivation.system
+        self._modes = {mode.name: mode for mode in derivation.system.modes}
+        self._correlations = Correlations(job.space, point_volume(job))
+        self._gathered: dict[
+            Formula, Formula
+        ] = {}  # a stand-in for each sum and chosen site, inner ones first
+        self._parts = {
+            label: [rebuild(part, self._simplified) for part in observable.parts]
+            for label, observable in derivation.observables.items()
+        }
+        self.estimands = {label: self._estimand(label, derivation) for label in job.observables}
+
+    def recorder(self, values: Values, times: np.ndarray) -> Recorder:
+        columns = {key: np.reshape(value, (1, -1, 1)) for key, value in values.items()}
+
+        @np.errstate(all="ignore")
+        def record(population: Population, sample: int, out: np.ndarray) -> None:
+            for cells in pieces(population):
+                own = out[:, cells.trajectories].reshape(len(out), len(cells.peaks), -1)
+                self._record(cells, {**columns, TIME: times[sample]}, own.swapaxes(0, 1))
+
+        return record
+
+    def _estimand(self, label: str, derivation: Derivation) -> Estimand:
+        if label not in derivation.observables:
+            return self._correlations.estimand(self._job.observables[label])
+        by_site = {key for values in self._job.points for key, value in values.items() if np.ndim(value)}
+        # As written, not as derived: a - a is a profile of zeros.
+        profile = _varies(self._job.observables[label], {*self._modes, *by_site})
+        own = derivation.observables[label]
+        return Estimand(own.formula, own.moments, own.real, site_axes(self._job) if profile else ())
+
+    def _simplified(self, node: Formula) -> Formula:
+        if node.op in ("site", "mean", "sum"):
+            return self._gathered.setdefault(node, name(f"#{len(self._gathered)}"))
+        if node.op == "pow" and node.args[1].op == "number" and node.args[1].value in _MULTIPLIED_POWERS:
+            return call("mul", *[node.args[0]] * int(node.args[1].value))  # NumPy's complex power is slow
+        return node
+
+    def _record(self, cells: Cells, known: dict[str, Any], out: np.ndarray) -> None:
+        """Fills out[tile, quantity, trajectory in the tile]."""
+        known |= {key: cells[key] for mode in self._modes.values() for key in mode.variables}
+        out[:, 0], out[:, 1], out[:, 2] = 0, 1, self._squared_size(known)
+        out[:, 3] = np.maximum(out[:, 2], cells.peaks.max(axis=SITE_AXIS))
+        if weighted := self._system.weighted:
+            out[:, 0], angle = cells.parts(LOG_WEIGHT).sum(axis=1 + SITE_AXIS)
+            phase = np.exp(1j * angle)[:, None]
+            out[:, 1] = phase.real[:, 0]
+        start = COMMON_QUANTITIES
+        for entries, part in self._values(known):
+            out[:, start : start + entries] = np.real(part * phase if weighted else part)
+            start += entries
+        largest = np.maximum(out.max(axis=1), -out.min(axis=1))
+        lost = ~(magnitude(out[:, 3], [largest]) < DIVERGED)
+        if lost.any():
+            out.swapaxes(0, 1)[:, lost], out[:, 0][lost] = 0, -np.inf
+        # The peak starts afresh, but stays infinite for a lost trajectory.
+        cells.peaks[...] = np.where(lost, np.inf, 0)[:, None]
+
+    def _squared_size(self, known: Values) -> np.ndarray:
+        sizes = (np.abs(known[mode.annihilator] * known[mode.creator]) ** 2 for mode in self._modes.values())
+        return reduce(np.add, sizes).max(axis=SITE_AXIS)
+
+    def _values(self, known: dict[str, Any]) -> Iterator[tuple[int, Any]]:
+        """Each part of each observable, with the number of its entries."""
+        for node, stand_in in self._gathered.items():
+            known[stand_in.value] = self._gather(node, known)
+        for label, formula in self._job.observables.items():
+            if label in self._parts:
+                parts: Iterator[Any] = (evaluate(part, known) for part in self._parts[label])
+            else:
+                mode = self._modes[formula.args[0].value]
+                parts = self._correlations.parts(formula.op, known[mode.annihilator], known[mode.creator])
+            yield from ((self.estimands[label].entries, part) for part in parts)
+
+    def _gather(self, node: Formula, known: Values) -> np.ndarray:
+        if node.op == "site":
+            site = np.ravel_multi_index([int(index.value) for index in node.args], self._shape)
+            return known[node.value][:, site : site + 1]
+        mean = np.atleast_3d(evaluate(node.args[0], known)).mean(axis=SITE_AXIS, keepdims=True)
+        return mean * math.prod(self._shape) if node.op == "sum" else mean
+
+
+def _varies(formula: Formula, by_site: Collection[str]) -> bool:
+    if formula.op == "name":
+        return formula.value in by_site
+    return formula.op not in ("mean", "sum") and any(_varies(arg, by_site) for arg in formula.args)

@@ -1,0 +1,1 @@
+"""What couples the sites of a lattice or grid."""

@@ -1,0 +1,89 @@
+"""A lattice's hopping, as the kernel's sums over bonds.
+
+Fixed amplitudes go into the bonds' factors. One that depends on time multiplies a sum of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, call, evaluate, name, number
+from gpmpi.job.spec import Hopping, Job, Lattice, Values
+from gpmpi.kernel.runtime.bonds import BondMatrix
+from gpmpi.kernel.sde import Coupling, row_order
+from gpmpi.system import System, hop_name
+
+
+@dataclass(frozen=True, eq=False)
+class _Way:
+    """One direction of one hopping term."""
+
+    term: Hopping
+    forward: bool
+    fixed: Formula  # the factor of the amplitude that does not depend on time
+
+    def bonds(self, rows: Mapping[str, int], values: Values) -> tuple[np.ndarray, ...]:
+        term, amplitude = self.term, evaluate(self.fixed, values)
+        if np.ndim(amplitude):
+            amplitude = (amplitude[term.to_sites] + amplitude[term.from_sites]) / 2
+        factors = -amplitude * term.factors
+        source = np.full(len(factors), rows[term.from_mode if self.forward else term.to_mode], np.int64)
+        if self.forward:
+            return term.to_sites, term.from_sites, source, factors
+        return term.from_sites, term.to_sites, source, np.conj(factors)
+
+
+class Hops:
+    def __init__(self, job: Job, system: System, by_site: Collection[str]) -> None:
+        self._modes = {mode.name: mode for mode in system.modes}
+        self._rows = {mode.name: 2 * row_order(system).index(mode.annihilator) for mode in system.modes}
+        self._ways: dict[tuple[str, Formula], list[_Way]] = {}  # by receiving mode and timed factor
+        for term in job.space.hopping if isinstance(job.space, Lattice) else ():
+            fixed, timed = _split(job, term.amplitude, by_site)
+            back = timed if timed == number(1) else call("conj", timed)
+            self._ways.setdefault((term.to_mode, timed), []).append(_Way(term, True, fixed))
+            self._ways.setdefault((term.from_mode, back), []).append(_Way(term, False, fixed))
+        self.couplings = tuple(
+            Coupling((f"bonds({index})", f"bonds({index}, conj)"), _are_real(ways, job.points))
+            for index, ways in enumerate(self._ways.values())
+        )
+
+    def applied(self, system: System) -> System:
+        """The system with its hopping names written as sums over bonds."""
+        if not self._ways:
+            return system
+        terms: dict[str, list[Formula]] = {variable: [] for variable in system.variables}
+        for (mode, timed), coupling in zip(self._ways, self.couplings, strict=True):
+            terms[self._modes[mode].annihilator].append(call("mul", timed, name(coupling.names[0])))
+            terms[self._modes[mode].creator].append(call("mul", call("conj", timed), name(coupling.names[1])))
+        sums = {name(hop_name(variable)): call("add", number(0), *its) for variable, its in terms.items()}
+        return replace(system, drift=tuple(drift.substitute(sums) for drift in system.drift))
+
+    def bonds(self, values: Values) -> list[BondMatrix]:
+        columns = (
+            zip(*(way.bonds(self._rows, values) for way in ways), strict=True) for ways in self._ways.values()
+        )
+        return [BondMatrix(*map(np.concatenate, each)) for each in columns]
+
+
+def _are_real(ways: list[_Way], points: tuple[Values, ...]) -> bool:
+    amplitudes = (evaluate(way.fixed, values) for way in ways for values in points)
+    return not any(np.any(np.imag(each)) for each in (*amplitudes, *(way.term.factors for way in ways)))
+
+
+def _split(job: Job, amplitude: Formula, by_site: Collection[str]) -> tuple[Formula, Formula]:
+    """The amplitude as a fixed factor and a timed one."""
+    if TIME not in amplitude.names():
+        return amplitude, number(1)
+    if amplitude.names().isdisjoint(by_site):
+        return number(1), amplitude
+    if amplitude.op not in ("mul", "neg", "div"):
+        cause = (
+            "an amplitude that varies both by site and in time must be a product of one factor of each kind"
+        )
+        raise job.source.error("lattice.hopping", cause)
+    fixed, timed = zip(*(_split(job, arg, by_site) for arg in amplitude.args), strict=True)
+    return call(amplitude.op, *fixed), timed[0] if amplitude.op == "neg" else call(amplitude.op, *timed)

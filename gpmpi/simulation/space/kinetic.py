@@ -1,0 +1,64 @@
+"""A grid's kinetic energy, whose exact flow in momentum space alternates with the kernel's steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+
+import numpy as np
+
+from gpmpi.geometry import kinetic_energies
+from gpmpi.job.spec import Grid, Values
+from gpmpi.kernel.runtime.population import Cells, Population, pieces
+from gpmpi.stages import Stage
+from gpmpi.system import LOG_WEIGHT, Mode
+
+
+class Kinetic:
+    def __init__(self, grid: Grid, values: Values, modes: Sequence[Mode], stage: Stage) -> None:
+        self._energies, self._shape = kinetic_energies(grid, values), grid.shape
+        self._modes, self._stage = modes, stage
+        self._axes = [axis - len(grid.shape) for axis, points in enumerate(grid.shape) if points > 1]
+        self._factors = lru_cache(maxsize=2)(self._make_factors)
+
+    def around(self, population: Population, times: np.ndarray, step: Callable[[int], None]) -> None:
+        """Strang's splitting: each `step` between `times` stands at its midpoint in the kinetic flow."""
+        stops = np.concatenate([times[:1], (times[:-1] + times[1:]) / 2, times[-1:]])
+        for index, length in enumerate(np.diff(stops).tolist() if len(times) > 1 else ()):
+            if index:
+                step(index - 1)
+            # Steps that differ only by rounding share their factors.
+            factors = self._factors(float(f"{length:.11g}"))
+            for cells in pieces(population):
+                self._flow(cells, factors)
+
+    def _make_factors(self, length: float) -> np.ndarray:
+        """[variable, momenta...], with the 1/N of the transforms."""
+        each = [
+            np.exp(self._stage.flow * length * energies + 0j) / len(energies) for energies in self._energies
+        ]
+        factors = reduce(np.multiply.outer, each)
+        return np.stack([factors, factors.conj()] * len(self._modes))
+
+    @np.errstate(all="ignore")
+    def _flow(self, cells: Cells, factors: np.ndarray) -> None:
+        # Axes: tile, trajectory, variable, site. The modes' variables come first.
+        real, imaginary = (cells.rows[part : 2 * len(factors) : 2].transpose(1, 3, 0, 2) for part in (0, 1))
+        values = np.empty(real.shape, complex)
+        values.real, values.imag = real, imaginary
+        before = 0 if self._stage.keeps_trace else self._occupation(values, cells.variables)
+        waves = values.reshape(-1, len(factors), *self._shape)
+        for axis in self._axes:
+            np.fft.fft(waves, axis=axis, out=waves)
+        waves *= factors
+        for axis in self._axes:
+            np.fft.ifft(waves, axis=axis, norm="forward", out=waves)
+        real[...], imaginary[...] = values.real, values.imag
+        if not self._stage.keeps_trace:
+            # The kernel's trace exp(Σ αβ) changes, and the weight takes that up.
+            change = (self._occupation(values, cells.variables) - before).swapaxes(1, 2)
+            cells.parts(LOG_WEIGHT)[...] += change.real, change.imag
+
+    def _occupation(self, values: np.ndarray, order: list[str]) -> np.ndarray:
+        places = (map(order.index, mode.variables) for mode in self._modes)
+        return reduce(np.add, (values[:, :, alpha] * values[:, :, beta] for alpha, beta in places))

@@ -1,0 +1,72 @@
+"""The start of a thermal run on many sites, drawn so that the weights end up even.
+
+From a start that is alike in every mode, the variance of the log weight grows with their number. Given the
+weight at a sample, the start is distributed as that sample's Q function, in which a level of occupation n has
+the variance 1 + n. So starts are drawn from that Gaussian, with n from the mean field, and their weights make
+up for it exactly. A few aim at the earlier samples, whose weights would otherwise be unbounded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from gpmpi.job.spec import Job, Values
+from gpmpi.kernel.runtime.population import Population
+from gpmpi.system import LOG_WEIGHT, START_OCCUPATION, Mode
+from gpmpi.theory.thermal.mean_field import mean_field_levels
+
+EARLY_SHARE, MOST_EARLY_AIMS = 0.1, 10
+
+
+class ThermalStart:
+    def __init__(self, job: Job, values: Values, modes: Sequence[Mode]) -> None:
+        assert job.thermal
+        self._modes, self._occupation = modes, values[START_OCCUPATION]
+        with _one_thread():
+            self._groups = list(mean_field_levels(job, values))
+        early = np.array(job.schedule.times[:-1])
+        early = early[np.unique(np.linspace(0, len(early) - 1, MOST_EARLY_AIMS).round().astype(int))]
+        shares = np.append(np.full(len(early), EARLY_SHARE / len(early)), 1 - EARLY_SHARE)
+        self._thresholds = [NormalDist().inv_cdf(share) for share in np.cumsum(shares[:-1])]
+        # On the way, a level's exponent goes in a straight line from that of the start to its own.
+        gone, first = np.append(early * job.thermal.temperature, 1)[:, None], np.log1p(1 / self._occupation)
+        last = (
+            np.concatenate([levels.energies.ravel() for _, levels in self._groups]) / job.thermal.temperature
+        )
+        # [aim, level]: the variance of the even start, over that of the aim
+        self._narrowing = np.expm1((gone - 1) * first - gone * last) / np.expm1(-first)
+        self._offsets = np.log(shares) + np.log(self._narrowing).sum(axis=1)
+
+    def redraw(self, population: Population, lots: np.ndarray) -> None:
+        """From the even start, and one more normal number for each trajectory, which chooses its aim."""
+        # White noise is white in any basis, so the draws can stand for the levels' amplitudes.
+        amplitudes = np.concatenate([population[mode.annihilator] for mode in self._modes])
+        amplitudes /= np.sqrt(self._narrowing[np.searchsorted(self._thresholds, lots)]).T
+        squares = (amplitudes.real**2 + amplitudes.imag**2) / self._occupation
+        drawn = self._offsets[:, None] - np.einsum("al,ln->an", self._narrowing, squares)
+        log_ratio = -squares.sum(axis=0) - np.logaddexp.reduce(drawn)
+        population[LOG_WEIGHT] += log_ratio / population.tiling.sites
+        by_mode = amplitudes.reshape(len(self._modes), -1, len(lots))
+        for modes, levels in self._groups:
+            with _one_thread():
+                fields = levels.on_sites(by_mode[modes].reshape(*levels.energies.shape, -1))
+            for mode, field in zip(self._modes[modes], fields.reshape(by_mode[modes].shape), strict=True):
+                population[mode.annihilator], population[mode.creator] = field, field.conj()
+
+
+def _one_thread() -> AbstractContextManager:
+    """The last bits of linear algebra depend on the number of its threads."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

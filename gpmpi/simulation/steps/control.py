@@ -1,0 +1,124 @@
+"""The times that bound a run's steps: as the job gives them, or short where the error calls for it.
+
+A few trajectories go to the end, and each step is held against its two halves. The halves share the
+Wiener increment evenly, so the difference is the method's own error and not the paths' roughness.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpmpi.job import limits
+from gpmpi.job.spec import Job
+from gpmpi.kernel.runtime.layout import Halving
+from gpmpi.kernel.runtime.population import Population
+from gpmpi.simulation.propagator import Propagator
+from gpmpi.system import LOG_WEIGHT
+
+MOST_TRAJECTORIES, CELLS = 256, 4096
+TOLERANCE = 0.01  # of one step's relative error
+SHARE_WITHIN = 0.9  # of the trajectories; the others may be spiking
+SMALL_SIZE = 0.01  # below this Σ|x|², errors count as absolute
+SHORTEST = 1e-12  # of the whole run
+SHORTEST_AFTER_FAILURE = 1e-4  # likewise, once the trajectories diverge and accuracy no longer counts
+FAR_OUT, FAR_ABOVE_MEDIAN = 1e40, 1e8  # squared sizes that no physical trajectory has
+SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.9, 0.2, 2.0  # of the next step, so that few are rejected
+STEPS_BETWEEN_CHECKS = 1 / 32  # of those taken: a long run changes slowly against its step
+
+
+@np.errstate(all="ignore")
+def controlled_steps(propagator: Propagator, anchors: np.ndarray, seed: int) -> np.ndarray:
+    """Times that include the anchors."""
+    population = propagator.start(seed, 0, min(max(CELLS // propagator.problem.sites, 1), MOST_TRAJECTORIES))
+    pieces, taken, now, step, failed = [np.zeros(1)], 0, 0.0, float(anchors[-1]), False
+    for anchor in anchors[1:].tolist():
+        while now < anchor:
+            left = math.ceil((anchor - now) / step * (1 - 1e-9))
+            length, before = (anchor - now) / left, population.rows.copy()
+            if not failed:
+                excess = _error(propagator, population, np.array([now, now + length]), taken) / TOLERANCE
+                step = length * min(max(SAFETY / math.sqrt(excess + 1e-9), MOST_SHRINKING), MOST_GROWTH)
+                step = max(step, SHORTEST * anchors[-1])
+                if excess > 1 and length > 2 * SHORTEST * anchors[-1]:
+                    continue
+            count = left if failed else min(left, 1 + int(taken * STEPS_BETWEEN_CHECKS))
+            check_step_count(propagator.problem.job, taken + count)
+            times = np.linspace(now, anchor if count == left else now + count * length, count + 1)
+            population.rows[...] = before
+            propagator.advance(population, propagator.bound.time_grid(times, skip=taken), 0, count)
+            pieces.append(times[1:])
+            taken, now = taken + count, float(times[-1])
+            # No step can save a run whose trajectories diverge, so it goes on with the mean one.
+            if not failed and np.mean(_runaways(population)) > 1 - SHARE_WITHIN:
+                failed, step = True, max(now / taken, anchors[-1] * SHORTEST_AFTER_FAILURE)
+    return np.concatenate(pieces)
+
+
+def _error(propagator: Propagator, population: Population, times: np.ndarray, number: int) -> float:
+    before, sound = population.rows.copy(), ~_runaways(population)
+    propagator.advance(population, propagator.bound.time_grid(times, skip=number), 0, 1)
+    whole = population.rows[:-1].copy()
+    population.rows[...] = before
+    propagator.advance(population, propagator.bound.time_grid(times, Halving.EVEN, number), 0, 2)
+    gaps = (whole - population.rows[:-1]) ** 2
+    sizes = np.minimum(_sizes(population, population.rows), 4 * _sizes(population, before) + 1)
+    moving = _moving_rows(population)
+    errors = np.sqrt(gaps[:moving].sum(axis=0) / (sizes + SMALL_SIZE) + gaps[moving:].sum(axis=0))
+    population.rows[...] = before
+    cells = np.nan_to_num(errors.reshape(len(errors), -1)[:, sound], nan=1e9, posinf=1e9)
+    return float(np.quantile(cells, SHARE_WITHIN)) if cells.size else 0.0
+
+
+def _moving_rows(population: Population) -> int:
+    return 2 * sum(variable != LOG_WEIGHT for variable in population.variables)
+
+
+def _sizes(population: Population, rows: np.ndarray) -> np.ndarray:
+    return (rows[: _moving_rows(population)] ** 2).sum(axis=0)
+
+
+def _runaways(population: Population) -> np.ndarray:
+    """The trajectories that have diverged, or are so far out that no step can follow them."""
+    peaks = population.rows[-1].max(axis=0).ravel()
+    return population.diverged() | ~(peaks < np.minimum(FAR_OUT, FAR_ABOVE_MEDIAN * (1 + np.median(peaks))))
+
+
+def given_steps(job: Job) -> np.ndarray:
+    """Each interval between sample times, in equal steps no longer than the job allows."""
+    ends = np.array(job.schedule.times)
+    starts = np.concatenate([[0.0], ends[:-1]])
+    # The slack keeps 0.1 / 0.025 at four steps, however it rounds.
+    counts = np.ceil((ends - starts) / np.array(job.schedule.steps) * (1 - 1e-9))
+    check_step_count(job, counts.sum())
+    pieces = (np.linspace(a, b, int(count) + 1)[1:] for a, b, count in zip(starts, ends, counts, strict=True))
+    return np.concatenate([[0.0], *pieces])
+
+
+def refined(job: Job, times: np.ndarray, anchors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Between each anchor and the next, which are among `times`, so many times as many steps."""
+    places = np.searchsorted(times, anchors)
+    counts = np.concatenate([[0], np.cumsum(np.ceil(np.diff(places) * factors - 0.1))])
+    check_step_count(job, counts[-1])
+    finer = np.interp(np.interp(np.arange(counts[-1] + 1), counts, places), np.arange(len(times)), times)
+    finer[counts.astype(int)] = anchors
+    return finer
+
+
+def check_step_count(job: Job, count: float) -> None:
+    if (total := count * len(job.points)) > limits.STEPS:
+        raise job.source.error(
+            f"{job.stage.table}.step",
+            f"the run needs {total:.3g} steps, and the limit is {limits.STEPS:,}. "
+            "Shorten it, or take fast rotations out of the Hamiltonian by going to a rotating frame",
+        )
+
+
+def describe_steps(steps: tuple[np.ndarray, ...]) -> str:
+    lengths = np.concatenate([np.diff(times) for times in steps])
+    if not len(lengths):
+        return "no steps"
+    shortest, longest, most = f"{lengths.min():.3g}", f"{lengths.max():.3g}", max(map(len, steps)) - 1
+    count = f"{'up to ' * (most * len(steps) > len(lengths))}{most:,} step{'s' * (most != 1)}"
+    return f"{count} of {shortest}" + f" to {longest}" * (shortest != longest)

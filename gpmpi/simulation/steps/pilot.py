@@ -1,0 +1,149 @@
+"""The automatic step: the controlled steps, made finer until a pilot run shows no bias that matters.
+
+The pilot has its own seed, and sees the number of trajectories only as a rough class. So runs of one job
+that differ in seed, ranks or somewhat in size have the same steps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from gpmpi.job.spec import Grid
+from gpmpi.kernel.runtime.layout import Halving
+from gpmpi.kernel.runtime.population import TimeGrid
+from gpmpi.simulation.cost import block_size, trajectory_seconds
+from gpmpi.simulation.observers.observer import Observer
+from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.steps.control import controlled_steps, refined
+from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
+from gpmpi.statistics import estimates
+from gpmpi.statistics.accumulate import sum_samples
+from gpmpi.statistics.estimates import Sampled, StepShift
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, NEGLIGIBLE, NOISELESS_ACCURACY
+
+SEED = 2**63  # no job can have it
+BIAS_ALLOWED = 0.3  # of the sampling error
+SMALLEST_CLASS, CLASS_SECONDS = 2**17, 0.5  # runs count as this large, or as taking this long if that is less
+PILOT_SHARE, PILOT_SECONDS, SOUND_PILOT, FEWEST = 1 / 64, 0.15, 2048, 4
+MOST_ROUNDS = 8
+# A bias falls as the square of the step. One round refines by a factor between these, with this margin,
+LEAST_FACTOR, LARGEST_FACTOR, MARGIN = 1.5, 4.0, 1.2
+LARGEST_PRECAUTION = 3.0  # and by up to this for a bias that may hide in the pilot's noise.
+UNSTABLE = 4.0  # a step that loses so many times the trajectories of its halves is too long
+PULSE_TOLERANCE = 1e-4
+# A run gets so many times the controlled steps at most, unless it still ends within so many seconds.
+MOST_REFINEMENT, CHEAP_SECONDS = 32, 60.0
+
+
+@dataclass(frozen=True)
+class Bias:
+    """Biases, as multiples of what is allowed."""
+
+    evident: np.ndarray  # at each sample time: what stands out from the pilot's noise
+    possible: float  # what may hide in it
+
+
+def automatic_steps(observer: Observer) -> np.ndarray:
+    propagator, problem = observer.propagator, observer.propagator.problem
+    anchors = np.union1d([0.0], problem.times)
+    if len(anchors) == 1:
+        return anchors
+    anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator.bound, anchors, PULSE_TOLERANCE))
+    shape = times = controlled_steps(propagator, anchors, SEED)
+    seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
+    run = FEWEST if propagator.deterministic else _size_class(problem.job.run.trajectories, seconds)
+    factors = np.ones(len(anchors) - 1)
+    next_sample = np.searchsorted(problem.times, anchors[1:])
+    most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
+    for _ in range(MOST_ROUNDS):
+        count = _pilot_size(problem, run, len(times))
+        # A run too large for a pilot of its share is aimed at by extrapolation.
+        resolved = min(run, count / PILOT_SHARE)
+        bias = _measure(observer, times, count, resolved)
+        if bias.evident.max() <= 1:
+            factors *= min(max(math.sqrt(bias.possible), 1.0), LARGEST_PRECAUTION)
+            break
+        # A bias comes from the steps before it, so later ones are spared.
+        excess = np.maximum.accumulate(bias.evident[::-1])[::-1][next_sample]
+        factors *= np.where(
+            excess > 1, np.clip(MARGIN * np.sqrt(np.abs(excess)), LEAST_FACTOR, LARGEST_FACTOR), 1.0
+        )
+        if np.average(factors, weights=np.diff(np.searchsorted(shape, anchors))) > most:
+            factors = np.minimum(factors, most)
+            break
+        times = refined(problem.job, shape, anchors, factors)
+    return refined(problem.job, shape, anchors, factors * (run / resolved) ** (1 / 3))
+
+
+def _pilot_size(problem: Problem, run: int, steps: int) -> int:
+    """Every rank waits for the pilot, so it stays short however large the run is."""
+    affordable = PILOT_SECONDS / (trajectory_seconds(problem, steps) * len(problem.points))
+    return max(int(min(run * PILOT_SHARE, max(affordable, SOUND_PILOT / math.sqrt(problem.sites)))), FEWEST)
+
+
+def _size_class(trajectories: int, seconds: float) -> int:
+    least = max(trajectories, min(SMALLEST_CLASS, CLASS_SECONDS / seconds))
+    return 2 * 4 ** math.ceil(math.log2(least / 2) / 2)
+
+
+def _sums(observer: Observer, grid: TimeGrid, count: int) -> Sums:
+    def block(first: int) -> Sums:
+        pieces = observer.samples(grid, SEED, first, min(size, count - first), rows)
+        return Sums.stack([sum_samples(layout, piece, first, histograms=False) for piece in pieces])
+
+    size, layout = block_size(observer.propagator.problem, 1), observer.propagator.layout
+    rows = observer.rows_at_once(min(size, count))
+    return reduce(Sums.merge, map(block, range(0, count, size)))
+
+
+@np.errstate(all="ignore")
+def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> Bias:
+    propagator = observer.propagator
+    coarse, fine = (
+        _sums(observer, propagator.bound.time_grid(times, how), count)
+        for how in (Halving.NONE, Halving.BRIDGED)
+    )
+    # Trajectories that diverge only at the longer step are the step's doing.
+    if np.any(unstable := (coarse.lost > 1) & (coarse.lost > UNSTABLE * fine.lost)):
+        return Bias(UNSTABLE * unstable, UNSTABLE)
+    sums, layout = replace(fine, checks={"coarse": coarse.batches, "fine": fine.batches}), propagator.layout
+    pairs = [
+        (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.estimands
+    ]
+    if not layout.stage.keeps_trace:
+        pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))
+    effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
+    usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, 20))
+    # A thermal start may be drawn to suit the last sample, so there the weights can improve.
+    usable = usable if layout.stage.aims_at_end else np.logical_and.accumulate(usable)
+    # The splitting of a grid is of second order, and would take very many steps to reach rounding.
+    floor = (
+        NOISELESS_ACCURACY
+        if propagator.deterministic and isinstance(propagator.problem.job.space, Grid)
+        else NEGLIGIBLE
+    )
+    biases = [_judge(sampled, shift, usable, count, run, floor) for sampled, shift in pairs]
+    return Bias(np.max([each.evident for each in biases], axis=0), max(each.possible for each in biases))
+
+
+def _judge(
+    sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float, floor: float
+) -> Bias:
+    largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
+    least = floor / 10 * largest + sampled.rounding + 1e-14 * (sampled.error <= 1e-12 * largest)
+    allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), least)
+    shift, noise = (
+        np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)
+    )
+    evident = np.zeros(len(usable))
+    if not shift.size:
+        return Bias(evident, 0.0)
+    if not np.isnan(step.noise).all():
+        # Student's tails are wide for few batches; and of many sites, some stand out by chance.
+        evident[usable] = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, 0.9, axis=1)
+    return Bias(evident, float(np.quantile(shift + noise, 0.75)))

@@ -1,0 +1,93 @@
+"""Sums joined in one fixed order, whoever computed them and whenever.
+
+Floating-point addition is not associative, so the order is tied to the index of the block: blocks 2k and
+2k + 1 are joined, then pairs of those, and so on. The subtrees that are complete depend only on which
+blocks are done, and a range of n blocks needs at most 2 log2(n) of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, MutableMapping
+from typing import Any
+
+from gpmpi.statistics.sums import Sums
+
+Subtree = tuple[int, int]  # its first block, and its number of blocks, which is a power of two
+
+
+class ReductionTree:
+    """The finished subtrees of a run. A short last block joins nothing, so that it can be done again."""
+
+    def __init__(self, block: int, store: MutableMapping[Any, Sums] | None = None) -> None:
+        """`store` is an empty mapping to keep the subtrees in. It is read only when sums are needed."""
+        self.block = block
+        self.subtrees = {} if store is None else store
+        self._counts: dict[Subtree, int] = {}
+
+    @property
+    def trajectories(self) -> int:
+        return sum(self._counts.values())
+
+    @property
+    def reach(self) -> int:
+        """One past the last trajectory that is done."""
+        return max((span.stop for span in self.spans()), default=0)
+
+    def add(self, subtree: Subtree, sums: Sums) -> None:
+        first, blocks = subtree
+        while sums.count == self._counts.get((first ^ blocks, blocks)) == blocks * self.block:
+            if first & blocks:
+                sums = self._take((first ^ blocks, blocks)).merge(sums)
+            else:
+                sums = sums.merge(self._take((first ^ blocks, blocks)))
+            first, blocks = first & ~blocks, 2 * blocks
+        self.subtrees[first, blocks], self._counts[first, blocks] = sums, sums.count
+
+    def add_all(self, subtrees: Mapping[Any, Sums]) -> None:
+        for subtree in subtrees:
+            self.add(subtree, subtrees[subtree])
+
+    def drain(self) -> Iterator[tuple[Subtree, Sums]]:
+        """Give up the subtrees one by one, so that their memory is freed as they go."""
+        for subtree in sorted(self._counts):
+            yield subtree, self._take(subtree)
+
+    def clear(self) -> None:
+        self.subtrees.clear()
+        self._counts.clear()
+
+    def reopen(self, trajectories: int) -> None:
+        """Forget a short block that a run of so many trajectories makes longer."""
+        for (first, blocks), count in list(self._counts.items()):
+            if count < min(blocks * self.block, trajectories - first * self.block):
+                self._take((first, blocks))
+
+    def total(self) -> Sums:
+        last, *earlier = sorted(self._counts, reverse=True)
+        total = self.subtrees[last]
+        for subtree in earlier:
+            total = self.subtrees[subtree].merge(total)
+        return total
+
+    def spans(self) -> list[range]:
+        """The trajectories that are done, as few rising ranges."""
+        spans: list[range] = []
+        for (first, _), count in sorted(self._counts.items()):
+            start = first * self.block
+            stop = start + count
+            if spans and spans[-1].stop == start:
+                start = spans.pop().start
+            spans.append(range(start, stop))
+        return spans
+
+    def missing(self, wanted: range) -> list[range]:
+        """Those of the wanted blocks that are not done, as few rising ranges."""
+        gaps, start = [], wanted.start
+        for first, blocks in sorted(self._counts):
+            gaps.append(range(start, min(first, wanted.stop)))
+            start = max(start, first + blocks)
+        return [gap for gap in [*gaps, range(start, wanted.stop)] if gap]
+
+    def _take(self, subtree: Subtree) -> Sums:
+        del self._counts[subtree]
+        return self.subtrees.pop(subtree)

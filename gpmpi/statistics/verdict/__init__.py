@@ -1,0 +1,1 @@
+"""Which numbers can be trusted, and why the others cannot."""

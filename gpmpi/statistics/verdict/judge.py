@@ -1,0 +1,88 @@
+"""Which numbers of a run can be trusted, and why the others cannot."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpmpi.statistics import estimates
+from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
+from gpmpi.statistics.layout import Axis, Layout
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict import signs
+from gpmpi.statistics.verdict.doubts import Doubt
+from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt
+from gpmpi.statistics.verdict.tails import moment_tails, tail_index
+
+
+@np.errstate(all="ignore")
+def summarise(layout: Layout, sums: Sums) -> Summary:
+    tails = {
+        name: moment_tails(sums, name, [moment.real for moment in estimand.moments])
+        for name, estimand in layout.estimands.items()
+    }
+    diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
+    shared = list(signs.of_the_run(layout, sums, diagnostics))
+    found = {}
+    for name, estimand in layout.estimands.items():
+        sampled = estimates.sampled(layout, sums, name)
+        shift = estimates.step_shift(layout, sums, name) if sums.checks else None
+        own = [signs.of_the_moments(layout, sums, tails[name])] if tails[name] else []
+        found[name] = _judge(layout, sums, estimand.axes, sampled, shift, shared + own)
+    if not layout.stage.keeps_trace:
+        shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
+        found[PARTITION_FUNCTION] = _judge(layout, sums, (), estimates.log_mean_weight(sums), shift, shared)
+    return Summary(found, {name: values.reshape(layout.shape) for name, values in diagnostics.items()})
+
+
+def has_failed(estimate: Estimate) -> bool:
+    """Whether any entry is untrusted for a graver reason than that it is 0/0."""
+    return any(not reason.endswith(signs.NO_VALUE) for reason in estimate.reasons)
+
+
+def _diagnose(layout: Layout, sums: Sums, moments: list[np.ndarray]) -> dict[str, np.ndarray]:
+    total, unit = sums.batches.weight.sum(axis=-1), np.exp(sums.batches.scale)
+    variance = np.maximum(sums.weight_square - total**2 / sums.count, 0) / max(sums.count - 1, 1)
+    level = np.zeros(len(total))
+    return {
+        "lost": sums.lost,
+        "mean_weight": unit * total / sums.count,
+        "mean_weight_error": unit * np.sqrt(variance / sums.count),
+        "effective_sample_size": np.nan_to_num(np.maximum(total, 0) ** 2 / sums.weight_square),
+        "largest_size": np.exp(sums.tails["peak"][:, -1]),
+        "spike_tail_index": tail_index(sums.tails["peak"], sums.count),
+        "weight_tail_index": tail_index(sums.tails["weight"], sums.count) if layout.weighted else level,
+        "moment_tail_index": np.max([level, *(tail_index(tail, sums.count) for tail in moments)], axis=0),
+    }
+
+
+def _judge(
+    layout: Layout,
+    sums: Sums,
+    axes: tuple[Axis, ...],
+    sampled: Sampled,
+    shift: StepShift | None,
+    doubts: list[Doubt],
+) -> Estimate:
+    doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
+    if shift:
+        spoilt, _ = _weigh(layout, doubts, sampled.mean.shape[1])
+        doubts.append(step_doubt(layout, sampled, shift, sums.count, spoilt.reshape(sampled.mean.shape)))
+    spoilt, reasons = _weigh(layout, doubts, sampled.mean.shape[1])
+    shape = (*layout.shape, *(len(axis.values) for axis in axes))
+    step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(shape, np.nan)
+    arrays = [array.reshape(shape) for array in (sampled.mean, sampled.error, step_error, ~spoilt)]
+    return Estimate(arrays[0], arrays[1], arrays[2], arrays[3], reasons, axes)
+
+
+def _weigh(layout: Layout, doubts: list[Doubt], entries: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """What is spoilt, and why. One failure sets off many signs, so those that add nothing stay unsaid."""
+    spoilt = np.zeros((int(np.prod(layout.shape[:-1])), len(layout.times), entries), bool)
+    raised = [doubt for doubt in doubts if doubt.where.any()]
+    raised.sort(key=lambda doubt: doubt.found(layout).any(axis=(0, 2)).argmax())
+    reasons = []
+    for doubt in raised:
+        reach = doubt.reach(layout)
+        if np.any(reach & ~spoilt) or doubt is doubts[0]:  # lost trajectories are always told
+            reasons.append(doubt.sentence(layout))
+        spoilt |= reach
+    return spoilt, tuple(reasons)

@@ -1,0 +1,1 @@
+"""Symbols and ladder operators in SymPy, and the way back to formulas."""

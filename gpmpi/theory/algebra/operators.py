@@ -1,0 +1,213 @@
+"""Polynomials in ladder operators, in normal order, with SymPy coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import Formula
+from gpmpi.theory.algebra import monomials
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.simplify import multiplied_out
+from gpmpi.theory.algebra.symbols import HALF, ONE, Expr
+
+MOST_TERMS = 20_000
+HIGHEST_DEGREE = 64
+
+Polynomial = dict[Any, Expr]  # by monomial; the empty tuple is the identity, and zeros are left out
+
+
+def collected(terms: Iterable[tuple[Any, Expr]]) -> Polynomial:
+    parts = defaultdict(list)
+    for monomial, coefficient in terms:
+        parts[monomial].append(coefficient)
+    sums = ((monomial, sp.Add(*coefficients)) for monomial, coefficients in parts.items())
+    return {monomial: total for monomial, total in sums if total != 0}
+
+
+def added(*polynomials: Polynomial) -> Polynomial:
+    return collected(term for polynomial in polynomials for term in polynomial.items())
+
+
+def scaled(polynomial: Polynomial, factor: Expr) -> Polynomial:
+    return collected((monomial, times(factor, own)) for monomial, own in polynomial.items())
+
+
+def times(left: Expr, right: Expr) -> Expr:
+    """A product of coefficients, multiplied out so that equal terms meet and cancel."""
+    if left is ONE or right is ONE:
+        return right if left is ONE else left
+    products = (x * y for x in sp.Add.make_args(left) for y in sp.Add.make_args(right))
+    return sp.Add(*(term for product in products for term in multiplied_out(s.join_conjugates(product))))
+
+
+class Algebra:
+    """Reads and multiplies the operators of one expression, and refuses before the work grows too large."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self._index = {mode: index for index, mode in enumerate(scope.modes)}
+        self._terms = 0
+
+    def read(self, formula: Formula) -> Polynomial:
+        if not self.holds_operator(formula):
+            return collected(((), term) for term in multiplied_out(self.scope.read(formula)))
+        if not formula.args or formula.op == "site":
+            return self.ladder(formula, self._index[formula.value])
+        if formula.op in ("div", "pow"):
+            return self._with_scalar(formula)
+        return self.apply(formula.op, [self.read(arg) for arg in formula.args])
+
+    def holds_operator(self, formula: Formula) -> bool:
+        if formula.op in ("name", "site"):
+            return formula.value in self._index
+        return any(map(self.holds_operator, formula.args))
+
+    def ladder(self, formula: Formula, mode: int) -> Polynomial:
+        if formula.op == "site":
+            raise Refusal("an operator at one site can stand only in an observable of a lattice")
+        return {((mode, 0, 1),): ONE}
+
+    def apply(self, op: str, args: list[Polynomial]) -> Polynomial:
+        if op in ("add", "mul"):
+            return added(*args) if op == "add" else self._product_of(args)
+        if op == "neg":
+            return scaled(args[0], -ONE)
+        if op in ("dag", "conj"):
+            return self.adjoint(args[0])
+        if op in ("re", "im"):
+            return self.halves(args[0])[op == "im"]
+        if op in ("expect", "mean", "sum"):
+            raise Refusal(f"{'<...>' if op == 'expect' else op + '(...)'} cannot be used here")
+        mend = "write dag(a)*a for |a|^2, or abs(<a>)" if op == "abs" else "write out its power series"
+        raise Refusal(f"{op} of an operator is not a polynomial in the modes; {mend}")
+
+    def _with_scalar(self, formula: Formula) -> Polynomial:
+        operand, other = formula.args
+        if self.holds_operator(other):
+            place = "a denominator" if formula.op == "div" else "an exponent"
+            raise Refusal(f"an operator in {place} is not a polynomial in the modes")
+        polynomial, scalar = self.read(operand), self.scope.read(other)
+        if formula.op == "div":
+            if scalar == 0:
+                raise Refusal("it divides by zero")
+            return scaled(polynomial, 1 / scalar)
+        if not scalar.is_Integer or scalar < 0:
+            raise Refusal("the power of an operator must be a whole number from 0 up, written as a number")
+        self._check_degree(max(self._degree(polynomial), 1) * int(scalar))
+        return self._product_of([polynomial] * int(scalar))
+
+    def adjoint(self, polynomial: Polynomial) -> Polynomial:
+        return collected((self.mirrored(monomial), s.conj(own)) for monomial, own in polynomial.items())
+
+    def halves(self, polynomial: Polynomial) -> tuple[Polynomial, Polynomial]:
+        """The Hermitian X and Y of X + iY."""
+        adjoint = self.adjoint(polynomial)
+        if adjoint == polynomial:
+            return polynomial, {}
+        difference = added(polynomial, scaled(adjoint, -ONE))
+        return scaled(added(polynomial, adjoint), HALF), scaled(difference, -sp.I / 2)
+
+    def _product_of(self, factors: list[Polynomial]) -> Polynomial:
+        if math.prod(map(_size, factors)) > MOST_TERMS:
+            self._rehearse(factors)
+        return reduce(self.product, factors, {(): ONE})
+
+    def _rehearse(self, factors: list[Polynomial]) -> None:
+        """Count a long product's terms with no arithmetic, which is the slow part, to refuse it quickly."""
+        spent, labels = self._terms, {ONE: 0}
+        terms: set[tuple[Any, int]] = {((), 0)}
+        for factor in factors:
+            self._spend(len(terms) * _size(factor))
+            # A product of symbols is a number whose digits, in base 128, are their exponents.
+            parts = [
+                (m, term.as_coeff_Mul()[1]) for m, own in factor.items() for term in sp.Add.make_args(own)
+            ]
+            marked = [(m, labels.setdefault(symbols, 1 << 7 * len(labels))) for m, symbols in parts]
+            terms = {
+                (monomial, x + y)
+                for first, x in terms
+                for second, y in marked
+                for _, monomial in self._counted_product(first, second, 1)
+            }
+        self._terms = spent
+
+    def _counted_product(self, left: Any, right: Any, size: int) -> Iterator[tuple[int, Any]]:
+        """Each commutator adds `size` terms to those that a product of numbers would have."""
+        for count, outcome in enumerate(self.ordered_product(left, right)):
+            self._spend(size if count else 0)
+            yield outcome
+
+    def product(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        self._check_degree(self._degree(left) + self._degree(right))
+        sizes = _size(left), _size(right)
+        self._spend(math.prod(sizes) if min(sizes) > 1 else 0)  # one term times many makes no more of them
+        return collected(self._product_terms(left, right))
+
+    def _product_terms(self, left: Polynomial, right: Polynomial) -> Iterator[tuple[Any, Expr]]:
+        for first, x in left.items():
+            for second, y in right.items():
+                coefficient = times(x, y)
+                size = len(sp.Add.make_args(coefficient))
+                for ways, monomial in self._counted_product(first, second, size):
+                    yield monomial, coefficient if ways == 1 else ways * coefficient
+
+    def ordered_product(self, left: Any, right: Any) -> Iterator[tuple[int, Any]]:
+        return monomials.ordered_product(left, right)
+
+    def in_phase_space(self, polynomial: Polynomial) -> Expr:
+        return in_phase_space(polynomial, self.scope)
+
+    def mirrored(self, monomial: Any) -> Any:
+        return monomials.adjoint(monomial)
+
+    def order(self, monomial: Any) -> int:
+        return monomials.creations(monomial) + monomials.annihilations(monomial)
+
+    def _degree(self, polynomial: Polynomial) -> int:
+        return max(map(self.order, polynomial), default=0)
+
+    def _check_degree(self, degree: int) -> None:
+        if degree > HIGHEST_DEGREE:
+            raise Refusal(f"its degree in the operators reaches {degree}, and the limit is {HIGHEST_DEGREE}")
+
+    def _spend(self, terms: int) -> None:
+        self._terms += terms
+        if self._terms > MOST_TERMS:
+            raise Refusal(f"multiplying it out takes more than {MOST_TERMS:,} terms, which is the limit")
+
+
+def _size(polynomial: Polynomial) -> int:
+    return sum(len(sp.Add.make_args(coefficient)) for coefficient in polynomial.values())
+
+
+def by_creator(polynomial: Polynomial) -> dict[int, Polynomial]:
+    """The derivatives by each β that occurs."""
+    terms = defaultdict(list)
+    for monomial, coefficient in polynomial.items():
+        for mode, p, _ in monomial:
+            if p:
+                terms[mode].append((monomials.merged([*monomial, (mode, -1, 0)]), p * coefficient))
+    return {mode: collected(terms[mode]) for mode in sorted(terms)}
+
+
+def mirror(polynomial: Polynomial) -> Polynomial:
+    """The adjoint; in phase space, what a term of α's equation becomes in β's."""
+    return {monomials.adjoint(monomial): s.conj(own) for monomial, own in polynomial.items()}
+
+
+def in_phase_space(polynomial: Polynomial, scope: Scope, leading: Expr = ONE) -> Expr:
+    """With α for a, β for a† and n for αβ. One factor `leading` stays out of n."""
+    terms = []
+    for monomial, coefficient in polynomial.items():
+        product = sp.Mul(*(scope.betas[mode] ** p * scope.alphas[mode] ** q for mode, p, q in monomial))
+        outside = leading if product.has(leading) else ONE
+        terms.append(sp.Mul(coefficient, outside, scope.paired(product / outside)))
+    return sp.Add(*terms)

@@ -1,0 +1,122 @@
+"""What the names of a job stand for, and the way from its formulas to SymPy."""
+
+from __future__ import annotations
+
+import cmath
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import sympy as sp
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import CONSTANTS, TIME, Formula, evaluate
+from gpmpi.functions import FUNCTIONS
+from gpmpi.job.spec import Job, Model
+from gpmpi.system import Mode
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.symbols import Expr, Kind, Variable
+from gpmpi.theory.structure import parameter_kinds
+
+_CUT = [op for op, one in FUNCTIONS.items() if one.analytic and one.branch_cut and op != "log"]
+_OPERATIONS: dict[str, Callable[..., Expr]] = {
+    **{name: getattr(sp, name) for name, one in FUNCTIONS.items() if one.analytic},
+    "add": sp.Add,
+    "neg": lambda x: -x,
+    "div": lambda x, y: x / y,
+    "pow": s.power,
+    "sqrt": lambda x: s.power(x, s.HALF),
+    "conj": s.conj,
+    "re": s.re,
+    "im": s.im,
+    "abs": s.modulus,
+    "min": lambda *args: reduce(s.Minimum, map(s.re, args)),
+    "max": lambda *args: reduce(s.Maximum, map(s.re, args)),
+    "step": lambda x: s.Step(s.re(x)),
+    "nonnegative": lambda x: s.modulus(s.re(x)),
+}
+
+
+class Scope:
+    """The symbols of one derivation: parameters, variables, and the abbreviations that it introduces."""
+
+    def __init__(self, job: Job, modes: Sequence[Mode]) -> None:
+        dynamics = job.dynamics
+        self.represented, self.modes = tuple(modes), tuple(mode.name for mode in modes)
+        self.alphas = [Variable(mode.annihilator) for mode in modes]
+        self.betas = [Variable(mode.creator) for mode in modes]
+        own = () if isinstance(dynamics, Model) else dynamics.variables
+        pairs = zip(self.alphas, self.betas, strict=True)
+        self.variables = [*(variable for pair in pairs for variable in pair), *map(Variable, own)]
+        self.names: dict[str, Expr] = {"i": sp.I, "pi": sp.pi, TIME: s.T, "weight": sp.exp(s.THETA)}
+        self.names |= {
+            name: s.symbol(name, Kind[kind.upper()]) for name, kind in parameter_kinds(job).items()
+        }
+        self.names |= {variable.name: variable for variable in self.variables}
+        self.meanings: dict[Variable, Expr] = {}
+        self._abbreviations: dict[Expr, Variable] = {}
+        self._mode_of = {alpha: index for index, alpha in enumerate(self.alphas)}
+
+    def abbreviate(self, label: str, meaning: Expr) -> Variable:
+        """A symbol for a shared part of the equations, computed once and differentiated by the chain rule."""
+        if meaning not in self._abbreviations:
+            short = s.symbol(f"{label}#{len(self.meanings)}", s.kind(meaning), Variable)
+            self._abbreviations[meaning], self.meanings[short] = short, meaning
+        return self._abbreviations[meaning]
+
+    def subscripted(self, label: str, *modes: int) -> str:
+        return label if len(self.modes) == 1 else "_".join([label, *(self.modes[mode] for mode in modes)])
+
+    def occupation(self, mode: int) -> Variable:
+        return self.abbreviate(self.subscripted("n", mode), self.alphas[mode] * self.betas[mode])
+
+    def paired(self, product: Expr) -> Expr:
+        """The same product with n for αβ."""
+        powers = dict(factor.as_base_exp() for factor in sp.Mul.make_args(product))
+        for alpha, exponent in powers.items():
+            mode = self._mode_of.get(alpha)
+            other = s.ZERO if mode is None else powers.get(self.betas[mode], s.ZERO)
+            if mode is not None and exponent.is_Integer and other.is_Integer and min(exponent, other) > 0:
+                product *= (self.occupation(mode) / (alpha * self.betas[mode])) ** min(exponent, other)
+        return product
+
+    def read(self, formula: Formula, leaves: Mapping[Formula, Expr] | None = None) -> Expr:
+        """A formula of plain numbers, in which a mode stands for α and dag of it for β."""
+        if leaves and formula in leaves:
+            return leaves[formula]
+        if formula.op == "number":
+            return _exact(formula.value)
+        if formula.op == "name":
+            return self.names[formula.value]
+        args = [self.read(arg, leaves) for arg in formula.args]
+        if formula.op not in _OPERATIONS and formula.op not in ("mul", "dag"):
+            raise Refusal(f"{'<...>' if formula.op == 'expect' else formula.op} cannot be used here")
+        if formula.op in _CUT and formula.names() <= CONSTANTS.keys() and np.imag(z := evaluate(formula, {})):
+            return _exact(complex(z))  # on a branch cut SymPy may take the other side than the kernel does
+        return _finite(self._apply(formula.op, args))
+
+    def _apply(self, op: str, args: list[Expr]) -> Expr:
+        if op == "mul":
+            return s.join_conjugates(self.paired(sp.Mul(*args)))
+        return self._dagger(args[0]) if op == "dag" else _OPERATIONS[op](*args)
+
+    def _dagger(self, expr: Expr) -> Expr:
+        """Constants conjugated, and α and β exchanged."""
+        present = expr.atoms(Variable)
+        swaps = {short: s.Conj(short) for short in present if short in self.meanings}
+        for alpha, beta in zip(self.alphas, self.betas, strict=True) if present else ():
+            swaps |= {alpha: s.Conj(beta), beta: s.Conj(alpha)}
+        return s.conj(expr.xreplace(swaps))
+
+
+def _exact(value: complex) -> Expr:
+    """The decimal fraction that was typed, so that 0.1 + 0.2 - 0.3 cancels."""
+    if not cmath.isfinite(value):
+        raise Refusal("a number in it is not finite")
+    return sp.Rational(repr(float(value.real))) + sp.I * sp.Rational(repr(float(value.imag)))
+
+
+def _finite(expr: Expr) -> Expr:
+    if any(factor in (sp.zoo, sp.nan, sp.oo, -sp.oo) for factor in sp.Mul.make_args(expr)):
+        raise Refusal("it divides by zero, or is infinite in another way")
+    return expr

@@ -1,0 +1,245 @@
+"""The theory's scalar algebra: SymPy's sums, products and powers, with its own non-analytic functions.
+
+SymPy's re, im, Abs and Min split their arguments into parts and ask slow questions about them. The classes
+here are inert; the functions of the same name in lower case apply the few rules that are always safe.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import lru_cache
+from typing import TypeAlias
+
+import sympy as sp
+
+from gpmpi.formula import TIME
+from gpmpi.functions import FUNCTIONS
+from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION
+
+Expr: TypeAlias = sp.Expr
+ZERO, ONE, HALF = sp.S.Zero, sp.S.One, sp.S.Half
+_REMEMBERED = 1 << 16
+_MOST_BITS = 4096
+
+
+class Variable(sp.Symbol):
+    """A quantity that differs from one trajectory to the next."""
+
+
+class Inert(sp.Function):
+    """A function that SymPy leaves alone. It has the `op` of its formula, and its looks in text and LaTeX."""
+
+
+class Re(Inert):
+    op, text, latex = "re", "Re({})", r"\operatorname{{Re}}\left({}\right)"
+
+
+class Im(Inert):
+    op, text, latex = "im", "Im({})", r"\operatorname{{Im}}\left({}\right)"
+
+
+class Modulus(Inert):
+    op, text, latex = "abs", "|{}|", r"\left|{}\right|"
+
+    def _eval_power(self, exponent: Expr) -> Expr | None:
+        return self.args[0] ** exponent if exponent.is_even and is_real(self.args[0]) else None
+
+
+class Conj(Inert):
+    op, text, latex = "conj", "conj({})", r"\overline{{{}}}"
+
+
+class Minimum(Inert):
+    op, text, latex = "min", "min({})", r"\min\left({}\right)"
+
+
+class Maximum(Inert):
+    op, text, latex = "max", "max({})", r"\max\left({}\right)"
+
+
+class Step(Inert):
+    op, text, latex = "step", "step({})", r"\Theta\left({}\right)"
+
+
+class Inverse(Inert):
+    """1/x, but 0 at 0."""
+
+    op, text, latex = "inverse", "(1/{})", r"\left(\frac{{1}}{{{}}}\right)"
+
+
+class Group(Inert):
+    """Brackets that are never multiplied out."""
+
+    op, text, latex = "", "({})", r"\left({}\right)"
+
+
+class At(sp.Function):
+    """A variable at the site whose indices follow it."""
+
+
+class Total(Inert):
+    """A sum over all sites."""
+
+    op, text, latex = "sum", "sum({})", r"\sum\left({}\right)"
+
+
+class Kind(IntEnum):
+    NONNEGATIVE = 0
+    REAL = 1
+    COMPLEX = 2
+
+
+# Functions with real Taylor coefficients and no branch cut: f(z*) = f(z)*.
+_MIRRORED = (
+    *(getattr(sp, op) for op, one in FUNCTIONS.items() if one.analytic and not one.branch_cut),
+    *(sp.cot, sp.coth, Inverse, Group, Total),
+)
+
+
+def symbol(name: str, kind: Kind, cls: type[sp.Symbol] = sp.Symbol) -> sp.Symbol:
+    # Nonnegative counts as positive, so that sqrt(n/Q) splits; at 0 the formulas take their limit.
+    return cls(name, **{Kind.NONNEGATIVE: {"positive": True}, Kind.REAL: {"real": True}}.get(kind, {}))
+
+
+T = symbol(TIME, Kind.NONNEGATIVE)
+T_END = symbol(END, Kind.NONNEGATIVE)
+N_START = symbol(START_OCCUPATION, Kind.NONNEGATIVE)
+THETA = Variable(LOG_WEIGHT)
+
+
+@lru_cache(_REMEMBERED)
+def varies(expr: Expr) -> bool:
+    return isinstance(expr, Variable) or any(map(varies, expr.args))
+
+
+@lru_cache(_REMEMBERED)
+def kind(expr: Expr) -> Kind:
+    """The narrowest range that the expression evidently keeps to."""
+    if expr.is_Symbol:
+        return Kind.NONNEGATIVE if expr.is_positive else Kind.REAL if expr.is_real else Kind.COMPLEX
+    if not expr.args:
+        return Kind.COMPLEX if expr is sp.I else Kind.REAL if expr.is_negative else Kind.NONNEGATIVE
+    if isinstance(expr, Modulus | Step | sp.Abs):
+        return Kind.NONNEGATIVE
+    if isinstance(expr, Re | Im):
+        return Kind.REAL
+    if expr.is_Pow:
+        return _power_kind(*expr.args)
+    return _function_kind(expr, [kind(arg) for arg in expr.args])
+
+
+def _power_kind(base: Expr, exponent: Expr) -> Kind:
+    if kind(base) == Kind.NONNEGATIVE and is_real(exponent):
+        return Kind.NONNEGATIVE
+    if kind(base) == Kind.REAL and exponent.is_Integer:
+        return Kind.NONNEGATIVE if exponent.is_even else Kind.REAL
+    return Kind.COMPLEX
+
+
+def _function_kind(expr: Expr, kinds: list[Kind]) -> Kind:
+    widest = max(kinds)
+    if isinstance(expr, Maximum):
+        return min(*kinds, Kind.REAL)
+    if isinstance(expr, sp.Add | sp.Mul | Minimum | Conj | Inverse | Group | Total | At):
+        return widest
+    if widest == Kind.COMPLEX:
+        return widest
+    if isinstance(expr, sp.exp | sp.cosh):
+        return Kind.NONNEGATIVE
+    if isinstance(expr, (*_MIRRORED, sp.atan, sp.asinh)):
+        return Kind.REAL
+    return Kind.REAL if isinstance(expr, sp.log) and widest == Kind.NONNEGATIVE else Kind.COMPLEX
+
+
+def is_real(expr: Expr) -> bool:
+    return kind(expr) != Kind.COMPLEX
+
+
+def split(product: Expr, chosen: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
+    """The product of the chosen factors, and that of the others."""
+    factors = sp.Mul.make_args(product)
+    return sp.Mul(*filter(chosen, factors)), sp.Mul(*(factor for factor in factors if not chosen(factor)))
+
+
+@lru_cache(_REMEMBERED)
+def conj(expr: Expr) -> Expr:
+    if is_real(expr):
+        return expr
+    if expr is sp.I:
+        return -expr
+    if isinstance(expr, Conj):
+        return expr.args[0]
+    whole_power = expr.is_Pow and (expr.exp.is_Integer or kind(expr.base) == Kind.NONNEGATIVE)
+    if whole_power or isinstance(expr, (sp.Add, sp.Mul, *_MIRRORED)):
+        return expr.func(*map(conj, expr.args))
+    return Conj(expr)
+
+
+def re(expr: Expr) -> Expr:
+    return sp.Add(*(_parts(term)[0] for term in sp.Add.make_args(expr)))
+
+
+def im(expr: Expr) -> Expr:
+    return sp.Add(*(_parts(term)[1] for term in sp.Add.make_args(expr)))
+
+
+def _parts(term: Expr) -> tuple[Expr, Expr]:
+    scale, rest = split(term, is_real)
+    turn, rest = split(rest, lambda factor: factor is sp.I)
+    if rest == 1 or rest.is_Add:
+        x, y = (re(rest), im(rest)) if rest.is_Add else (ONE, ZERO)
+    elif rest.is_number:
+        x, y = rest.as_real_imag()
+    else:
+        x, y = (Re(rest.args[0]), -Im(rest.args[0])) if isinstance(rest, Conj) else (Re(rest), Im(rest))
+    return (scale * x, scale * y) if turn == 1 else (-scale * y, scale * x)
+
+
+def modulus(expr: Expr) -> Expr:
+    if kind(expr) == Kind.NONNEGATIVE:
+        return expr
+    if expr.is_number:
+        return sp.Abs(expr)
+    if expr.is_Mul:
+        moving, fixed = split(expr, varies)
+        if fixed != 1:
+            return sp.Mul(*map(modulus, (moving, *sp.Mul.make_args(fixed))))
+    if expr.is_Pow and is_real(expr.exp):
+        return modulus(expr.base) ** expr.exp
+    if isinstance(expr, sp.exp):
+        return sp.exp(re(expr.args[0]))
+    return modulus(expr.args[0]) if isinstance(expr, Conj) else Modulus(expr)
+
+
+def join_conjugates(product: Expr) -> Expr:
+    """The same product with |z|² for z z*, which shows that it is real."""
+    powers = dict(factor.as_base_exp() for factor in sp.Mul.make_args(product))
+    for base, exponent in powers.items():
+        if isinstance(base, Conj) and exponent.is_Integer:
+            (z,) = base.args
+            root, order = z.as_base_exp()
+            partners = powers.get(root, ZERO) / order
+            if partners.is_Integer and partners * exponent > 0:
+                pairs = min(partners, exponent, key=abs)
+                product = sp.Mul(product, z**-pairs, base**-pairs, modulus(z) ** (2 * pairs))
+    return product
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """The principal power. Nonnegative factors leave a root, so sqrt(Q n) and sqrt(n/Q) share sqrt(n)."""
+    if exponent.is_Rational:
+        bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=0)
+        if bits * abs(exponent) > _MOST_BITS:
+            return base ** sp.Float(exponent)  # exact arithmetic would fill the memory
+    if exponent.is_Integer:
+        return base**exponent
+    outside, inside = split(base, lambda factor: kind(factor) == Kind.NONNEGATIVE)
+    return sp.Mul(*(factor**exponent for factor in sp.Mul.make_args(outside)), inside**exponent)
+
+
+def some_root(expr: Expr) -> Expr:
+    """A square root of either sign, with every square taken out of it."""
+    squares, rest = split(expr, lambda factor: bool(factor.is_Pow and factor.exp.is_even))
+    roots = (factor.base ** (factor.exp / 2) for factor in sp.Mul.make_args(squares) if factor.is_Pow)
+    return sp.Mul(*roots, power(rest, HALF))

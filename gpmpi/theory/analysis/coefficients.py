@@ -1,0 +1,188 @@
+"""The coefficients of a model's terms, and how strong each kind is: what checks and choices need."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, evaluate_all, number
+from gpmpi.geometry import kinetic_energies
+from gpmpi.job.spec import Grid, Hopping, InitialState, Job, Lattice, Model, Values
+from gpmpi.theory.algebra.monomials import Monomial, adjoint, annihilations, creations, spelt
+from gpmpi.theory.cache import remembered
+from gpmpi.theory.structure import parameter_kinds, site_count
+
+_ROUNDING = 1e-10
+_MOST_TIMES, _FEWEST_TIMES, _MOST_VALUES = 1001, 17, 1 << 18
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    modes: tuple[str, ...]
+    hamiltonian: Mapping[Monomial, Formula]
+    # The coefficients of a term and of its adjoint, where their symbols do not show them to be conjugates.
+    unpaired: Mapping[Monomial, tuple[Formula, Formula]]
+    loss: Mapping[tuple[int, int], Formula]  # as in master.Master
+    kerr: Mapping[tuple[int, int], Formula]
+    damping: Mapping[int, Formula]  # the rate of one-boson loss, less that of gain
+
+
+def coefficients_of(job: Job, model: Model) -> Coefficients:
+    def make() -> Coefficients:
+        from gpmpi.theory.analysis.symbolic_coefficients import coefficient_tables
+
+        return Coefficients(model.modes, **coefficient_tables(job, model))
+
+    return remembered("coefficients", [model, job.stage.table, parameter_kinds(job)], make, [Coefficients])
+
+
+def flattened(values: Values) -> dict[str, Any]:
+    return {name: np.ravel(value) if np.ndim(value) else value for name, value in values.items()}
+
+
+def over_the_run(formulas: Iterable[Formula], job: Job, values: Values) -> list[np.ndarray]:
+    """Each formula's values with the axes time and site, either of which may have one entry."""
+    count = max(_FEWEST_TIMES, min(_MOST_TIMES, _MOST_VALUES // site_count(job)))
+    golden = np.arange(count) * (5**0.5 - 1) / 2 % 1  # even times could all be zeros of a periodic drive
+    times = job.schedule.times[-1] * np.sort(golden)[:, None]
+    return [np.atleast_2d(value) for value in evaluate_all(formulas, {**flattened(values), TIME: times})]
+
+
+def check_hermitian(job: Job, coefficients: Coefficients) -> None:
+    for values in job.points if coefficients.unpaired else ():
+        for monomial, formulas in coefficients.unpaired.items():
+            own, other = np.broadcast_arrays(*over_the_run(formulas, job, values))
+            gap = np.nan_to_num(np.abs(own - np.conj(other)))
+            if gap.max() > _ROUNDING * np.nan_to_num(np.abs(own) + np.abs(other)).max():
+                worst = np.argmax(gap)
+                cause = _mismatch(monomial, own.flat[worst], other.flat[worst], coefficients.modes)
+                raise job.source.error("model.hamiltonian", f"is not Hermitian: {cause}")
+
+
+def _mismatch(monomial: Monomial, own: complex, other: complex, modes: tuple[str, ...]) -> str:
+    term, partner = spelt(monomial, modes), spelt(adjoint(monomial), modes)
+    if term == partner:
+        return f"the coefficient of {term} is {_number(own)}, which is not real. Losses belong in jumps."
+    if other == 0:
+        return f"it has the term {term}, but not its adjoint {partner}. Add that, as in X + dag(X)."
+    return (
+        f"the coefficient of {term} is {_number(own)}, so that of {partner} must be "
+        f"{_number(np.conj(own))}, but it is {_number(other)}. Is a conj(...) or a sign missing?"
+    )
+
+
+def _number(value: complex) -> str:
+    real, imaginary = value.real + 0.0, value.imag
+    if not imaginary:
+        return f"{real:.12g}"
+    return f"{real:.12g}{imaginary:+.12g}*i" if real else f"{imaginary:.12g}*i"
+
+
+@dataclass(frozen=True, eq=False)
+class Strengths:
+    """The axes are scan point and mode. Each entry is the least safe over sites and times."""
+
+    loss: np.ndarray  # κ of the jump √κ a²
+    kerr: np.ndarray  # |U| of (U/2) a†²a² and U a†b†ab
+    damping: np.ndarray  # γ of the jump √γ a, less any gain; averaged over the run
+    drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
+    coupling: np.ndarray  # Σ |J| of the terms J a†b, hopping included
+    occupation: np.ndarray  # a rough estimate of the largest <a†a>
+    held: np.ndarray  # a low estimate of the <a†a> that a constant drive or gain keeps up against κ
+    kerr_modes: int  # counting every site
+
+
+def strengths_of(job: Job, coefficients: Coefficients) -> Strengths:
+    tables = np.array([_at_point(job, coefficients, values) for values in job.points]).swapaxes(0, 1)
+    kerr_modes = int(np.count_nonzero(tables[1].any(axis=0))) * site_count(job)
+    return Strengths(*tables, kerr_modes)  # type: ignore[call-arg]
+
+
+def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:
+    def largest(table: Mapping[Any, Formula]) -> dict[Any, float]:
+        sizes = (np.nan_to_num(np.abs(value)).max() for value in over_the_run(table.values(), job, values))
+        return dict(zip(table, sizes, strict=True))
+
+    loss, kerr, damping, drive, coupling = np.zeros((5, len(coefficients.modes)))
+    own_loss = {pair: rate for pair, rate in coefficients.loss.items() if pair[0] == pair[1]}
+    for total, table in ((loss, own_loss), (kerr, coefficients.kerr)):
+        for pair, size in largest(table).items():
+            total[list(set(pair))] += size
+    for mode, rate in zip(
+        coefficients.damping, over_the_run(coefficients.damping.values(), job, values), strict=True
+    ):
+        damping[mode] = np.nan_to_num(rate.real).mean(axis=0).min()
+    for monomial, size in largest(coefficients.hamiltonian).items():
+        raised = [mode for mode, p, q in monomial if p > q]
+        drive[raised] += size * (annihilations(monomial) == 0)
+        coupling[raised] += size * (creations(monomial) == annihilations(monomial) == 1)
+    if coupling.any():
+        drive[coupling > 0] = drive.max()
+    coupling += [hopping_rate(job, mode, values) for mode in coefficients.modes]
+    initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
+    driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.times[-1])
+    held = [
+        _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))
+    ]
+    return [loss, kerr, damping, drive, coupling, np.maximum(np.real(initial), driven), np.array(held)]
+
+
+@np.errstate(all="ignore")
+def _held(
+    job: Job, coefficients: Coefficients, values: Values, mode: int, rates: tuple[float, float, float]
+) -> float:
+    """The mean-field steady state at the emptiest site, with every shift of the frequency against it."""
+    loss, kerr, coupling = rates
+    own = [coefficients.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
+    terms = [term or number(0) for term in (*own, coefficients.damping.get(mode))]
+    if loss == 0 or any(TIME in term.names() for term in terms):
+        return 0.0
+    force, pump, frequency, damping = evaluate_all(terms, flattened(values))
+    detuning, decay, nonlinear = np.abs(frequency) + coupling, np.real(damping) / 2, loss + kerr
+    # |F| = √n |decay + i detuning + nonlinear n|; the linear part is left at most half of it.
+    linear = np.hypot(np.maximum(decay, 0), detuning)
+    forced = np.fmin((np.abs(force) / nonlinear) ** (2 / 3), (np.abs(force) / (2 * linear)) ** 2)
+    pumped = (2 * np.abs(pump) - detuning - decay) / nonlinear
+    # Growth from the vacuum is noisy, and needs twice the bosons to be as safe.
+    return float(np.min(np.fmax(forced, np.fmax(pumped, -decay / loss) / 2)))
+
+
+def _driven_occupation(
+    drive: np.ndarray, damping: np.ndarray, nonlinear: np.ndarray, end: float
+) -> np.ndarray:
+    """On resonance, limited by the time, by damping or by the nonlinearity."""
+    with np.errstate(all="ignore"):
+        limits = [
+            (drive * end) ** 2,
+            (2 * drive / np.maximum(damping, 0)) ** 2,
+            (drive / nonlinear) ** (2 / 3),
+        ]
+    return np.fmin.reduce(limits)
+
+
+def hopping_rate(job: Job, mode: str, values: Values) -> float:
+    """The largest Σ |J| over the bonds of one site, or the same of a grid's kinetic energy."""
+    if isinstance(job.space, Grid):
+        return float(sum(waves.max() for waves in kinetic_energies(job.space, values)) / 2)
+    total = np.zeros(site_count(job))
+    for hop, amplitudes in bond_amplitudes(job, values):
+        for end, sites in ((hop.to_mode, hop.to_sites), (hop.from_mode, hop.from_sites)):
+            np.add.at(total, sites, np.abs(amplitudes) * (end == mode))
+    return float(total.max())
+
+
+def bond_amplitudes(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndarray]]:
+    """Each bond's amplitude, at the time when the hopping is strongest."""
+    for hop in job.space.hopping if isinstance(job.space, Lattice) else ():
+        (in_time,) = over_the_run([hop.amplitude], job, values)
+        by_site = np.broadcast_to(in_time[np.argmax(np.abs(in_time).max(axis=1))], site_count(job))
+        yield hop, hop.factors * (by_site[hop.to_sites] + by_site[hop.from_sites]) / 2
+
+
+def _largest_occupation(state: InitialState, values: Values) -> float:
+    """<a†a> at the fullest site, roughly for a cat."""
+    alpha, n, r = evaluate_all((state.arguments.get(key, number(0)) for key in ("alpha", "n", "r")), values)
+    return float(np.max(np.real(np.abs(alpha) ** 2 + n + np.sinh(r) ** 2)))

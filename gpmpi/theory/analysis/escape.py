@@ -1,0 +1,177 @@
+"""Whether the drift can reach infinity in a finite time: the commonest source of boundary terms.
+
+On such a path x_j grows as (t* - t)^(-p_j), so the rates v_j = (dx_j/dt)/x_j obey dv/dt = v/(t* - t). The
+search looks far out for points where dv/dt is a positive multiple of v. It covers paths along which the
+variables of one mode, of two coupled modes, or of a small system all grow together.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, evaluate_all
+from gpmpi.job.spec import Job, Model
+from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, Derivation, System, draw_name, hop_name
+from gpmpi.theory.analysis.coefficients import coefficients_of
+
+_FAR, _WIDEST_RATIO, _NUDGE = 1e8, 30.0, 1e-6
+_ALIGNED, _SLOWEST = 0.999, 1e-3
+_TRIALS, _ROUNDS, _MOST_SEARCHES, _SMALL_SYSTEM, _NAMES_LISTED = 96, 120, 16, 4, 4
+
+Group = tuple[int, ...]  # modes, or variables of an [sde]
+
+
+@dataclass(frozen=True, eq=False)
+class _Flow:
+    """The drift of some variables while the others are 0. A trial has its own time, site and scan point."""
+
+    system: System
+    values: dict[str, Any]
+    moving: Sequence[int]
+
+    def evaluate(self, formulas: Sequence[Formula], x: np.ndarray) -> np.ndarray:
+        own = {self.system.variables[index]: row for index, row in zip(self.moving, x, strict=True)}
+        results = evaluate_all(formulas, {**self.values, **own})
+        return np.array([result + np.zeros(_TRIALS, complex) for result in results])
+
+    def rates(self, x: np.ndarray) -> np.ndarray:
+        return self.evaluate([self.system.drift[index] for index in self.moving], x) / x
+
+    def alignment(self, x: np.ndarray) -> np.ndarray:
+        """The cosine between dv/dt and v, less 2 where nothing grows."""
+        rates = self.rates(x)
+        speed = np.linalg.norm(rates, axis=0)
+        change = (self.rates(x * (1 + _NUDGE * rates / speed)) - rates) / _NUDGE
+        along = (rates.conj() * change).real.sum(axis=0) / speed
+        grows = (along > _SLOWEST * speed) & (rates.real.max(axis=0) > _SLOWEST * speed / 4)
+        return np.nan_to_num(along / np.linalg.norm(change, axis=0) - 2 * ~grows, nan=-3)
+
+
+def escape_warnings(job: Job, derivation: Derivation) -> list[str]:
+    """Sentences that name the variables which the gauged drift can carry to infinity in a finite time."""
+    dynamics, modes = job.dynamics, derivation.system.modes
+    owners = dynamics.modes if isinstance(dynamics, Model) else dynamics.variables
+    width = len(modes[0].variables) if modes else 1
+    with np.errstate(all="ignore"):
+        found = _escapes(job, derivation.system, len(owners), width)
+    if not found:
+        return []
+    names = [" and ".join(owners[index] for index in group) for group in found]
+    listed = ", ".join(names[:_NAMES_LISTED]) + " and others" * (len(names) > _NAMES_LISTED)
+    radius = float(f"{min(found.values()):.1g}")
+    return [
+        f"The drift can carry {listed} to infinity in a finite time, from amplitudes of about {radius:g} on. "
+        "Trajectories that come near that path leave boundary terms, which bias the means while the error "
+        f"bars stay small. {_mend(job, derivation)}"
+    ]
+
+
+def _mend(job: Job, derivation: Derivation) -> str:
+    if not isinstance(job.dynamics, Model):
+        return "A drift gauge under [gauge] can remove the path."
+    if derivation.choices["drift_gauge"] == "none" and coefficients_of(job, job.dynamics).loss:
+        return 'Try gauge.drift = "circular".'
+    return "Trust only the times that the verdict accepts."
+
+
+def _escapes(job: Job, system: System, count: int, width: int) -> dict[Group, float]:
+    """The smallest groups that escape, each with the size from which it does."""
+    values = _trial_values(job, system)
+    real = _staying_real(_Flow(system, values, range(count * width)))
+    found: dict[Group, float] = {}
+    searched: dict[bytes, float] = {}
+    for group in _groups(system, count, width):
+        moving = [width * owner + offset for owner in group for offset in range(width)]
+        flow = _Flow(system, values, moving)
+        rates = _nonlinear_rates(flow, width)
+        if rates is None or any(set(earlier) <= set(group) for earlier in found):
+            continue
+        likeness = rates.astype(np.complex64).tobytes() + real[moving].tobytes()  # equal modes, one search
+        if likeness not in searched and len(searched) < _MOST_SEARCHES:
+            searched[likeness] = _search(flow, real[moving, None])
+        if np.isfinite(searched.get(likeness, np.inf)):
+            found[group] = searched[likeness]
+    return found
+
+
+def _groups(system: System, count: int, width: int) -> Iterator[Group]:
+    yield from ((index,) for index in range(count))
+    owner = {name: index // width for index, name in enumerate(system.variables[: count * width])}
+    felt = [{owner[name] for name in drift.names() if name in owner} for drift in system.drift[::width]]
+    yield from ((j, k) for j in range(count) for k in sorted(felt[j]) if j < k and j in felt[k])
+    for size in range(3, count + 1) if count <= _SMALL_SYSTEM else ():
+        yield from itertools.combinations(range(count), size)
+
+
+def _nonlinear_rates(flow: _Flow, width: int) -> np.ndarray | None:
+    """The rates at far points, or None if what this group adds to its first member's stays bounded."""
+    random = np.random.default_rng(0)
+    x = _FAR * np.exp(2j * np.pi * random.random((len(flow.moving), _TRIALS)))
+    near, far = flow.rates(x / 100), flow.rates(x)
+    gain_near, gain_far = near.copy(), far.copy()
+    for first in range(0, len(x), width) if len(x) > width else ():
+        rows = slice(first, first + width)
+        alone = _Flow(flow.system, flow.values, flow.moving[rows])
+        gain_near[rows] -= alone.rates(x[rows] / 100)
+        gain_far[rows] -= alone.rates(x[rows])
+    gain = np.linalg.norm(gain_far, axis=0)
+    matters = (gain > 2 * np.linalg.norm(gain_near, axis=0)) & (gain > 1e-12 * np.linalg.norm(far, axis=0))
+    return far if matters.any() else None
+
+
+def _trial_values(job: Job, system: System) -> dict[str, Any]:
+    random, end = np.random.default_rng(0), job.schedule.times[-1]
+    values: dict[str, Any] = {TIME: end * random.random(_TRIALS), END: end, START_OCCUPATION: 1.0}
+    values |= dict.fromkeys([*system.variables, *map(hop_name, system.variables), LOG_WEIGHT], 0.0)
+    values |= {draw_name(index): random.normal(size=_TRIALS) for index in range(system.draws)}
+    places = random.random((_TRIALS, 2))
+    for name in system.kinds:
+        by_site = ((np.ravel(job.points[int(point * len(job.points))][name]), site) for point, site in places)
+        values[name] = np.array([own[int(site * len(own))] for own, site in by_site])
+    return values
+
+
+def _staying_real(flow: _Flow) -> np.ndarray:
+    """Which variables start on the real axis and cannot leave it, so that other paths are out of reach."""
+    system, random = flow.system, np.random.default_rng(0)
+    needs = [[system.initial[j], system.drift[j], *system.noise[j].values()] for j in flow.moving]
+    ends, real = np.cumsum([len(formulas) for formulas in needs]), np.ones(len(needs), bool)
+    while True:
+        x = random.normal(size=(len(real), _TRIALS)) + 1j * ~real[:, None]
+        results = flow.evaluate([formula for formulas in needs for formula in formulas], x)
+        still = real & [not rows.imag.any() for rows in np.split(results, ends[:-1])]
+        if np.array_equal(still, real):
+            return real
+        real = still
+
+
+def _search(flow: _Flow, real: np.ndarray) -> float:
+    """A random ascent of the alignment from every trial point. The size from which it escapes, or inf."""
+    random, shape = np.random.default_rng(0), (len(flow.moving), _TRIALS)
+    sizes, phases = -random.random(shape), 2 * np.pi * random.random(shape)
+    phases = np.where(real, np.pi * (phases > np.pi), phases)
+    best, stride = flow.alignment(_FAR * np.exp(sizes + 1j * phases)), np.ones(_TRIALS)
+    for _ in range(_ROUNDS):
+        new_sizes = np.clip(sizes + stride * random.normal(size=shape), -np.log(_WIDEST_RATIO), 0)
+        new_phases = phases + ~real * stride * random.normal(size=shape)
+        score = flow.alignment(_FAR * np.exp(new_sizes + 1j * new_phases))
+        better = score > best
+        sizes, phases = np.where(better, new_sizes, sizes), np.where(better, new_phases, phases)
+        best, stride = np.maximum(best, score), np.minimum(stride * np.where(better, 1.6, 0.88), 1)
+    x = _FAR * np.exp(sizes + 1j * phases)
+    faster_outside = np.linalg.norm(flow.rates(x), axis=0) > 2 * np.linalg.norm(flow.rates(x / 100), axis=0)
+    return float(_point_of_no_return(flow, x)[(best > _ALIGNED) & faster_outside].min(initial=np.inf))
+
+
+def _point_of_no_return(flow: _Flow, points: np.ndarray) -> np.ndarray:
+    """The size of the largest variable from which the drift along each ray points outwards; 1 at least."""
+    rays, growing = points / np.abs(points).max(axis=0), flow.rates(points).real > 0
+    radii = np.ones(_TRIALS)
+    for radius in np.geomspace(1, _FAR, 33):
+        radii[(growing * flow.rates(radius * rays).real).sum(axis=0) <= 0] = radius
+    return radii

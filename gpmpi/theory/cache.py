@@ -1,0 +1,66 @@
+"""The theory's results in the cache, as JSON. A node that many formulas share is written once."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
+
+from gpmpi.cache import cached, code_digest
+from gpmpi.formula import Formula
+
+Result = TypeVar("Result")
+SOURCES = (
+    *("theory", "job/spec.py", "statistics/layout.py"),
+    *("formula.py", "functions.py", "geometry.py", "stages.py", "system.py"),
+)
+
+
+def remembered(kind: str, key: Any, make: Callable[[], Result], classes: Sequence[type]) -> Result:
+    """What `make` returns for this key. `classes` are the dataclasses that it may hold."""
+    content = cached(kind, code_digest(SOURCES, ("sympy",)) + pack(key), lambda: pack(make()).encode())
+    return unpack(content.decode(), classes)
+
+
+def pack(data: Any) -> str:
+    nodes: list[list[Any]] = []
+    numbers: dict[Formula, int] = {}
+
+    def number_of(node: Formula) -> int:
+        if node not in numbers:
+            nodes.append([node.op, plain(node.value), *map(number_of, node.args)])
+            numbers[node] = len(nodes) - 1
+        return numbers[node]
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, Formula):
+            return ["formula", number_of(item)]
+        if isinstance(item, complex):
+            return ["complex", item.real, item.imag]
+        if isinstance(item, Mapping):
+            return ["mapping", *map(plain, item.items())]
+        if isinstance(item, list | tuple):
+            return ["tuple", *map(plain, item)]
+        return [type(item).__name__, *map(plain, vars(item).values())] if is_dataclass(item) else item
+
+    return json.dumps([plain(data), nodes])
+
+
+def unpack(text: str, classes: Sequence[type]) -> Any:
+    data, nodes = json.loads(text)
+    formulas: list[Formula] = []
+    makers: dict[str, Callable[..., Any]] = {
+        "formula": formulas.__getitem__,
+        "complex": complex,
+        "mapping": lambda *items: dict(items),
+        "tuple": lambda *items: items,
+        **{cls.__name__: cls for cls in classes},
+    }
+
+    def restored(item: Any) -> Any:
+        return makers[item[0]](*map(restored, item[1:])) if isinstance(item, list) else item
+
+    for op, value, *args in nodes:
+        formulas.append(Formula(op, tuple(formulas[arg] for arg in args), restored(value)))
+    return restored(data)

@@ -1,0 +1,36 @@
+"""The circular drift gauge: |n| in the place of n, so that two-boson loss always pulls inwards."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.coefficients import Coefficients
+from gpmpi.theory.gauges import DriftGauge, Expr
+
+
+class Circular(DriftGauge):
+    name = "circular"
+
+    def misfit(self, job: Job, coefficients: Coefficients) -> str | None:
+        if coefficients.loss:
+            return None
+        real_time = job.stage.keeps_trace
+        term = "two-boson loss, a jump such as a^2" if real_time else "an interaction such as dag(a)^2*a^2"
+        return f'needs {term}, and the model has none. Use "{"kerr" if coefficients.kerr else "auto"}".'
+
+    def split(self, n: Expr) -> tuple[Expr, Expr]:
+        from gpmpi.theory.algebra.symbols import Group, Modulus
+
+        return Modulus(n), Group(n - Modulus(n))
+
+    def on_loss(self, pair: tuple[int, int], master: Any) -> DriftGauge:
+        """Under the jump ab one mode stays full once the other is empty, and its gauge wears out the weights.
+
+        So that term is gauged only if both modes also lose pairs of their own, or nothing else can be meant.
+        """
+        return self if serves(pair, master) or all(j != k for j, k in master.loss) else DriftGauge()
+
+
+def serves(pair: tuple[int, int], master: Any) -> bool:
+    return bool(master.potential) or all((mode, mode) in master.loss for mode in pair)

@@ -1,0 +1,46 @@
+"""The Kerr gauges: Re n in the place of n, and a stretch of the noises that adapts to the time left."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.coefficients import Coefficients
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge, Expr, Gauge, circular
+
+
+class _Kerr(Gauge):
+    name, tells_kerr_from_loss = "kerr", True
+
+    def misfit(self, job: Job, coefficients: Coefficients) -> str | None:
+        if not job.stage.keeps_trace:
+            return 'is a gauge for real time. [thermal] takes the drift gauge "circular".'
+        if not coefficients.kerr:
+            return 'needs a Kerr term such as dag(a)^2*a^2 in the Hamiltonian, which has none. Use "auto".'
+        return None
+
+
+class KerrDrift(_Kerr, DriftGauge):
+    def split(self, n: Expr) -> tuple[Expr, Expr]:
+        from gpmpi.theory.algebra import symbols as s
+
+        return s.Re(n), s.sp.I * s.Im(n)
+
+    def on_loss(self, pair: tuple[int, int], master: Any) -> DriftGauge:
+        return circular.Circular() if circular.serves(pair, master) else DriftGauge()
+
+
+class KerrDiffusion(_Kerr, DiffusionGauge):
+    def stretch(self, term: Any, scope: Any) -> Expr:
+        from gpmpi.theory.algebra import symbols as s
+
+        modes = sorted(set(term.pair))
+        size = sum(s.Modulus(scope.occupation(mode)) ** 2 for mode in modes) / len(modes)
+        phase_left = s.modulus(term.kerr) * s.modulus(s.T_END - s.T)
+        if term.drift_gauge == DriftGauge():
+            base, order = 1 + s.ONE * 4 / 3 * phase_left**2 * size, 4
+        else:
+            excess = sum(s.Im(scope.occupation(mode)) ** 2 for mode in modes)
+            base, order = 4 * phase_left * size + (1 + 4 * excess) ** (3 * s.HALF), 6
+        named = scope.abbreviate(scope.subscripted("X", *modes), base)
+        return scope.abbreviate(scope.subscripted("E", *modes), named ** (s.ONE / order))

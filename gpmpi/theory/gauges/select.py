@@ -1,0 +1,182 @@
+"""The choice of gauges: the rule behind "auto", and whether a named gauge fits the model.
+
+One choice serves the whole job, so a gauge is taken if any mode needs it at any site or point of the scan.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.coefficients import Coefficients, Strengths, strengths_of
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
+from gpmpi.theory.gauges.circular import Circular
+from gpmpi.theory.gauges.kerr import KerrDiffusion, KerrDrift
+from gpmpi.theory.structure import site_count
+
+BY_HAND = "by hand"
+_NO_MODEL = "needs a [model]. For [sde], write the gauge as a table by noise."
+
+# benchmarks/gauges.py measures where these lie.
+# One-boson damping γ keeps plain positive-P safe from two-boson loss κ once γ ≥ DAMPED_LOSS κ,
+DAMPED_LOSS = 4.0
+# and from a Kerr term U once γ ≥ DAMPED_KERR |U| n^(2/3), where the sampling error stops growing in time.
+DAMPED_KERR = 2.5
+# The limit is lower beside two-boson loss, which the circular gauge serves, and in many modes.
+LOWER_DAMPED_KERR = 0.5
+# A drive that can change the amplitude by more than this share soon wears out the Kerr gauge's weights.
+SLIGHT_DRIVE = 0.2
+# A drive or gain that holds so many bosons makes two-boson loss act as damping, and wears out any weights.
+HELD_BOSONS = 2.5
+# The Kerr gauges serve a transient. A driven run of more damping times than this outlasts their weights.
+LONGEST_DRIVEN_RUN = 4.0
+# Each mode with a Kerr drift gauge adds to the variance of the one log weight.
+MOST_WEIGHTED_MODES = 4
+
+
+DRIFT_GAUGES: dict[str, Any] = {gauge.name: gauge for gauge in (DriftGauge, Circular, KerrDrift)}
+DIFFUSION_GAUGES: dict[str, Any] = {gauge.name: gauge for gauge in (DiffusionGauge, KerrDiffusion)}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The named gauges. Those by hand come on top of "none"."""
+
+    drift: DriftGauge
+    diffusion: DiffusionGauge
+    stored: dict[str, dict]  # as the plan has them: by kind, the name or BY_HAND, and the parameters
+    reason: str
+    untried: str  # a gauge that fits the model and is off, in words that follow "Try"
+
+
+class _Names(NamedTuple):
+    drift: str
+    diffusion: str
+    reason: str
+
+
+def choose_gauges(job: Job, coefficients: Coefficients | None, stored: Mapping[str, dict] | None) -> Choice:
+    """`coefficients` is None for equations written by hand. The `stored` gauges of a plan are kept."""
+    if not stored:
+        names = _choose(job, coefficients)
+        stored = {"drift": {"name": names.drift}, "diffusion": {"name": names.diffusion}}
+    else:
+        names = _Names(stored["drift"]["name"], stored["diffusion"]["name"], "The run began with them.")
+    drift, diffusion = (
+        known.get(own["name"], known["none"])(**{key: own[key] for key in own if key != "name"})
+        for known, own in ((DRIFT_GAUGES, stored["drift"]), (DIFFUSION_GAUGES, stored["diffusion"]))
+    )
+    return Choice(drift, diffusion, dict(stored), names.reason, _untried(names, job, coefficients))
+
+
+def _untried(choice: _Names, job: Job, coefficients: Coefficients | None) -> str:
+    if choice.drift != "none":
+        return ""
+    if coefficients and coefficients.loss:
+        return 'gauge.drift = "circular"'
+    if coefficients and coefficients.kerr:
+        modes = len(coefficients.modes) * site_count(job)
+        if modes <= MOST_WEIGHTED_MODES and not strengths_of(job, coefficients).drive.any():
+            return 'gauge.drift = "kerr"'
+        return 'gauge.diffusion = "kerr"' if choice.diffusion == "none" else ""
+    return "a drift gauge that turns large values back"
+
+
+def _choose(job: Job, coefficients: Coefficients | None) -> _Names:
+    drift, diffusion = (g if isinstance(g, str) else BY_HAND for g in (job.gauge.drift, job.gauge.diffusion))
+    for key, gauge in (("drift", DRIFT_GAUGES.get(drift)), ("diffusion", DIFFUSION_GAUGES.get(diffusion))):
+        if gauge and gauge.name != "none":
+            cause = gauge().misfit(job, coefficients) if coefficients else _NO_MODEL
+            if cause:
+                raise job.source.error(f"gauge.{key}", f'"{gauge.name}" {cause}')
+    if "auto" not in (drift, diffusion):
+        return _Names(drift, diffusion, "The job sets both gauges.")
+    advice = _advice(job, coefficients)
+    if drift == diffusion:
+        return advice
+    if drift == "auto":
+        return _drift_to_suit(diffusion, advice, job, coefficients)
+    return _diffusion_to_suit(drift, advice)
+
+
+def _drift_to_suit(diffusion: str, advice: _Names, job: Job, coefficients: Coefficients | None) -> _Names:
+    if advice.diffusion != "kerr" or diffusion == "kerr" or coefficients is None:
+        return _Names(advice.drift, diffusion, f"The job sets the diffusion gauge. {advice.reason}")
+    drift = "circular" if _undamped_loss(strengths_of(job, coefficients)) else "none"
+    reason = "The job sets the diffusion gauge, and the Kerr drift gauge does harm without its own."
+    return _Names(drift, diffusion, reason + " Two-boson loss needs the circular gauge." * (drift != "none"))
+
+
+def _diffusion_to_suit(drift: str, advice: _Names) -> _Names:
+    if drift == "kerr":
+        return _Names(
+            drift, "kerr", "The job asks for the Kerr drift gauge, which needs its diffusion gauge."
+        )
+    if drift == BY_HAND:
+        return _Names(drift, "none", "The job gives the drift gauge by hand, so the noises stay as derived.")
+    if advice.diffusion == "kerr":
+        return _Names(
+            drift, "kerr", "The job sets the drift gauge. A weakly damped Kerr term stretches the noise."
+        )
+    return _Names(drift, "none", "The job sets the drift gauge, and no term calls for a diffusion gauge.")
+
+
+def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
+    if coefficients is None:
+        return _Names("none", "none", "Equations written by hand get only the gauges written with them.")
+    if not job.stage.keeps_trace and coefficients.loss:
+        return _Names("circular", "none", "In imaginary time the interaction acts as two-boson loss does.")
+    if not coefficients.loss and not coefficients.kerr:
+        return _Names("none", "none", "The model has neither two-boson loss nor a Kerr term to gauge.")
+    if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
+        reason = "Bosons are lost in pairs only across modes, where weights give out before positive-P does."
+        return _Names("none", "none", reason)
+    return _weighed(strengths_of(job, coefficients), job.schedule.times[-1])
+
+
+def _weighed(terms: Strengths, duration: float) -> _Names:
+    lossy, weakly_damped = _undamped_loss(terms), _weakly_damped_kerr(terms, duration)
+    driven = np.any((terms.drive * duration) ** 2 > SLIGHT_DRIVE**2 * terms.occupation)
+    if weakly_damped and driven and not lossy:
+        return _Names(
+            "none", "kerr", "The Kerr term is weakly damped, but weights would not last under the drive."
+        )
+    if weakly_damped and terms.kerr_modes <= MOST_WEIGHTED_MODES:
+        return _Names(
+            "kerr", "kerr", "A weakly damped Kerr term would soon swamp plain positive-P with noise."
+        )
+    if lossy:
+        reason = (
+            "Two-boson loss with little one-boson damping lets positive-P trajectories escape to infinity."
+        )
+        return _Names("circular", "kerr" if weakly_damped else "none", reason)
+    if weakly_damped:
+        reason = "The Kerr term is weakly damped, but the weights of so many modes would not last."
+        return _Names("none", "kerr", reason)
+    if np.any(terms.held >= HELD_BOSONS):
+        reason = "A drive or gain keeps the mode full, where plain positive-P does better than a gauge."
+        return _Names("none", "none", reason)
+    reason = "Damping or hopping outweighs the nonlinear terms, so plain positive-P does better than a gauge."
+    return _Names("none", "none", reason)
+
+
+def _undamped_loss(terms: Strengths) -> bool:
+    undamped = (terms.loss > 0) & (terms.damping < DAMPED_LOSS * terms.loss)
+    return bool(np.any(undamped & (terms.held < HELD_BOSONS)))
+
+
+def _weakly_damped_kerr(terms: Strengths, duration: float) -> bool:
+    bosons = np.maximum(terms.occupation, 1)
+    damping = np.maximum(terms.damping, 0) + 2 * terms.loss * bosons
+    limit = np.where(
+        (terms.loss > 0) | (terms.kerr_modes > MOST_WEIGHTED_MODES), LOWER_DAMPED_KERR, DAMPED_KERR
+    )
+    weak = damping < limit * terms.kerr * bosons ** (2 / 3)
+    transient = (terms.drive == 0) | (damping * duration < LONGEST_DRIVEN_RUN)
+    # Coupling to other modes turns the stretched phase noise of one mode into number noise of the next.
+    local = terms.coupling <= terms.kerr * bosons
+    return bool(np.any(weak & transient & local))

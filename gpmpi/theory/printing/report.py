@@ -1,0 +1,150 @@
+"""A job's equations, set out to be read against a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from gpmpi.job.spec import Job
+from gpmpi.system import hop_name
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.simplify import compact
+from gpmpi.theory.algebra.symbols import Expr, Variable
+from gpmpi.theory.derivation import checked_choice
+from gpmpi.theory.equations import Gauged, gauged_equations
+from gpmpi.theory.gauges.select import Choice
+from gpmpi.theory.grid_modes import Points, on_points
+from gpmpi.theory.printing.notation import Latex, Text, latex_name
+from gpmpi.theory.structure import hopping_modes
+
+_WIDTH = 100
+_SPECIAL = {s.THETA: "θ", s.T_END: "t_end", s.N_START: "n_0"}
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """What both notations print."""
+
+    notes: list[str]
+    sections: dict[str, dict[Variable, dict[str | None, Expr]]]  # by calculus, variable, and noise or None
+    meanings: dict[Variable, Expr]
+    labels: dict[sp.Symbol, str]
+    time: str
+
+
+def as_text(job: Job) -> str:
+    sheet = _sheet(job, str)
+    write, lines = Text(sheet.labels).written, list(sheet.notes)
+    for title, rows in sheet.sections.items():
+        lines += ["", f"{title} equations"]
+        for variable, row in rows.items():
+            sign = "" if title == "Itô" else "∘ "
+            steps = {noise: f"d{sheet.time}" if noise is None else f"{sign}d{noise}" for noise in row}
+            head, terms = f"  d{write(variable)} =", _terms(row, steps, write, "[{}]")
+            long = len(" ".join([head, *terms])) > _WIDTH
+            lines.append(f"{head} " + ("\n" + " " * (len(head) - 1) if long else " ").join(terms))
+    lines += ["", "where"] * bool(sheet.meanings)
+    return "\n".join(
+        [*lines, *(f"  {write(short)} = {write(long)}" for short, long in sheet.meanings.items())]
+    )
+
+
+def as_latex(job: Job) -> str:
+    """A fragment for a document that loads amsmath."""
+    sheet = _sheet(job, latex_name)
+    write, lines = Latex(sheet.labels).written, [f"% {note}".rstrip() for note in sheet.notes]
+    blocks: dict[str, list[str]] = {}
+    for title, rows in sheet.sections.items():
+        block = blocks[title.replace("ô", r"\^o") + " equations:"] = []
+        for variable, row in rows.items():
+            sign = r"\," if title == "Itô" else r"\circ "
+            steps = {
+                w: rf"\,d{latex_name(sheet.time)}" if w is None else f"{sign}d{latex_name(w)}" for w in row
+            }
+            terms = _terms(row, steps, write, r"\left[{}\right]")
+            block.append(f"d{write(variable)} &= " + " \\\\\n    &\\quad ".join(terms))
+    blocks["where"] = [f"{write(short)} &= {write(long)}" for short, long in sheet.meanings.items()]
+    for title, block in blocks.items():
+        lines += [title, r"\begin{align*}", "  " + " \\\\\n  ".join(block), r"\end{align*}"] * bool(block)
+    return "\n".join(lines)
+
+
+def _terms(
+    row: Mapping[str | None, Expr],
+    steps: Mapping[str | None, str],
+    write: Callable[[Expr], str],
+    brackets: str,
+) -> list[str]:
+    terms = []
+    for noise, entry in row.items():
+        negative = not entry.is_Add and entry.could_extract_minus_sign() and not (-entry).is_Add
+        size = -entry if negative else entry
+        factor = brackets.format(write(size)) + " " if size.is_Add else "" if size == 1 else write(size) + " "
+        terms.append(f"{'-' if negative else '+'} {factor}{steps[noise]}")
+    return [terms[0].removeprefix("+ "), *terms[1:]] if terms else ["0"]
+
+
+def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
+    job = on_points(job)
+    choice = checked_choice(job)
+    gauged = gauged_equations(job, choice)
+    noise, drifts = gauged.rows(), {"Itô": gauged.ito, "Stratonovich": gauged.stratonovich}
+    sections: dict[str, dict[Variable, dict[str | None, Expr]]] = {title: {} for title in drifts}
+    for title, drift in drifts.items():
+        for x in gauged.variables:
+            entries: list[tuple[str | None, Expr]] = [(None, compact(drift[x])), *noise[x].items()]
+            sections[title][x] = {key: entry for key, entry in entries if entry != 0}
+    rows = (row for section in sections.values() for row in section.values())
+    used = {symbol for row in rows for entry in row.values() for symbol in entry.free_symbols}
+    for short, meaning in reversed(gauged.scope.meanings.items()):
+        used |= meaning.free_symbols if short in used else set()
+    meanings = {short: meaning for short, meaning in gauged.scope.meanings.items() if short in used}
+    labels = _labels(gauged, used, shown)
+    notes = [*_heading(job, choice, gauged, labels), *_remarks(job, choice, used, labels)]
+    return _Sheet(notes, sections, meanings, labels, "t" if job.stage.keeps_trace else "τ")
+
+
+def _labels(gauged: Gauged, used: set[sp.Symbol], shown: Callable[[str], str]) -> dict[sp.Symbol, str]:
+    """The customary letters, primed where a parameter has taken them."""
+    scope, wanted = gauged.scope, dict(_SPECIAL)
+    for index, pair in enumerate(zip(scope.alphas, scope.betas, strict=True)):
+        wanted |= {x: scope.subscripted(letter, index) for x, letter in zip(pair, "αβ", strict=True)}
+    wanted |= {short: short.name.partition("#")[0] for short in scope.meanings if short in used}
+    taken, labels = {shown(symbol.name) for symbol in {*used, *scope.variables} - wanted.keys()}, {}
+    for symbol, label in wanted.items():
+        while shown(label) in taken:
+            label += "'"
+        labels[symbol] = label
+        taken.add(shown(label))
+    return labels | {Variable(hop_name(x.name)): hop_name(labels[x]) for x in (*scope.alphas, *scope.betas)}
+
+
+def _heading(job: Job, choice: Choice, gauged: Gauged, labels: Mapping[sp.Symbol, str]) -> Iterator[str]:
+    if title := " ".join("".join(c if c.isprintable() else " " for c in job.title).split()):
+        yield from (title, "")
+    variables = (f"{labels[x]} for {x.name}" if x in labels else x.name for x in gauged.variables)
+    yield f"Variables:        {', '.join(variables)}"
+    yield f"Real noises:      {', '.join(gauged.columns) or 'none'}"
+    yield f"Drift gauge:      {choice.stored['drift']['name']}"
+    yield f"Diffusion gauge:  {choice.stored['diffusion']['name']}"
+    yield f"Why:              {choice.reason}"
+
+
+def _remarks(
+    job: Job, choice: Choice, used: set[sp.Symbol], labels: Mapping[sp.Symbol, str]
+) -> Iterator[str]:
+    end = labels[s.T_END]
+    if s.N_START in used:
+        yield f"τ is the inverse temperature, up to {end}; {labels[s.N_START]} is the starting occupation."
+    elif s.T_END in used:
+        factor = next((label for x, label in labels.items() if x.name.partition("#")[0] == "E"), "E")
+        yield f"{end} is the last sample time, and {factor} is exp(λ) for the diffusion gauge λ."
+    if job.space:
+        yield "Each site has these equations, with noises of its own. One weight serves all sites."
+    if hopping_modes(job):
+        yield "With the hopping Σ h_jk a_j† a_k, hop(α) is Σ h_jk α_k and hop(β) is Σ conj(h_jk) β_k."
+    if isinstance(job.space, Points):
+        yield f"A point's mode is the field times sqrt({job.space.volume}), the root of a cell's volume."
+        yield "The kinetic energy acts beside these equations, in momentum space."

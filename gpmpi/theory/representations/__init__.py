@@ -1,0 +1,1 @@
+"""Phase-space representations: the variables of a mode, its equations and its moments."""

@@ -1,0 +1,85 @@
+"""Two-boson loss and Kerr terms: their drift, their noises, and how named gauges act on them.
+
+A term of strength c adds -c α_j n_k to the drift of α_j and -c α_j α_k to the diffusion. Its noises are
+multiplicative, B_jw = r_jw α_j, so the drift gauge g_w = Σ_j r_jw (n_j - f(n_j)) puts f(n) in the place of n.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import sympy as sp
+
+from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.simplify import compact
+from gpmpi.theory.algebra.symbols import ONE, THETA, ZERO, Expr, Variable
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
+from gpmpi.theory.gauges.select import Choice
+from gpmpi.theory.master import Master, Pair
+from gpmpi.theory.stratonovich import Column
+
+
+@dataclass(frozen=True)
+class DensityTerm:
+    pair: Pair
+    loss: Expr
+    kerr: Expr
+    drift_gauge: DriftGauge
+    diffusion_gauge: DiffusionGauge
+
+    @property
+    def strength(self) -> Expr:
+        return self.loss + sp.I * self.kerr
+
+    def drift(self, scope: Scope) -> Iterator[tuple[Variable, Expr]]:
+        """Terms of the gauged Itô drift; the log weight's is -½ Σ g²."""
+        for j, k in dict.fromkeys([self.pair, (self.pair[1], self.pair[0])]):
+            kept = self.drift_gauge.split(scope.occupation(k))[0]
+            yield scope.alphas[j], sp.Mul(-1, self.strength, scope.alphas[j], kept)
+            yield scope.betas[j], sp.Mul(-1, s.conj(self.strength), scope.betas[j], kept)
+            yield (
+                THETA,
+                sp.Mul(self.loss, *(self.drift_gauge.split(scope.occupation(mode))[1] for mode in (j, k))),
+            )
+
+    def columns(self, scope: Scope) -> Iterator[Column]:
+        """In twos: the noise of α, then that of β."""
+        j, k = self.pair
+        shares = [(ONE, {j: 1})] if j == k else [(ONE, {j: 1, k: 1}), (sp.I, {j: 1, k: -1})]
+        strength = compact(self.strength / len(shares))
+        root = s.some_root(strength)
+        # For a Kerr term alone the two roots differ by exactly i, whatever its sign, as the stretch needs.
+        other = root if self.loss == 0 else sp.I * s.some_root(s.conj(strength))
+        stretch = ONE * self.diffusion_gauge.stretch(self, scope)
+        cosh, sinh = stretch + 1 / stretch, stretch - 1 / stretch  # twice
+        for turn, signs in shares:
+            p, q = sp.I * root * turn, other * turn
+            gauge = sp.Add(
+                *(sign * self.drift_gauge.split(scope.occupation(mode))[1] for mode, sign in signs.items())
+            )
+            for on_alpha, on_beta, on_weight in (
+                ((p, cosh), (-sp.I * q, sinh), p),
+                ((sp.I * p, sinh), (q, cosh), q),
+            ):
+                column = {THETA: sp.Mul(on_weight, gauge, 1 / stretch)}
+                for mode, sign in signs.items():
+                    for variable, factors in ((scope.alphas[mode], on_alpha), (scope.betas[mode], on_beta)):
+                        column[variable] = sp.Mul(sign * s.HALF, variable, *factors)
+                yield {variable: entry for variable, entry in column.items() if entry != 0}
+
+
+def density_terms(master: Master, choice: Choice) -> Iterator[DensityTerm]:
+    """Loss and Kerr effect of the same modes share their noises, unless a gauge must tell them apart."""
+    drift, diffusion = choice.drift, choice.diffusion
+    for pair in sorted({*master.loss, *master.kerr}):
+        loss, kerr = master.loss.get(pair, ZERO), master.kerr.get(pair, ZERO)
+        on_loss = drift.on_loss(pair, master) if loss != 0 else DriftGauge()
+        if not (drift.tells_kerr_from_loss or diffusion.tells_kerr_from_loss):
+            yield DensityTerm(pair, loss, kerr, on_loss, DiffusionGauge())
+            continue
+        if loss != 0:
+            yield DensityTerm(pair, loss, ZERO, on_loss, DiffusionGauge())
+        if kerr != 0:
+            yield DensityTerm(pair, ZERO, kerr, drift if drift.tells_kerr_from_loss else on_loss, diffusion)

@@ -1,0 +1,1 @@
+"""Initial states, as formulas of random draws."""

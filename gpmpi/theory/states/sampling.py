@@ -1,0 +1,80 @@
+"""Initial values as formulas of standard normal draws: for each state, the narrowest form that is known."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from gpmpi.formula import Formula, name, number
+from gpmpi.job.spec import Equations, InitialState, Job
+from gpmpi.system import LOG_WEIGHT, Mode, draw_name
+from gpmpi.theory.states import cat, fock
+from gpmpi.theory.states.gaussian import (
+    Arguments,
+    Draws,
+    Sample,
+    Term,
+    apply,
+    classical,
+    gaussian,
+    squeezed,
+    thermal_start,
+)
+
+Form = Callable[[Arguments, Draws], Sample]
+
+
+@dataclass(frozen=True)
+class Start:
+    values: Mapping[str, Formula]  # by variable; LOG_WEIGHT only where a weight differs from 1
+    draws: int
+
+    def leaves(self) -> list[Formula]:
+        return [name(draw_name(index)) for index in range(self.draws)]
+
+
+def start_of(job: Job, modes: Sequence[Mode]) -> Start:
+    if isinstance(job.dynamics, Equations):
+        return _as_written(job.dynamics)
+    indices = itertools.count()
+    draws = (Term(name(draw_name(index))) for index in indices)
+    forms = {**_STATES, "cat": cat.cloud} if cat.weights_too_heavy(job) else _STATES
+    forms = {**forms, "fock": fock.ring} if fock.needs_ring(job) else forms
+    values: dict[str, Formula] = {}
+    log_weights = []
+    for mode in modes:
+        sample = _sample(job.initial[mode.name], forms, draws)
+        values |= {mode.annihilator: sample.alpha.formula, mode.creator: sample.beta.formula}
+        log_weights += [] if sample.log_weight is None else [sample.log_weight]
+    if log_weights:
+        values[LOG_WEIGHT] = apply("add", *log_weights).formula
+    return Start(values, next(indices))
+
+
+def _as_written(equations: Equations) -> Start:
+    nodes = {node for formula in equations.initial.values() for node in formula.walk() if node.op == "normal"}
+    draws = {node: name(draw_name(index)) for index, node in enumerate(sorted(nodes, key=lambda n: n.value))}
+    return Start(
+        {variable: formula.substitute(draws) for variable, formula in equations.initial.items()}, len(draws)
+    )
+
+
+def _sample(state: InitialState, forms: Mapping[str, Form], draws: Draws) -> Sample:
+    given = {key: Term(formula) for key, formula in state.arguments.items()}
+    sample = forms[state.kind](given, draws)
+    if given["spread"].formula == number(0):
+        return sample
+    alpha, beta = (own + gaussian(2 * given["spread"], draws) for own in (sample.alpha, sample.beta))
+    return Sample(alpha, beta, sample.log_weight)
+
+
+_STATES: dict[str, Form] = {
+    "vacuum": lambda given, draws: Sample(Term(number(0)), Term(number(0))),
+    "coherent": lambda given, draws: classical(given["alpha"]),
+    "thermal": lambda given, draws: classical(gaussian(given["n"], draws)),
+    "fock": fock.cloud,
+    "squeezed": squeezed,
+    "thermal_start": thermal_start,
+    "cat": cat.four_points,
+}

@@ -1,0 +1,90 @@
+"""All that a derivation knows of a job: its formulas and the kinds of its parameters, not their values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import CORRELATIONS, Formula
+from gpmpi.job.spec import Job, Lattice, Model
+
+_SIGN_MATTERS = ("sqrt", "log", "abs")
+
+
+def structure(job: Job) -> dict[str, Any]:
+    """Two jobs that agree in this, and in the choice of gauges, have the same derivation."""
+    return {
+        "formulas": _with_formulas(job),
+        "kinds": parameter_kinds(job),
+        "by site": site_parameters(job),
+        "sites": site_count(job) if any(map(_sums_over_sites, own_observables(job).values())) else None,
+        "hopping": hopping_modes(job),
+    }
+
+
+def own_observables(job: Job) -> dict[str, Formula]:
+    return {name: formula for name, formula in job.observables.items() if formula.op not in CORRELATIONS}
+
+
+def parameter_kinds(job: Job) -> dict[str, str]:
+    """Of the parameters in use. The sign counts only where it changes the algebra, as under a root."""
+    nodes = {node for formula in _formulas_in(_with_formulas(job)) for node in formula.walk()}
+    signed = {name for node in nodes if _sign_matters(node) for name in node.args[0].names()}
+    if job.stage.flow.real and isinstance(job.dynamics, Model):  # the noise holds the root of the interaction
+        signed |= job.dynamics.hamiltonian.names()
+    used = {node.value for node in nodes if node.op == "name"} & job.points[0].keys()
+    return {name: _kind([point[name] for point in job.points], name in signed) for name in sorted(used)}
+
+
+def site_parameters(job: Job) -> list[str]:
+    return [name for name in parameter_kinds(job) if np.ndim(job.points[0][name])] if job.space else []
+
+
+def site_count(job: Job) -> int:
+    return math.prod(job.space.shape) if job.space else 1
+
+
+def hopping_modes(job: Job) -> list[str]:
+    hops = job.space.hopping if isinstance(job.space, Lattice) else ()
+    return sorted({mode for hop in hops for mode in (hop.to_mode, hop.from_mode)})
+
+
+def _with_formulas(job: Job) -> list[Any]:
+    return [
+        job.dynamics,
+        job.initial,
+        job.gauge,
+        job.thermal and job.thermal.chemical_potential,
+        own_observables(job),
+    ]
+
+
+def _formulas_in(data: Any) -> Iterator[Formula]:
+    if isinstance(data, Formula):
+        yield data
+    elif is_dataclass(data) or isinstance(data, Mapping):
+        yield from _formulas_in(list((data if isinstance(data, Mapping) else vars(data)).values()))
+    elif isinstance(data, list | tuple):
+        for item in data:
+            yield from _formulas_in(item)
+
+
+def _sign_matters(node: Formula) -> bool:
+    if node.op == "pow":
+        exponent = node.args[1]
+        return exponent.op != "number" or exponent.value != round(exponent.value.real)
+    return node.op in _SIGN_MATTERS
+
+
+def _kind(values: list[Any], signed: bool) -> str:
+    if any(np.any(np.imag(value)) for value in values):
+        return "complex"
+    return "nonnegative" if signed and all(np.all(np.real(value) >= 0) for value in values) else "real"
+
+
+def _sums_over_sites(formula: Formula) -> bool:
+    return any(node.op in ("mean", "sum") for node in formula.walk())

@@ -1,0 +1,1 @@
+"""The thermal stage: evolution in inverse temperature, and its start."""
