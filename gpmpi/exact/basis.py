@@ -1,22 +1,21 @@
-"""The number basis, cut for each mode and for the total number of bosons."""
+"""The number basis, cut for each mode and for the total number of bosons, and the initial states in it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import cmath
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import qutip
 from scipy import sparse
 
-from gpmpi.exact.polynomial import Monomial, shift
+from gpmpi.errors import Refusal
+from gpmpi.exact.operators import Monomial, Operators, shift
 
 # The most bosons in each mode, and lastly in all modes together.
 Cutoffs = tuple[int, ...]
-
-
-def count_states(cutoffs: Cutoffs) -> float:
-    return float(states_by_total(cutoffs).sum())
+LONGEST = 5_000_000  # number states of one mode
 
 
 def states_by_total(cutoffs: Cutoffs) -> np.ndarray:
@@ -29,8 +28,7 @@ def states_by_total(cutoffs: Cutoffs) -> np.ndarray:
     return counts
 
 
-@dataclass(frozen=True, eq=False)
-class Elements:
+class Elements(NamedTuple):
     """The entries of a monomial's matrix that are not zero. No row or column comes twice."""
 
     rows: np.ndarray
@@ -57,12 +55,26 @@ class Basis:
         rows = np.searchsorted(self._keys, _keys(reached[columns])) if shift(monomial) else columns
         return Elements(rows, columns, values[columns])
 
-    def operator(self, terms: Mapping[Monomial, complex]) -> qutip.Qobj:
+    def operator(self, terms: Mapping[Monomial, complex]) -> sparse.csr_matrix:
         matrix = sparse.csr_matrix((self.size, self.size), dtype=complex)
         for monomial, coefficient in terms.items():
             part = self.elements(monomial)
             matrix += sparse.csr_matrix((coefficient * part.values, (part.rows, part.columns)), matrix.shape)
-        return qutip.Qobj(matrix, copy=False)
+        return matrix
+
+    def vector(self, states: Sequence[ModeState]) -> np.ndarray:
+        vector = np.ones(self.size, complex)
+        for mode, state in enumerate(states):
+            vector *= np.append(state.amplitudes, 0)[np.minimum(self.numbers[:, mode], len(state.amplitudes))]
+        return vector / np.linalg.norm(vector)
+
+    def density_matrix(self, states: Sequence[ModeState]) -> np.ndarray:
+        vector = self.vector(states)
+        matrix = np.outer(vector, vector.conj())
+        for numbers, state in zip(self.numbers.T, states, strict=False):
+            if not state.pure:
+                matrix *= numbers[:, None] == numbers
+        return matrix
 
     def marginals(self, populations: np.ndarray) -> list[np.ndarray]:
         """The distribution of each mode's number, and of the total."""
@@ -83,3 +95,74 @@ def _all_states(cutoffs: Cutoffs) -> np.ndarray:
 def _keys(numbers: np.ndarray) -> np.ndarray:
     """Each state as one string of bytes, which sort as the states do."""
     return np.ascontiguousarray(numbers, ">u4").view(f"S{4 * numbers.shape[1]}").ravel()
+
+
+class ModeState(NamedTuple):
+    amplitudes: np.ndarray  # of |0>, |1>, ..., until they no longer matter
+    pure: bool = True  # if not, the state is the mixture of number states with these amplitudes' squares
+
+
+def initial_states(operators: Operators) -> list[ModeState]:
+    """`spread` changes no state, and is not read."""
+    states = []
+    for mode in operators.model.modes:
+        state = operators.job.initial[mode]
+        with operators.job.source.blaming(f"initial.{mode}"):
+            for site in range(operators.sites):
+                given = {key: operators.constant(formula, site) for key, formula in state.arguments.items()}
+                states.append(_STATES[state.kind](**{key: given[key] for key in given if key != "spread"}))
+    return states
+
+
+def vacuum() -> ModeState:
+    return fock(0)
+
+
+def fock(n: complex) -> ModeState:
+    return ModeState(np.append(np.zeros(_length(round(n.real))), 1))
+
+
+def thermal(n: complex) -> ModeState:
+    if n == 0:
+        return vacuum()
+    ratio = n.real / (1 + n.real)
+    return ModeState(np.sqrt((1 - ratio) * ratio ** np.arange(_length(50 * (1 + n.real)))), pure=False)
+
+
+def coherent(alpha: complex) -> ModeState:
+    return squeezed(0, 0, alpha)
+
+
+def squeezed(r: complex, phi: complex, alpha: complex) -> ModeState:
+    """The eigenstate of a + s a†, s = e^(iφ) tanh r, whose eigenvalue is α + s α*."""
+    if r == alpha == 0:
+        return vacuum()
+    slope, stretch = cmath.exp(1j * phi.real) * math.tanh(r.real), math.exp(min(abs(r), 100))
+    eigenvalue, reach = alpha + slope * alpha.conjugate(), abs(alpha) + 6 * stretch
+    amplitudes, scales, before, now, scale = [], [], 0j, 1 + 0j, 0.0
+    for n in range(_length(reach * reach)):
+        amplitudes.append(now)
+        scales.append(scale)
+        before, now = now, (eigenvalue * now - slope * math.sqrt(n) * before) / math.sqrt(n + 1)
+        if abs(now) > 1e100:  # on the way up to a large mean
+            before, now, scale = before / 1e100, now / 1e100, scale + 100
+    scaled = np.array(amplitudes) * 10 ** (np.array(scales) - scale)
+    return ModeState(scaled / np.linalg.norm(scaled))
+
+
+def cat(alpha: complex, phase: complex) -> ModeState:
+    amplitudes, turn = coherent(alpha).amplitudes, cmath.exp(1j * phase.real)
+    parities = 1 + turn * (-1.0) ** np.arange(len(amplitudes))
+    amplitudes = amplitudes * np.where(np.abs(parities) > 1e-14, parities, 0)
+    if not amplitudes.any():
+        raise Refusal("the two halves of this cat cancel. Give it an alpha other than 0.")
+    return ModeState(amplitudes / np.linalg.norm(amplitudes))
+
+
+def _length(wanted: float) -> int:
+    if wanted > LONGEST:
+        raise Refusal(f"too large to solve exactly: this state alone spans {wanted:.2g} number states.")
+    return math.ceil(wanted)
+
+
+_STATES: dict = {state.__name__: state for state in (vacuum, fock, thermal, coherent, squeezed, cat)}

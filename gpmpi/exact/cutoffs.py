@@ -3,21 +3,53 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Protocol
 
 import numpy as np
 from scipy.signal import convolve
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.attempt import Attempt, Problem, at_edge
 from gpmpi.exact.basis import Basis, Cutoffs
 from gpmpi.exact.observables import Observables
+from gpmpi.exact.operators import Monomial
 from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
 _NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
 _LEAST_GROWTH = 0.05  # with less, a cut-off that is too low could change too little to be seen
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One solution in one basis. It has no moments if the state ran into the cut-offs and it was given up."""
+
+    # For each mode and for the total, [time, number]: the highest population since the last sample time.
+    peaks: list[np.ndarray]
+    moments: dict[Monomial, np.ndarray] | None = None  # at the sample times
+    gross: dict[Monomial, np.ndarray] = field(default_factory=dict)  # the same sums with no term negative
+    log_trace: np.ndarray | None = None  # of a thermal run
+
+
+class Solver(Protocol):
+    """Solves one scan point in any basis that it is given."""
+
+    method: str
+    cumulative: bool  # whether each sample comes from the one before, or stands alone
+    most_states: int  # what `size` may be, unless the user allows more
+    populations: list[np.ndarray]  # of each mode's numbers at the start
+    reach: list[int]  # the most bosons that one term adds to each mode, and to the total
+
+    def size(self, cutoffs: Cutoffs) -> float:
+        """The side of the largest matrix."""
+
+    def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt: ...
+
+
+def at_edge(populations: np.ndarray, reach: int) -> np.ndarray:
+    """The share that one more term could lift out of the basis."""
+    return populations[..., -max(reach, 1) :].sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +65,8 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    problem: Problem
+class CutoffSearch:
+    solver: Solver
     observables: Observables
     tolerance: float
     most_states: int
@@ -45,7 +77,7 @@ class Search:
         while True:
             basis = Basis(cutoffs)
             self.tell(f"{basis.size:,} states, with {describe(cutoffs)}")
-            attempt = self.problem.attempt(basis, self.observables.monomials, attempt)
+            attempt = self.solver.attempt(basis, self.observables.monomials, attempt)
             edges = self._edges(cutoffs, attempt)
             solution = None if attempt.moments is None else self._judge(basis, attempt, edges, solution)
             # Once the edges are empty, what still changes is rounding, which no larger basis mends.
@@ -53,59 +85,53 @@ class Search:
             if solution and (all(each.all() for each in solution.settled.values()) or idle_rounds > 3):
                 return solution
             choices = list(self._larger(cutoffs, edges.max(axis=1)))
-            fitting = [choice for choice in choices if self.problem.size(choice) <= self.most_states]
+            fitting = [choice for choice in choices if self.solver.size(choice) <= self.most_states]
             if not fitting:
                 return self._at_limit(solution, choices[-1])
             cutoffs = fitting[0]
 
     def first(self) -> Cutoffs:
         """Room for the initial state; a tight fit will do if a loose one leaves no room for a check."""
-        populations = self.problem.populations
+        populations = self.solver.populations
         everything = [*populations, reduce(convolve, populations)]
         for tail in self.tolerance * np.array([1e-3, 1e-1, 1e1, 1e3]):
-            reaches = zip(everything, self.problem.reach, strict=True)
+            reaches = zip(everything, self.solver.reach, strict=True)
             wanted = [_covering(numbers, min(tail, 1e-3)) + 3 * reach for numbers, reach in reaches]
             cutoffs = _consistent(wanted)
             check = list(self._larger(cutoffs, np.zeros(len(cutoffs))))[-1]
-            if self.problem.size(check) <= self.most_states:
+            if self.solver.size(check) <= self.most_states:
                 return cutoffs
         raise self._too_large(check)
 
     def _closed(self, cutoffs: Cutoffs) -> list[bool]:
         """For each cut-off, whether it provably cuts nothing off."""
-        ends = [int(np.flatnonzero(numbers)[-1]) for numbers in self.problem.populations]
-        pairs = zip([*ends, sum(ends)], self.problem.reach, strict=True)
-        bounds = [math.inf if reach or self.problem.thermal else end for end, reach in pairs]
+        ends = [int(np.flatnonzero(numbers)[-1]) for numbers in self.solver.populations]
+        pairs = zip([*ends, sum(ends)], self.solver.reach, strict=True)
+        bounds = [math.inf if reach or not self.solver.cumulative else end for end, reach in pairs]
         return [cutoff >= min(bound, bounds[-1]) for cutoff, bound in zip(cutoffs, bounds, strict=True)]
 
     def _edges(self, cutoffs: Cutoffs, attempt: Attempt) -> np.ndarray:
         """[cut-off, time]: the population just below each cut-off."""
-        parts = zip(attempt.peaks, self.problem.reach, self._closed(cutoffs), strict=True)
+        parts = zip(attempt.peaks, self.solver.reach, self._closed(cutoffs), strict=True)
         return np.array([at_edge(peak, reach) * (not closed) for peak, reach, closed in parts])
 
     def _larger(self, cutoffs: Cutoffs, edges: np.ndarray) -> Iterator[Cutoffs]:
         """Bases in which every cut-off that may matter has grown, the boldest first."""
         growths = np.select([edges > 1e-3, edges > self.tolerance], [0.6, 0.25], 0.1)
         open_ = ~np.array(self._closed(cutoffs))
+        # A cat state has every other number empty.
+        gaps = [np.diff(np.flatnonzero(each > 1e-12)).max(initial=1) for each in self.solver.populations]
         for caution in (1, 2, 4, math.inf):
             steps = np.ceil(np.maximum(growths / caution, _LEAST_GROWTH) * cutoffs)
-            # A cat state has every other number empty.
-            steps = np.maximum(steps, np.maximum(self.problem.reach, self._gaps())) * open_
+            steps = np.maximum(steps, np.maximum(self.solver.reach, [*gaps, max(gaps)])) * open_
             steps[-1] = max(steps) * open_[-1]
             yield _consistent((cutoffs + steps).astype(int).tolist())
-
-    def _gaps(self) -> list[int]:
-        gaps = [
-            int(np.diff(np.flatnonzero(numbers > 1e-12)).max(initial=1))
-            for numbers in self.problem.populations
-        ]
-        return [*gaps, max(gaps)]
 
     def _judge(self, basis: Basis, attempt: Attempt, edges: np.ndarray, last: Solution | None) -> Solution:
         values, noisy = self._values(attempt, 0), self._values(attempt, _NOISE)
         whole = all(self._closed(basis.cutoffs))
         # A cut-off that has acted spoils all later times, but each thermal state stands alone.
-        edge = edges.max(axis=0) if self.problem.thermal else np.maximum.accumulate(edges.max(axis=0))
+        edge = np.maximum.accumulate(edges.max(axis=0)) if self.solver.cumulative else edges.max(axis=0)
         settled, change = {}, 0.0
         for label, value in values.items():
             before = value if whole else last.values[label] if last else np.full(value.shape, np.inf)
@@ -118,12 +144,9 @@ class Search:
         assert attempt.moments is not None
         jitter = noise * np.random.default_rng(0).uniform(0.5, 1.5, len(attempt.moments))
         pairs = zip(attempt.moments.items(), jitter, strict=True)
-        values = self.observables.values(
-            {key: value + size * attempt.gross[key] for (key, value), size in pairs}
-        )
-        return (
-            values if attempt.log_trace is None else values | {PARTITION_FUNCTION: attempt.log_trace + noise}
-        )
+        moments = {key: value + size * attempt.gross[key] for (key, value), size in pairs}
+        log_trace = {} if attempt.log_trace is None else {PARTITION_FUNCTION: attempt.log_trace + noise}
+        return self.observables.values(moments) | log_trace
 
     def _at_limit(self, solution: Solution | None, wanted: Cutoffs) -> Solution:
         """A solution is worth keeping if it is near, or if it has settled at some time after the start."""
@@ -132,11 +155,11 @@ class Search:
         raise self._too_large(wanted)
 
     def _too_large(self, cutoffs: Cutoffs) -> Refusal:
-        size = self.problem.size(cutoffs)
+        size = self.solver.size(cutoffs)
         count = f"{size:,.0f}" if size < 1e9 else f"{size:.1e}"
         return Refusal(
             f"too large to solve exactly: it needs at least {count} states ({describe(cutoffs)}), and the "
-            f"limit for its {self.problem.method} is {self.most_states:,}. Try fewer modes or bosons, "
+            f"limit for its {self.solver.method} is {self.most_states:,}. Try fewer modes or bosons, "
             "a looser --tolerance, or a higher --max-states."
         )
 

@@ -13,17 +13,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from gpmpi.exact.attempt import Attempt
-from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
-from gpmpi.exact.evolution import reach
-from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Monomial, lowering, total
-from gpmpi.exact.states import coherent
+from gpmpi.exact.basis import Basis, Cutoffs, coherent, states_by_total
+from gpmpi.exact.cutoffs import Attempt
+from gpmpi.exact.operators import Monomial, Operators, lowering, total
 
 
 class Equilibrium:
     method = "diagonalisation"
-    thermal = True
+    cumulative = False
     most_states = 2500
 
     def __init__(self, operators: Operators, start_occupation: float) -> None:
@@ -33,17 +30,15 @@ class Equilibrium:
         log_ratio = -math.log1p(1 / start_occupation)
         # The state is exp(-τ(H - μN) + N (1 - τT) ln q).
         self._log_fugacity = log_ratio * (1 - self._inverse_temperatures * job.thermal.temperature)
-        with operators.job.source.blaming("thermal.chemical_potential"):
-            potentials = [
-                operators.constant(job.thermal.chemical_potential, at) for at in range(operators.sites)
-            ]
+        with job.source.blaming("thermal.chemical_potential"):
+            mu = [operators.constant(job.thermal.chemical_potential, site) for site in range(operators.sites)]
         numbers = [lowering(mode).dag() * lowering(mode) for mode in range(operators.modes)]
-        work = (number * -potentials[mode % operators.sites].real for mode, number in enumerate(numbers))
+        work = (number * -mu[mode % operators.sites].real for mode, number in enumerate(numbers))
         self._energy = total([operators.hamiltonian, *work]).by_factors().get((), {})
         self._start_occupation, self._modes = start_occupation, operators.modes
         # Only a first guess: repulsion soon takes away the long tail of the start.
-        self.populations = [coherent(math.sqrt(start_occupation)).populations] * operators.modes
-        self.reach = reach(operators)
+        self.populations = [np.abs(coherent(math.sqrt(start_occupation)).amplitudes) ** 2] * operators.modes
+        self.reach = operators.reach
 
     def size(self, cutoffs: Cutoffs) -> float:
         counts = states_by_total(cutoffs)
@@ -51,19 +46,16 @@ class Equilibrium:
         return counts.sum() if self.reach[-1] else max(counts.max(), counts.sum() / 100)
 
     def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt:
-        operators = [basis.operator({monomial: 1}).data_as("csr_matrix").real for monomial in monomials]
+        operators = [basis.operator({monomial: 1}).real for monomial in monomials]
         samples = len(self._inverse_temperatures)
         logs, values, populations = [], [], []
         for states, log_weights, vectors, when in self._eigenstates(basis):
             log_trace = logsumexp(log_weights, axis=1)
             weights = np.exp(log_weights - log_trace[:, None])
             logs.append(np.where(when, log_trace, -np.inf))
-            values.append(
-                [weights @ _diagonal(operator[states][:, states], vectors) for operator in operators]
-            )
-            populations.append(
-                (states, weights if sparse.issparse(vectors) else weights @ np.abs(vectors.T) ** 2)
-            )
+            values.append([weights @ _diagonal(each[states][:, states], vectors) for each in operators])
+            within = weights if sparse.issparse(vectors) else weights @ np.abs(vectors.T) ** 2
+            populations.append((states, within))
         log_trace = logsumexp(logs, axis=0)
         shares = np.exp(logs - log_trace)
         found = np.einsum("bt,bmt->mt", shares, np.reshape(values, (len(shares), len(monomials), samples)))
@@ -73,24 +65,18 @@ class Equilibrium:
         peaks = [np.array(rows) for rows in zip(*map(basis.marginals, occupied), strict=True)]
         moments = dict(zip(monomials, found, strict=True))
         gross = {monomial: np.full(samples, np.abs(values).max()) for monomial, values in moments.items()}
-        return self._with_start(Attempt(peaks, moments, gross, log_trace))
-
-    def _with_start(self, attempt: Attempt) -> Attempt:
-        """The state at τ = 0 would need the largest basis, and is known without one."""
-        assert attempt.moments is not None and attempt.log_trace is not None
+        # The state at τ = 0 would need the largest basis, and is known without one.
         start, n = self._inverse_temperatures == 0, self._start_occupation
-        attempt.log_trace[start] = self._modes * math.log1p(n)
-        for monomial, values in attempt.moments.items():
-            values[start] = math.prod((p == q) * math.factorial(p) * n**p for _, p, q in monomial)
-        for peak in attempt.peaks:
+        log_trace[start] = self._modes * math.log1p(n)
+        for monomial, moment in moments.items():
+            moment[start] = math.prod((p == q) * math.factorial(p) * n**p for _, p, q in monomial)
+        for peak in peaks:
             peak[start] = 0
-        return attempt
+        return Attempt(peaks, moments, gross, log_trace)
 
-    def _eigenstates(
-        self, basis: Basis
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, sparse.csr_matrix, np.ndarray]]:
+    def _eigenstates(self, basis: Basis) -> Iterator[tuple[np.ndarray, ...]]:
         """By block: its states, ln of the weights [time, eigenstate], eigenvectors, and when they hold."""
-        energy = basis.operator(self._energy).data_as("csr_matrix")
+        energy = basis.operator(self._energy)
         energy = energy if energy.imag.count_nonzero() else energy.real
         taus, always = self._inverse_temperatures, np.ones(len(self._inverse_temperatures), bool)
         for states, alone in _blocks(energy):

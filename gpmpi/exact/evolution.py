@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise, product
 
 import numpy as np
+import qutip
+from scipy import sparse
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.attempt import Attempt, at_edge
-from gpmpi.exact.basis import Basis, Cutoffs, Elements, count_states
-from gpmpi.exact.generator import Generator, lindblad, schroedinger
-from gpmpi.exact.integrators import cheapest
-from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Monomial, as_formula, shift
-from gpmpi.exact.pulses import landmarks
-from gpmpi.exact.states import initial_matrix, initial_states, initial_vector
-from gpmpi.exact.window import WIDEST_LEAP, follow_in_window
+from gpmpi.exact.basis import Basis, Cutoffs, Elements, initial_states, states_by_total
+from gpmpi.exact.cutoffs import Attempt, at_edge
+from gpmpi.exact.integrators import WIDEST_LEAP, Generator, cheapest, follow_in_window, pulse_times
+from gpmpi.exact.operators import (
+    Factors,
+    Monomial,
+    NormalForm,
+    Operators,
+    as_formula,
+    conjugate,
+    joined,
+    shift,
+    total,
+)
 
 MOST_ENTRIES = 4e7  # in the generator, which then needs about 3 GB to build
 MOST_WORK = 5e12  # some hours
@@ -25,12 +32,12 @@ _WORTH_A_WINDOW = 3e10  # some seconds
 _LOOKS = 16  # the populations are looked at this often at least
 _OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing
 
-# Gives entries of ρ by their rows and columns.
-Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Each time, with a function that gives entries of ρ by their rows and columns.
+History = Iterator[tuple[float, Callable[[np.ndarray, np.ndarray], np.ndarray]]]
 
 
 class Evolution:
-    thermal = False
+    cumulative = True
 
     def __init__(self, operators: Operators, patient: bool) -> None:
         self._operators, self._patient = operators, patient
@@ -39,49 +46,47 @@ class Evolution:
         self._times = np.array(operators.job.schedule.times)
         self._stops = _stops(operators, self._times)
         self.method = "state vector" if self._pure else "density matrix"
-        self.populations = [state.populations for state in self._states]
-        self.reach = reach(operators)
-        self.most_states = self._most_states()
+        self.populations = [np.abs(state.amplitudes) ** 2 for state in self._states]
+        self.reach = operators.reach
+        diagonals = len(set(map(shift, operators.monomials)) | {()})
+        if self._pure:
+            self.most_states = int(MOST_ENTRIES / (10 + 2 * operators.modes + diagonals))
+        else:
+            jumps = sum(len(jump.terms) ** 2 for jump in operators.jumps)
+            self.most_states = int(math.sqrt(MOST_ENTRIES / (2 * diagonals + jumps)))
 
     def size(self, cutoffs: Cutoffs) -> float:
-        return count_states(cutoffs)
+        return states_by_total(cutoffs).sum()
 
     def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt:
-        elements = [basis.elements(monomial) for monomial in monomials]
+        elements = {monomial: basis.elements(monomial) for monomial in monomials}
         everything, samples = np.arange(basis.size), len(self._times)
         peaks = [np.zeros((samples, cutoff + 1)) for cutoff in basis.cutoffs]
-        moments, gross = np.zeros((len(elements), samples), complex), np.zeros((len(elements), samples))
-        for time, entries in self._history(basis, elements, _units(basis, monomials, last)):
+        moments = {monomial: np.zeros(samples, complex) for monomial in monomials}
+        gross = {monomial: np.zeros(samples) for monomial in monomials}
+        # The total's cut-off stands for each mode's that is no lower.
+        lower = [mode for mode, cutoff in enumerate(basis.cutoffs) if cutoff < basis.cutoffs[-1]]
+        watched = [(peaks[index], self.reach[index]) for index in (*lower, -1) if self.reach[index]]
+        for time, entries in self._history(basis, elements.values(), _units(basis, monomials, last)):
             sample = np.searchsorted(self._times, time)
             for peak, marginal in zip(peaks, basis.marginals(entries(everything, everything)), strict=True):
                 peak[sample] = np.maximum(peak[sample], marginal)
-            if any(steps and at_edge(peak[sample], steps) > _OVERFLOW for peak, steps in self._open(peaks)):
+            if any(at_edge(peak[sample], reach) > _OVERFLOW for peak, reach in watched):
                 return Attempt(peaks)
-            for index, part in enumerate(elements if time == self._times[sample] else ()):
+            for monomial, part in elements.items() if time == self._times[sample] else ():
                 terms = part.values * entries(part.columns, part.rows)
-                moments[index, sample], gross[index, sample] = terms.sum(), np.abs(terms).sum()
-        return Attempt(
-            peaks, dict(zip(monomials, moments, strict=True)), dict(zip(monomials, gross, strict=True))
-        )
+                moments[monomial][sample], gross[monomial][sample] = terms.sum(), np.abs(terms).sum()
+        return Attempt(peaks, moments, gross)
 
-    def _open(self, peaks: list[np.ndarray]) -> list[tuple[np.ndarray, int]]:
-        """The total's cut-off stands for each mode's that is no lower."""
-        pairs = list(zip(peaks, self.reach, strict=True))
-        return [*(pair for pair in pairs[:-1] if pair[0].shape < peaks[-1].shape), pairs[-1]]
-
-    def _history(
-        self, basis: Basis, elements: list[Elements], units: np.ndarray
-    ) -> Iterator[tuple[float, Entries]]:
+    def _history(self, basis: Basis, parts: Iterable[Elements], units: np.ndarray) -> History:
         size, bosons = basis.size, basis.numbers[:, -1]
         pure = self._pure or size == 1
         if pure:
-            y = initial_vector(self._states, basis)
+            y = basis.vector(self._states)
             generator, needed = schroedinger(self._operators, basis), np.arange(size)
         else:
-            y, generator = initial_matrix(self._states, basis).ravel("F"), lindblad(self._operators, basis)
-            needed = np.concatenate(
-                [np.arange(size) * (size + 1), *(p.columns + size * p.rows for p in elements)]
-            )
+            y, generator = basis.density_matrix(self._states).ravel("F"), lindblad(self._operators, basis)
+            needed = np.hstack([np.arange(size) * (size + 1), *(p.columns + size * p.rows for p in parts)])
             units, bosons = np.outer(units, units).ravel(), np.maximum.outer(bosons, bosons).ravel()
 
         def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -90,9 +95,8 @@ class Evolution:
         yield 0.0, entries
         kept = generator.linked(np.flatnonzero(y), needed)
         generator, units = generator.restricted(kept, units[kept]), units[kept]
-        for time, later in zip(
-            self._stops[1:], self._follow(generator, y[kept] / units, bosons[kept]), strict=False
-        ):
+        states = self._follow(generator, y[kept] / units, bosons[kept])
+        for time, later in zip(self._stops[1:], states, strict=False):
             y[kept] = later * units
             yield time, entries
 
@@ -111,22 +115,35 @@ class Evolution:
             y = advance(y, start, end)
             yield y
 
-    def _most_states(self) -> int:
-        def shifts(monomials: Sequence[Monomial]) -> int:
-            return len(set(map(shift, monomials)) | {()})
 
-        if self._pure:
-            return int(MOST_ENTRIES / (10 + 2 * self._operators.modes + shifts(self._operators.monomials)))
-        jumps = sum(len(jump.terms) ** 2 for jump in self._operators.jumps)
-        return int(math.sqrt(MOST_ENTRIES / (2 * shifts(self._operators.monomials) + jumps)))
+def schroedinger(operators: Operators, basis: Basis) -> Generator:
+    return _collected(_parts(operators.hamiltonian * -1j, basis), basis.size)
 
 
-def reach(operators: Operators) -> list[int]:
-    most = [0] * (operators.modes + 1)
-    for changes in map(shift, operators.monomials):
-        for mode, added in (*changes, (-1, sum(added for _, added in changes))):
-            most[mode] = max(most[mode], added)
-    return most
+def lindblad(operators: Operators, basis: Basis) -> Generator:
+    """For the stacked columns of ρ."""
+
+    def terms() -> Iterator[tuple[Factors, qutip.Qobj]]:
+        losses = (jump.dag() * jump * -0.5 for jump in operators.jumps)
+        for factors, part in _parts(total([operators.hamiltonian * -1j, *losses]), basis):
+            yield factors, qutip.spre(part)
+            yield conjugate(factors), qutip.spost(part.dag())
+        for jump in operators.jumps:
+            for (mine, left), (theirs, right) in product(_parts(jump, basis), repeat=2):
+                yield joined(mine, conjugate(theirs)), qutip.sprepost(left, right.dag())
+
+    return _collected(terms(), basis.size**2)
+
+
+def _parts(operator: NormalForm, basis: Basis) -> Iterator[tuple[Factors, qutip.Qobj]]:
+    return ((factors, qutip.Qobj(basis.operator(terms))) for factors, terms in operator.by_factors().items())
+
+
+def _collected(terms: Iterator[tuple[Factors, qutip.Qobj]], size: int) -> Generator:
+    matrices: dict[Factors, sparse.csr_matrix] = {(): sparse.csr_matrix((size, size), dtype=complex)}
+    for factors, term in terms:
+        matrices[factors] = term.to("csr").data_as("csr_matrix") + matrices.get(factors, 0)
+    return Generator(tuple(map(as_formula, matrices)), tuple(matrices.values()))
 
 
 def _stops(operators: Operators, times: np.ndarray) -> np.ndarray:
@@ -134,7 +151,7 @@ def _stops(operators: Operators, times: np.ndarray) -> np.ndarray:
     for start, end in pairwise(np.union1d(0, times)):
         stops.append(np.linspace(start, end, 1 + math.ceil(_LOOKS * (end - start) / times[-1] - 1e-6)))
     terms = (term for operator in (operators.hamiltonian, *operators.jumps) for term in operator)
-    marks = landmarks(dict.fromkeys(as_formula(factors) for factors, _, _ in terms), times[-1])
+    marks = pulse_times(dict.fromkeys(as_formula(factors) for factors, _, _ in terms), times[-1])
     return np.unique(np.concatenate([*stops, times, marks]))
 
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpmpi.exact.operators import Operators
-from gpmpi.exact.polynomial import Monomial, Polynomial, lowering
+from gpmpi.exact.operators import Monomial, NormalForm, Operators, lowering
 from gpmpi.formula import CORRELATIONS, TIME, Formula, evaluate, name
 from gpmpi.geometry import site_axes
 from gpmpi.statistics.layout import Axis
@@ -16,8 +15,7 @@ from gpmpi.statistics.layout import Axis
 Moments = Callable[[Monomial], np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Measure:
+class Measure(NamedTuple):
     axes: tuple[Axis, ...]
     value: Callable[[Moments], np.ndarray]
 
@@ -25,12 +23,14 @@ class Measure:
 class Observables:
     def __init__(self, operators: Operators) -> None:
         self.measures, self.real = {}, {}
-        self._times = np.array(operators.job.schedule.times)
+        self.operators, self.times = operators, np.array(operators.job.schedule.times)
+        self._shape = operators.lattice.shape if operators.lattice else ()
+        self._places = np.array(list(np.ndindex(self._shape)))
         asked: dict[Monomial, np.ndarray] = {}
-        probe = _probe(operators.modes, len(self._times))
+        probe = _probe(operators.modes, len(self.times))
         for label, formula in operators.job.observables.items():
             with operators.job.source.blaming(f"observables.{label}"):
-                self.measures[label] = _Reader(operators, self._times).measure(formula)
+                self.measures[label] = self._measure(formula)
             trial = self._value(label, lambda monomial: asked.setdefault(monomial, probe(monomial)))
             self.real[label] = is_real(trial)
         self.monomials = list(asked)
@@ -42,32 +42,10 @@ class Observables:
         measure = self.measures[label]
         shape = tuple(len(axis.values) for axis in measure.axes)
         with np.errstate(all="ignore"):
-            value = np.broadcast_to(measure.value(moments), (len(self._times), int(np.prod(shape))))
+            value = np.broadcast_to(measure.value(moments), (len(self.times), int(np.prod(shape))))
         return value.reshape(-1, *shape).astype(complex)
 
-
-def is_real(values: np.ndarray, precision: float = 1e-10) -> bool:
-    finite = values[np.isfinite(values)]
-    return bool(np.all(np.abs(finite.imag) <= precision * np.abs(finite).max(initial=0)))
-
-
-def _probe(modes: int, samples: int) -> Moments:
-    """A mixture of coherent states with no symmetry: what is real in it is real in every state."""
-    alphas = np.random.default_rng(0).normal(size=(modes, 7, 2)) @ [1, 1j]
-
-    def moment(monomial: Monomial) -> np.ndarray:
-        factors = [alphas[mode].conj() ** p * alphas[mode] ** q for mode, p, q in monomial]
-        return np.full(samples, np.prod(factors, axis=0).mean(), complex)
-
-    return moment
-
-
-@dataclass(frozen=True, eq=False)
-class _Reader:
-    operators: Operators
-    times: np.ndarray
-
-    def measure(self, formula: Formula) -> Measure:
+    def _measure(self, formula: Formula) -> Measure:
         if formula.op in CORRELATIONS:
             return getattr(self, formula.op)(formula.args[0].value)
         if not any(node.op == "expect" for node in formula.walk()):
@@ -80,12 +58,10 @@ class _Reader:
         return Measure(axes, lambda m: evaluate(outside, known | {key: f(m) for key, f in brackets.items()}))
 
     def g1(self, mode: str) -> Measure:
-        pairs, density = self._pairs(mode, lambda a, b: a.dag() * b), self._density(mode)
-        return self._by_distance(pairs, density, power=0.5)
+        return self._by_distance(mode, lambda a, b: a.dag() * b, power=0.5)
 
     def g2(self, mode: str) -> Measure:
-        pairs, density = self._pairs(mode, lambda a, b: a.dag() * b.dag() * b * a), self._density(mode)
-        return self._by_distance(pairs, density, power=1)
+        return self._by_distance(mode, lambda a, b: a.dag() * b.dag() * b * a, power=1)
 
     def momentum(self, mode: str) -> Measure:
         shape, pairs = self._shape, self._pairs(mode, lambda a, b: a.dag() * b)
@@ -95,16 +71,10 @@ class _Reader:
         axes = tuple(Axis(f"k{axis}", values) for axis, values in zip("xyz", waves, strict=False))
         return Measure(axes, lambda m: np.einsum("kr,trs,ks->tk", fourier.conj(), pairs(m), fourier))
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        assert self.operators.lattice
-        return self.operators.lattice.shape
+    def _by_distance(self, mode: str, join: Callable[..., NormalForm], power: float) -> Measure:
+        pairs = self._pairs(mode, join)
+        density = self._expectations([a.dag() * a for a in self._ladders(mode)])
 
-    @property
-    def _places(self) -> np.ndarray:
-        return np.array(list(np.ndindex(self._shape)))
-
-    def _by_distance(self, pairs: Callable, density: Callable, power: float) -> Measure:
         def value(moments: Moments) -> np.ndarray:
             both, n, columns = pairs(moments), density(moments).real, []
             for here, there in map(self._displaced, self._places):
@@ -122,13 +92,10 @@ class _Reader:
         inside = ((moved < self._shape) | self.operators.lattice.periodic).all(axis=1)
         return np.flatnonzero(inside), np.ravel_multi_index(tuple(moved[inside].T), self._shape, mode="wrap")
 
-    def _ladders(self, mode: str) -> list[Polynomial]:
+    def _ladders(self, mode: str) -> list[NormalForm]:
         return [lowering(self.operators.index(mode, site)) for site in range(self.operators.sites)]
 
-    def _density(self, mode: str) -> Callable[[Moments], np.ndarray]:
-        return self._expectations([a.dag() * a for a in self._ladders(mode)])
-
-    def _pairs(self, mode: str, join: Callable[..., Polynomial]) -> Callable[[Moments], np.ndarray]:
+    def _pairs(self, mode: str, join: Callable[..., NormalForm]) -> Callable[[Moments], np.ndarray]:
         ladders = self._ladders(mode)
         flat = self._expectations([join(a, b) for a in ladders for b in ladders])
         return lambda moments: flat(moments).reshape(-1, len(ladders), len(ladders))
@@ -137,12 +104,23 @@ class _Reader:
         sites = self.operators.sites if self.operators.varies_by_site(operator) else 1
         return self._expectations([self.operators.read(operator, site) for site in range(sites)])
 
-    def _expectations(self, operators: list[Polynomial]) -> Callable[[Moments], np.ndarray]:
-        coefficients = [operator.at(self.times) for operator in operators]
+    def _expectations(self, operators: list[NormalForm]) -> Callable[[Moments], np.ndarray]:
+        terms = [operator.at(self.times) for operator in operators]
         zero = np.zeros(len(self.times), complex)
-        return lambda moments: np.column_stack(
-            [
-                sum((value * moments(monomial) for monomial, value in one.items()), zero)
-                for one in coefficients
-            ]
-        )
+        return lambda m: np.column_stack([sum((c * m(key) for key, c in one.items()), zero) for one in terms])
+
+
+def is_real(values: np.ndarray, precision: float = 1e-10) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool(np.all(np.abs(finite.imag) <= precision * np.abs(finite).max(initial=0)))
+
+
+def _probe(modes: int, samples: int) -> Moments:
+    """A mixture of coherent states with no symmetry: what is real in it is real in every state."""
+    alphas = np.random.default_rng(0).normal(size=(modes, 7, 2)) @ [1, 1j]
+
+    def moment(monomial: Monomial) -> np.ndarray:
+        factors = [alphas[mode].conj() ** p * alphas[mode] ** q for mode, p, q in monomial]
+        return np.full(samples, np.prod(factors, axis=0).mean(), complex)
+
+    return moment

@@ -1,25 +1,124 @@
-"""A job's formulas as operators, at one scan point."""
+"""A job's operators as normally ordered polynomials, whose matrices are right up to a cut basis's edge."""
 
 from __future__ import annotations
 
 import cmath
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import product
 from operator import mul
 
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.polynomial import Monomial, Polynomial, lowering, scalar, total
 from gpmpi.formula import TIME, Formula, call, evaluate, name, number
 from gpmpi.job.spec import Hopping, Job, Lattice, Model, Values
 
-HIGHEST_POWER = 64
+# (mode, p, q) for each factor a†^p a^q, by rising mode. A lattice has one mode here for each mode and site.
+Monomial = tuple[tuple[int, int, int], ...]
+# The factors of a coefficient that depend on time.
+Factors = tuple[Formula, ...]
+
+MOST_PRODUCTS, HIGHEST_POWER = 200_000, 64
+
+
+@dataclass(frozen=True, eq=False)
+class NormalForm:
+    terms: dict[tuple[Factors, Monomial], complex]
+
+    @staticmethod
+    def of(terms: Iterable[tuple[Factors, Monomial, complex]]) -> NormalForm:
+        summed: dict[tuple[Factors, Monomial], complex] = defaultdict(complex)
+        for factors, monomial, coefficient in terms:
+            summed[factors, monomial] += coefficient
+        return NormalForm({key: value for key, value in summed.items() if value != 0})
+
+    def __iter__(self) -> Iterator[tuple[Factors, Monomial, complex]]:
+        return ((factors, monomial, value) for (factors, monomial), value in self.terms.items())
+
+    def __mul__(self, other: NormalForm | complex) -> NormalForm:
+        if not isinstance(other, NormalForm):
+            return NormalForm.of((factors, monomial, value * other) for factors, monomial, value in self)
+        if len(self.terms) * len(other.terms) > MOST_PRODUCTS:
+            raise Refusal("it has too many terms to multiply out.")
+        return NormalForm.of(
+            (joined(my_factors, their_factors), monomial, mine * theirs * ways)
+            for (my_factors, left, mine), (their_factors, right, theirs) in product(self, other)
+            for monomial, ways in _ordered_product(left, right)
+        )
+
+    def dag(self) -> NormalForm:
+        return NormalForm.of(
+            (conjugate(factors), tuple((mode, q, p) for mode, p, q in monomial), value.conjugate())
+            for factors, monomial, value in self
+        )
+
+    def by_factors(self) -> dict[Factors, dict[Monomial, complex]]:
+        parts: dict[Factors, dict[Monomial, complex]] = defaultdict(dict)
+        for factors, monomial, value in self:
+            parts[factors][monomial] = value
+        return dict(parts)
+
+    def at(self, times: np.ndarray) -> dict[Monomial, np.ndarray]:
+        coefficients: dict[Monomial, np.ndarray] = defaultdict(lambda: np.zeros(len(times), complex))
+        for factors, part in self.by_factors().items():
+            factor = evaluate(as_formula(factors), {TIME: times})
+            for monomial, value in part.items():
+                coefficients[monomial] += value * factor
+        return coefficients
+
+
+def total(polynomials: Iterable[NormalForm]) -> NormalForm:
+    return NormalForm.of(term for polynomial in polynomials for term in polynomial)
+
+
+def scalar(value: complex, factors: Factors = ()) -> NormalForm:
+    return NormalForm.of([(factors, (), value)])
+
+
+def lowering(mode: int) -> NormalForm:
+    return NormalForm.of([((), ((mode, 0, 1),), 1)])
+
+
+def joined(left: Factors, right: Factors) -> Factors:
+    return tuple(sorted(left + right, key=repr)) if left and right else left + right
+
+
+def conjugate(factors: Factors) -> Factors:
+    return tuple(sorted((f.args[0] if f.op == "conj" else call("conj", f) for f in factors), key=repr))
+
+
+def as_formula(factors: Factors) -> Formula:
+    return call("mul", *factors) if factors else number(1)
+
+
+def shift(monomial: Monomial) -> tuple[tuple[int, int], ...]:
+    """How many bosons the monomial adds, for each mode that it changes."""
+    return tuple((mode, p - q) for mode, p, q in monomial if p != q)
+
+
+def _ordered_product(left: Monomial, right: Monomial) -> Iterator[tuple[Monomial, int]]:
+    """By a^q a†^r = Σ_k k! C(q, k) C(r, k) a†^(r-k) a^(q-k), mode by mode."""
+    first, second = ({mode: (p, q) for mode, p, q in monomial} for monomial in (left, right))
+    by_mode = []
+    for mode in sorted(first | second):
+        (p, q), (r, s) = first.get(mode, (0, 0)), second.get(mode, (0, 0))
+        contractions = range(min(q, r) + 1)
+        by_mode.append(
+            [((mode, p + r - k, q + s - k), math.perm(q, k) * math.comb(r, k)) for k in contractions]
+        )
+    for choice in product(*by_mode):
+        monomial = tuple(factor for factor, _ in choice if factor[1:] != (0, 0))
+        yield monomial, math.prod(ways for _, ways in choice)
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
+    """Of one scan point."""
+
     job: Job
     model: Model
     lattice: Lattice | None
@@ -38,7 +137,7 @@ class Operators:
         return self.model.modes.index(mode) * self.sites + site
 
     @cached_property
-    def hamiltonian(self) -> Polynomial:
+    def hamiltonian(self) -> NormalForm:
         with self.job.source.blaming("model.hamiltonian"):
             on_site = total(self.read(self.model.hamiltonian, site) for site in range(self.sites))
             _check_hermitian(on_site, self.job.schedule.times[-1])
@@ -47,7 +146,7 @@ class Operators:
         return total([on_site, hops, hops.dag()])
 
     @cached_property
-    def jumps(self) -> list[Polynomial]:
+    def jumps(self) -> list[NormalForm]:
         jumps = []
         for index, formula in enumerate(self.model.jumps):
             with self.job.source.blaming(f"model.jumps[{index}]"):
@@ -60,7 +159,16 @@ class Operators:
         operators = [self.hamiltonian, *self.jumps, *(jump.dag() * jump for jump in self.jumps)]
         return list(dict.fromkeys(monomial for operator in operators for _, monomial, _ in operator))
 
-    def read(self, formula: Formula, site: int) -> Polynomial:
+    @cached_property
+    def reach(self) -> list[int]:
+        """The most bosons that one term adds to each mode, and to the total."""
+        most = [0] * (self.modes + 1)
+        for changes in map(shift, self.monomials):
+            for mode, added in (*changes, (-1, sum(added for _, added in changes))):
+                most[mode] = max(most[mode], added)
+        return most
+
+    def read(self, formula: Formula, site: int) -> NormalForm:
         op, args = formula.op, formula.args
         if op in ("mean", "sum"):
             summed = total(self.read(args[0], each) for each in range(self.sites))
@@ -68,7 +176,9 @@ class Operators:
         if not self._is_operator(formula):
             return self._coefficient(formula, site)
         if op in ("name", "site"):
-            return lowering(self.index(formula.value, self._named_site(formula) if args else site))
+            if args and self.lattice:
+                site = int(np.ravel_multi_index([int(arg.value) for arg in args], self.lattice.shape))
+            return lowering(self.index(formula.value, site))
         if op == "pow" and not self._is_operator(args[1]):
             return reduce(mul, [self.read(args[0], site)] * self._power(args[1], site), scalar(1))
         if op == "div" and not self._is_operator(args[1]):
@@ -90,7 +200,7 @@ class Operators:
         over_sites = any(node.op in ("mean", "sum") for node in formula.walk())
         return over_sites or not formula.names().isdisjoint(self.model.modes)
 
-    def _coefficient(self, formula: Formula, site: int) -> Polynomial:
+    def _coefficient(self, formula: Formula, site: int) -> NormalForm:
         if TIME in formula.names():
             return scalar(1, (self._at_site(formula, site),))
         return scalar(self.constant(formula, site))
@@ -100,18 +210,14 @@ class Operators:
         values = {word: np.ravel(self.values[word]) for word in formula.names() if word in self.values}
         return formula.substitute({name(word): number(all[site % len(all)]) for word, all in values.items()})
 
-    def _named_site(self, formula: Formula) -> int:
-        assert self.lattice
-        return int(np.ravel_multi_index([int(arg.value) for arg in formula.args], self.lattice.shape))
-
     def _power(self, exponent: Formula, site: int) -> int:
         power = None if TIME in exponent.names() else self.constant(exponent, site)
         if power not in range(HIGHEST_POWER + 1):
             raise Refusal(f"an operator's power must be a whole number from 0 to {HIGHEST_POWER}.")
         return int(complex(power or 0).real)
 
-    def _hops(self, hopping: Hopping) -> Polynomial:
-        def hop(to_site: int, from_site: int, factor: complex) -> Polynomial:
+    def _hops(self, hopping: Hopping) -> NormalForm:
+        def hop(to_site: int, from_site: int, factor: complex) -> NormalForm:
             both_ends = total(self.read(hopping.amplitude, site) for site in (to_site, from_site))
             arrive = lowering(self.index(hopping.to_mode, to_site)).dag()
             return both_ends * arrive * lowering(self.index(hopping.from_mode, from_site)) * (-factor / 2)
@@ -121,7 +227,7 @@ class Operators:
         )
 
 
-def _combine(op: str, args: list[Polynomial]) -> Polynomial:
+def _combine(op: str, args: list[NormalForm]) -> NormalForm:
     if op == "add":
         return total(args)
     if op == "mul":
@@ -137,7 +243,7 @@ def _combine(op: str, args: list[Polynomial]) -> Polynomial:
     raise Refusal(f"an operator cannot stand in {where}: only polynomials in the modes can be solved.")
 
 
-def _check_hermitian(hamiltonian: Polynomial, end: float) -> None:
+def _check_hermitian(hamiltonian: NormalForm, end: float) -> None:
     times = end * (np.arange(1, 258) * (math.sqrt(5) - 1) / 2 % 1)  # in step with no period
     mine, adjoint = hamiltonian.at(times), hamiltonian.dag().at(times)
     for monomial in mine | adjoint:

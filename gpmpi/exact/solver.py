@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.attempt import Problem
-from gpmpi.exact.cutoffs import Search, Solution, describe
+from gpmpi.exact.cutoffs import CutoffSearch, Solution, Solver, describe
 from gpmpi.exact.equilibrium import Equilibrium
 from gpmpi.exact.evolution import Evolution
 from gpmpi.exact.observables import Observables, is_real
@@ -18,29 +17,24 @@ from gpmpi.exact.operators import Operators
 from gpmpi.job.spec import Job, Lattice, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
 from gpmpi.results.text.report import point_text
+from gpmpi.stages import COOL
 from gpmpi.statistics.estimates import Estimate, Summary
 from gpmpi.statistics.layout import Axis, Layout, Plan
-
-Found = TypeVar("Found")
 
 
 def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable[[str], None]) -> Record:
     started = time.monotonic()
     searches = [_search(job, point, tolerance, max_states, tell) for point in range(len(job.points))]
-    for point, search in enumerate(searches):  # so that the last point's refusal does not come last
-        _blaming(job, point, search.first)
-    solutions = [_blaming(job, point, search.run) for point, search in enumerate(searches)]
+    solutions = []
+    for point, search in enumerate(searches):
+        with _blaming(job, point):
+            solutions.append(search.run())
     scan = tuple(Axis(name, values) for name, values in _scan(job).items())
     layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.stage)
     estimates = {label: _estimate(label, layout, searches, solutions) for label in solutions[0].values}
     states = np.repeat([solution.states for solution in solutions], len(layout.times)).reshape(layout.shape)
-    provenance = provenance_of(
-        job,
-        solver=EXACT,
-        requested=0,
-        versions=versions("numpy", "h5py", "scipy", "qutip"),
-        seconds=time.monotonic() - started,
-    )
+    libraries, seconds = versions("numpy", "h5py", "scipy", "qutip"), time.monotonic() - started
+    provenance = provenance_of(job, solver=EXACT, requested=0, versions=libraries, seconds=seconds)
     plan = Plan(layout, block=0, steps=(), choices=_choices(searches, solutions))
     return Record(provenance, plan, Summary(estimates, {"states": states}), trajectories=0)
 
@@ -50,29 +44,30 @@ def _scan(job: Job) -> dict[str, np.ndarray]:
     return {name: values if values.imag.any() else values.real for name, values in arrays.items()}
 
 
-def _search(
-    job: Job, point: int, tolerance: float, max_states: int | None, tell: Callable[[str], None]
-) -> Search:
+def _search(job: Job, point: int, tolerance: float, limit: int | None, tell: Callable) -> CutoffSearch:
     assert isinstance(job.dynamics, Model) and isinstance(job.space, Lattice | None)
-    operators = Operators(job, job.dynamics, job.space, job.points[point])
-    problem = _blaming(job, point, lambda: _problem(operators, patient=max_states is not None))
-    most_states = max_states or problem.most_states
-    return Search(
-        problem, Observables(operators), tolerance, most_states, lambda text: tell(_where(job, point) + text)
-    )
+    operators, where = Operators(job, job.dynamics, job.space, job.points[point]), _where(job, point)
+    with _blaming(job, point):
+        solver, observables = _solver(operators, patient=limit is not None), Observables(operators)
+        limit = limit or solver.most_states
+        search = CutoffSearch(solver, observables, tolerance, limit, lambda text: tell(where + text))
+        search.first()  # so that a point that is too large is refused before any is solved
+    return search
 
 
-def _problem(operators: Operators, patient: bool) -> Problem:
-    if operators.job.thermal is None:
+def _solver(operators: Operators, patient: bool) -> Solver:
+    if operators.job.stage != COOL:
         return Evolution(operators, patient)
+    # The one thing taken from the theory. Any n₀ ends in the same state, but the way there must be a run's.
     from gpmpi.theory.thermal.start import start_occupation
 
     return Equilibrium(operators, start_occupation(operators.job, operators.values))
 
 
-def _blaming(job: Job, point: int, action: Callable[[], Found]) -> Found:
+@contextmanager
+def _blaming(job: Job, point: int) -> Iterator[None]:
     try:
-        return action()
+        yield
     except Refusal as cause:
         raise job.source.error("model", f"{_where(job, point)}{cause}") from None
 
@@ -81,7 +76,9 @@ def _where(job: Job, point: int) -> str:
     return f"at {point_text(_scan(job), point)}: " if job.scan else ""
 
 
-def _estimate(label: str, layout: Layout, searches: list[Search], solutions: list[Solution]) -> Estimate:
+def _estimate(
+    label: str, layout: Layout, searches: list[CutoffSearch], solutions: list[Solution]
+) -> Estimate:
     measure = searches[0].observables.measures.get(label)
     shape = (*layout.shape, *solutions[0].values[label].shape[1:])
     mean = np.reshape([solution.values[label] for solution in solutions], shape)
@@ -104,12 +101,12 @@ def _unsettled(solution: Solution) -> str:
     return "Rounding errors swamp these values, which are formed from very small expectation values."
 
 
-def _choices(searches: list[Search], solutions: list[Solution]) -> dict[str, str]:
+def _choices(searches: list[CutoffSearch], solutions: list[Solution]) -> dict[str, str]:
     largest = max(solutions, key=lambda solution: solution.states)
     change = max(solution.change for solution in solutions)
     changed = f"values by up to {change:.1e} of their size" if change else "no value beyond rounding"
     return {
-        "method": ", ".join(dict.fromkeys(search.problem.method for search in searches)),
+        "method": ", ".join(dict.fromkeys(search.solver.method for search in searches)),
         "basis": f"{largest.states:,} states, with {describe(largest.cutoffs)}"
         + " (the largest)" * (len(solutions) > 1),
         "basis_check": f"its last growth changed {changed}; the tolerance is {searches[0].tolerance:g}",

@@ -113,7 +113,9 @@ def test_stiff_loss_that_varies_is_loss_in_another_time():
 
 @pytest.mark.parametrize("way", ["_by_runge_kutta", "_by_exponential", "_by_backward_differences"])
 def test_every_integrator_finds_the_driven_kerr_steady_state(monkeypatch, way):
-    monkeypatch.setattr(evolution, "cheapest", lambda *_: integrators.Method(0, getattr(integrators, way)))
+    monkeypatch.setattr(
+        evolution, "cheapest", lambda *_: integrators.Integrator(0, getattr(integrators, way))
+    )
     result = solve(f"{KERR} + a + dag(a)", ["sqrt(3.16)*a"], None, [0, 14], {"n": N, "g2": G2})
     assert_allclose([result["n"].mean[-1], result["g2"].mean[-1]], [0.3658861, 0.8624320], rtol=1e-6)
 

@@ -7,8 +7,8 @@ import qutip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpmpi.exact.basis import Basis, count_states
-from gpmpi.exact.polynomial import lowering
+from gpmpi.exact.basis import Basis, states_by_total
+from gpmpi.exact.operators import lowering
 from tests.exact.jobs import solve
 
 
@@ -21,12 +21,12 @@ def test_a_product_has_the_entries_of_qutips_in_a_larger_space(word):
     ours = reduce(mul, [lowering(mode).dag() if raises else lowering(mode) for mode, raises in word])
     states = basis.numbers[:, :2] @ [room, 1]
     expected = theirs.full()[np.ix_(states, states)]
-    np.testing.assert_allclose(basis.operator(ours.by_factors()[()]).full(), expected, atol=1e-12)
+    np.testing.assert_allclose(basis.operator(ours.by_factors()[()]).toarray(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("cutoffs", "size"), [((300, 300), 301), ((3, 2, 4), 11), ((5, 5, 5, 5), 56)])
 def test_states_are_counted_without_being_listed(cutoffs, size):
-    assert count_states(cutoffs) == Basis(cutoffs).size == size
+    assert states_by_total(cutoffs).sum() == Basis(cutoffs).size == size
 
 
 def cat(alpha, phase):
