@@ -54,10 +54,10 @@ def operations(source: str) -> int:
 
 def step_seconds(problem: Problem, repeats: int = 200) -> float:
     """For one site of one trajectory."""
-    point, count = Propagator(problem, 0), max(CELLS // problem.sites, 1)
-    path = point.bound.time_grid(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
+    propagator, count = Propagator(problem, 0), max(CELLS // problem.sites, 1)
+    grid = propagator.bound.time_grid(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
     seconds = shortest(
-        lambda them: point.advance(them, path, 0, STEPS), lambda: point.start(1, 0, count), repeats
+        lambda them: propagator.advance(them, grid, 0, STEPS), lambda: propagator.start(1, 0, count), repeats
     )
     return seconds / STEPS / count / problem.sites
 

@@ -12,7 +12,7 @@ from gpmpi.errors import InputError, import_extra
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.text.table import summary_text
-from gpmpi.statistics.jackknife import jackknife, of_exact
+from gpmpi.statistics.derived import jackknife, of_exact
 
 
 class Result(Contents):

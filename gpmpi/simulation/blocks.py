@@ -16,8 +16,8 @@ from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_can
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
-from gpmpi.simulation.steps.pilot import automatic_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
 from gpmpi.statistics.accumulate import sum_batches, sum_samples
 from gpmpi.statistics.layout import Plan

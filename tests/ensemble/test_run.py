@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -223,7 +224,9 @@ def test_a_terminal_gets_a_bar_with_the_time_left(job, quiet_run, ranks):
         os.close(theirs)
         shown = b""
         try:
-            while not re.search(rb"\d [hsmin]+ left", shown):
+            deadline = time.monotonic() + 120
+            while not re.search(rb"\d (s|min|h|days) left", shown):
+                assert time.monotonic() < deadline, shown
                 shown += os.read(ours, 4096)
         finally:
             one.send_signal(signal.SIGINT)

@@ -81,7 +81,7 @@ def test_thermal_time_is_inverse_temperature():
     read = job(**THERMAL)
     assert read.schedule.times == tuple(k / 5 for k in range(11))
     assert (read.thermal.chemical_potential, read.thermal.start_occupation) == (number(0), None)
-    assert read.initial == {}
+    assert read.initial["a"].kind == "thermal_start"
 
 
 def test_states_have_all_their_arguments():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gpmpi.errors import InputError
 from gpmpi.stages import COOL
-from gpmpi.statistics.jackknife import jackknife
+from gpmpi.statistics.derived import jackknife
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.judge import has_failed, summarise
 from tests.statistics.made_up import layout_of, sums_of

@@ -26,7 +26,7 @@ def load_kernel(source: str) -> Function:
         keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
         return host().machine().emit_object(optimised_module(source, ENTRY))
 
-    key = repr((source, host(), code_digest(SOURCES, ("numba", "llvmlite"))))
+    key = repr((source, host(), code_digest(SOURCES, ("numba", "llvmlite", "numpy"))))
     code = cached("kernel", key, make)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -38,7 +38,13 @@ class Kinetic:
             np.exp(self._stage.flow * length * energies + 0j) / len(energies) for energies in self._energies
         ]
         factors = reduce(np.multiply.outer, each)
-        return np.stack([factors, factors.conj()] * len(self._modes))
+        return np.stack(
+            [
+                factors if variable == mode.annihilator else factors.conj()
+                for mode in self._modes
+                for variable in mode.variables
+            ]
+        )
 
     @np.errstate(all="ignore")
     def _flow(self, cells: Cells, factors: np.ndarray) -> None:

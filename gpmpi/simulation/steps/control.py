@@ -24,6 +24,7 @@ SMALL_SIZE = 0.01  # below this Σ|x|², errors count as absolute
 SHORTEST = 1e-12  # of the whole run
 SHORTEST_AFTER_FAILURE = 1e-4  # likewise, once the trajectories diverge and accuracy no longer counts
 FAR_OUT, FAR_ABOVE_MEDIAN = 1e40, 1e8  # squared sizes that no physical trajectory has
+MOST_SWELLING = 4  # of Σ|x|² in one step: a step that blows up must not excuse its own error
 SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.9, 0.2, 2.0  # of the next step, so that few are rejected
 STEPS_BETWEEN_CHECKS = 1 / 32  # of those taken: a long run changes slowly against its step
 
@@ -63,7 +64,7 @@ def _error(propagator: Propagator, population: Population, times: np.ndarray, nu
     population.rows[...] = before
     propagator.advance(population, propagator.bound.time_grid(times, Halving.EVEN, number), 0, 2)
     gaps = (whole - population.rows[:-1]) ** 2
-    sizes = np.minimum(_sizes(population, population.rows), 4 * _sizes(population, before) + 1)
+    sizes = np.minimum(_sizes(population, population.rows), MOST_SWELLING * _sizes(population, before) + 1)
     moving = _moving_rows(population)
     errors = np.sqrt(gaps[:moving].sum(axis=0) / (sizes + SMALL_SIZE) + gaps[moving:].sum(axis=0))
     population.rows[...] = before

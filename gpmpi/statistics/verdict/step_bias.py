@@ -31,12 +31,12 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
     bias, blur = (BIAS_PER_SHIFT * np.abs(values) / allowed for values in (step.shift, noise))
     # The more entries there are, the further one of them stands out by chance.
     chance = max(SIGNIFICANT, math.sqrt(2 * math.log(len(layout.times) * bias.shape[1])) + 1)
-    certain = bias - _student(chance, freedom) * blur > 1
-    certain |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
+    evident = bias - _student(chance, freedom) * blur > 1
+    evident |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
     # A step that is too long at one time gets no benefit of the doubt at the others.
-    convicted = certain | at_any_time(layout, certain & ~spoilt)
+    convicted = evident | at_any_time(layout, evident & ~spoilt)
     finding = "halving the step shows a bias that reaches {:.2g} where the sampling error is {:.2g}"
-    worst = np.where(certain, bias, 0)
+    worst = np.where(evident, bias, 0)
     figures = tuple(
         _at_largest(layout, worst, x) for x in (BIAS_PER_SHIFT * np.abs(step.shift), sampled.error)
     )

@@ -40,7 +40,7 @@ def outlier_height(logarithms: np.ndarray) -> np.ndarray:
 
 
 def capped(logarithms: np.ndarray, tolerated: int) -> np.ndarray:
-    """With the `strays` largest values lowered to the next."""
+    """With the `tolerated` largest values lowered to the next."""
     return np.minimum(logarithms, logarithms[:, -tolerated - 1, None])
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
 from gpmpi.theory.analysis.coefficients import Coefficients, Strengths, strengths_of
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
@@ -67,10 +68,19 @@ def choose_gauges(job: Job, coefficients: Coefficients | None, stored: Mapping[s
     else:
         names = _Names(stored["drift"]["name"], stored["diffusion"]["name"], "The run began with them.")
     drift, diffusion = (
-        known.get(own["name"], known["none"])(**{key: own[key] for key in own if key != "name"})
-        for known, own in ((DRIFT_GAUGES, stored["drift"]), (DIFFUSION_GAUGES, stored["diffusion"]))
+        _gauge(DRIFT_GAUGES, **stored["drift"]),
+        _gauge(DIFFUSION_GAUGES, **stored["diffusion"]),
     )
     return Choice(drift, diffusion, dict(stored), names.reason, _untried(names, job, coefficients))
+
+
+def _gauge(known: Mapping[str, Any], name: str, **parameters: Any) -> Any:
+    try:
+        return known["none" if name == BY_HAND else name](**parameters)
+    except (KeyError, TypeError):
+        raise InputError(
+            f'the run began with a gauge "{name}" that this gpmpi lacks. Upgrade gpmpi.'
+        ) from None
 
 
 def _untried(choice: _Names, job: Job, coefficients: Coefficients | None) -> str:
@@ -133,7 +143,7 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     if not coefficients.loss and not coefficients.kerr:
         return _Names("none", "none", "The model has neither two-boson loss nor a Kerr term to gauge.")
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
-        reason = "Bosons are lost in pairs only across modes, where weights give out before positive-P does."
+        reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
         return _Names("none", "none", reason)
     return _weighed(strengths_of(job, coefficients), job.schedule.times[-1])
 

@@ -36,7 +36,7 @@ def points(count):
 
 
 def compiled(parts, z):
-    system = System(("z",), (), (number(0),), ({},), (number(0),), 0, False, {})
+    system = System((), ("z",), (), (number(0),), ({},), (number(0),), 0, False, {})
     tiling = choose_tiling(1, regular=True)
     bound = BoundProgram(sample_program(system, ParameterKinds({}, ()), parts), tiling, {})
     population = Population(["z"], 3, tiling, 0, 0, len(z))

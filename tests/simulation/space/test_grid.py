@@ -154,7 +154,7 @@ def test_two_fields_start_in_their_own_units_and_exchange_bosons():
 
 
 def test_an_attractive_gas_has_no_thermal_state():
-    with pytest.raises(gpmpi.InputError, match=r"grid\.interaction: is negative"):
+    with pytest.raises(gpmpi.InputError, match=r"grid\.interaction: must be 0 or more"):
         gpmpi.run(thermal([8], 4, 1, g=-1, mu=-1))
 
 

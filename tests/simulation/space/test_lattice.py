@@ -168,7 +168,7 @@ def test_a_lost_trajectory_leaves_its_neighbours_alone(job, size, ruin):
         population.rows[0, -1].flat[ruined] = ruin
         point.advance(population, path, 0, 10)
         out = np.empty((quantity_count(point.layout.estimands), population.capacity))
-        point._record(population, 0, out)
+        point.problem.reader.recorder(point.values, point.problem.times)(population, 0, out)
         return out
 
     spoilt, sound = recorded([1]), recorded([])

@@ -63,7 +63,7 @@ def test_steps_follow_the_size_of_the_run_only_roughly_and_not_its_seed():
 
 
 def test_too_many_steps_are_refused():
-    with pytest.raises(gpmpi.InputError, match="time.step: the run needs 1e\\+09 steps"):
+    with pytest.raises(gpmpi.InputError, match="time.step: gives 1e\\+09 steps"):
         gpmpi.run(absorber(), overrides=["time.step=1e-9"])
 
 

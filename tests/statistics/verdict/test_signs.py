@@ -85,7 +85,7 @@ def test_only_a_large_run_may_lose_a_trajectory(count, lost, trusted):
 @pytest.mark.parametrize(
     ("weights", "finding"),
     [
-        ({"phase": 4 * normal(seed=2) * SECOND}, "the weights have given out"),
+        ({"phase": 4 * normal(seed=2) * SECOND}, "the weights are too uneven"),
         ({"log_weight": np.log(np.minimum(pareto(1.0), 300)) * SECOND}, "carry the weight"),
     ],
 )

@@ -47,10 +47,10 @@ def test_the_papers_step_is_too_long_for_figure_4():
     assert not found.reliable[-1] and any("time.step" in reason for reason in found.reasons)
 
 
-def test_figure_3_is_trusted_until_its_weights_give_out():
+def test_figure_3_is_trusted_while_its_weights_last():
     found = last_of("trap 4: figure 3 to t = 20", 20_000)
     assert found.reliable[:11].all() and not found.reliable[-5:].any()
-    assert "weights have given out" in found.reasons[0] and "circular" not in found.reasons[0]
+    assert "weights are too uneven" in found.reasons[0] and "circular" not in found.reasons[0]
 
 
 @pytest.mark.parametrize("trajectories", [100, 1000])

@@ -1,5 +1,6 @@
 import pytest
 
+from gpmpi import InputError
 from gpmpi.theory import derive
 from tests.theory.phase_space import job_of
 
@@ -82,3 +83,10 @@ def test_loss_across_modes_gets_no_gauge():
 def test_two_boson_loss_needs_no_gauge_in_a_mode_that_is_kept_full(hamiltonian, gain, drift):
     job = job_of(hamiltonian, ["a^2", "sqrt(gain)*dag(a)"], parameters={"gain": gain})
     assert derive(job).choices["drift_gauge"] == drift
+
+
+def test_a_plan_keeps_its_gauges_and_an_unknown_one_is_refused():
+    job, plain = cavity(kappa=1, alpha=0.7), {"drift": {"name": "none"}, "diffusion": {"name": "none"}}
+    assert derive(job).system.weighted and not derive(job, plain).system.weighted
+    with pytest.raises(InputError, match='"elliptic" that this gpmpi lacks'):
+        derive(job, plain | {"drift": {"name": "elliptic"}})

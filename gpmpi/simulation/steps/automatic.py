@@ -36,6 +36,12 @@ LEAST_FACTOR, LARGEST_FACTOR, MARGIN = 1.5, 4.0, 1.2
 LARGEST_PRECAUTION = 3.0  # and by up to this for a bias that may hide in the pilot's noise.
 UNSTABLE = 4.0  # a step that loses so many times the trajectories of its halves is too long
 PULSE_TOLERANCE = 1e-4
+EXTRAPOLATION = (
+    1 / 3
+)  # errors fall as N^(-1/2), and beyond the pilot's sight a bias may fall only as step^(3/2)
+ENOUGH_EFFECTIVE = 20  # trajectories; with fewer, the weights' noise hides any bias
+# Of many sites some stand out by chance, so these shares of the entries must be within bounds.
+EVIDENT_SHARE, POSSIBLE_SHARE = 0.9, 0.75
 # A run gets so many times the controlled steps at most, unless it still ends within so many seconds.
 MOST_REFINEMENT, CHEAP_SECONDS = 32, 60.0
 
@@ -77,7 +83,7 @@ def automatic_steps(observer: Observer) -> np.ndarray:
             factors = np.minimum(factors, most)
             break
         times = refined(problem.job, shape, anchors, factors)
-    return refined(problem.job, shape, anchors, factors * (run / resolved) ** (1 / 3))
+    return refined(problem.job, shape, anchors, factors * (run / resolved) ** EXTRAPOLATION)
 
 
 def _pilot_size(problem: Problem, run: int, steps: int) -> int:
@@ -118,7 +124,7 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> B
     if not layout.stage.keeps_trace:
         pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))
     effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
-    usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, 20))
+    usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, ENOUGH_EFFECTIVE))
     # A thermal start may be drawn to suit the last sample, so there the weights can improve.
     usable = usable if layout.stage.aims_at_end else np.logical_and.accumulate(usable)
     # The splitting of a grid is of second order, and would take very many steps to reach rounding.
@@ -135,7 +141,7 @@ def _judge(
     sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float, floor: float
 ) -> Bias:
     largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
-    least = floor / 10 * largest + sampled.rounding + 1e-14 * (sampled.error <= 1e-12 * largest)
+    least = floor / 10 * largest + sampled.rounding + estimates.ROUNDING * (sampled.error <= 1e-12 * largest)
     allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), least)
     shift, noise = (
         np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)
@@ -144,6 +150,6 @@ def _judge(
     if not shift.size:
         return Bias(evident, 0.0)
     if not np.isnan(step.noise).all():
-        # Student's tails are wide for few batches; and of many sites, some stand out by chance.
-        evident[usable] = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, 0.9, axis=1)
-    return Bias(evident, float(np.quantile(shift + noise, 0.75)))
+        # Student's tails are wide for few batches.
+        evident[usable] = np.quantile(shift - 3 * (1 + 4 / (count - 1)) * noise, EVIDENT_SHARE, axis=1)
+    return Bias(evident, float(np.quantile(shift + noise, POSSIBLE_SHARE)))
