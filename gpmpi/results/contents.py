@@ -157,7 +157,7 @@ class Contents(Mapping[str, Observable]):
     @property
     def moments(self) -> tuple[str, ...]:
         """The expectation values whose sums are stored, by the names that `estimate` knows them."""
-        estimands = self._layout.estimands.values()
+        estimands = self._layout.shown.values()
         return tuple(dict.fromkeys(moment.text for one in estimands for moment in one.moments))
 
     @cached_property

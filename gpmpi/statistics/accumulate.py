@@ -70,12 +70,14 @@ def sum_samples(layout: Layout, samples: Samples, first: int, histograms: bool) 
 def _weigh(
     layout: Layout, samples: Samples
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Mapping[str, np.ndarray]]:
+    # The plan of a resumed run may lack estimands that a new run would have.
+    wanted = {name: samples.values[name] for name in layout.estimands}
     if not layout.weighted:
-        return np.zeros(len(samples.cosine)), samples.cosine, samples.cosine, samples.values
+        return np.zeros(len(samples.cosine)), samples.cosine, samples.cosine, wanted
     scale = np.maximum(samples.log_weight.max(axis=1), NO_SCALE)
     modulus = samples.log_weight - scale[:, None]
     np.exp(modulus, out=modulus)
-    moments = {name: values * modulus[:, None, None] for name, values in samples.values.items()}
+    moments = {name: values * modulus[:, None, None] for name, values in wanted.items()}
     return scale, modulus, modulus * samples.cosine, moments
 
 

@@ -60,10 +60,10 @@ def _means(layout: Layout, batches: Batches, without: int | None = None, groups:
 
     moments = {
         moment.text: (name, partial(value, name, place))
-        for name, estimand in layout.estimands.items()
+        for name, estimand in layout.shown.items()
         for place, moment in enumerate(estimand.moments)
     }
-    return _Means(moments | {name: (name, partial(value, name, None)) for name in layout.estimands})
+    return _Means(moments | {name: (name, partial(value, name, None)) for name in layout.shown})
 
 
 @np.errstate(all="ignore")

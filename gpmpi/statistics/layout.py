@@ -33,6 +33,7 @@ class Estimand:
     moments: tuple[Moment, ...]
     real: bool
     axes: tuple[Axis, ...] = ()  # sites, distances or momenta
+    role: str = ""  # what the verdict reads it for; only those without a role are results
 
     @property
     def parts(self) -> int:
@@ -60,6 +61,10 @@ class Layout:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
     safe_sizes: tuple[float, ...] = ()  # by scan point, the |n| below which damping rules; empty if unknown
     untried_gauge: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
+
+    @property
+    def shown(self) -> dict[str, Estimand]:
+        return {name: estimand for name, estimand in self.estimands.items() if not estimand.role}
 
     @property
     def shape(self) -> tuple[int, ...]:

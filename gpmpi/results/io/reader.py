@@ -126,7 +126,9 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
 def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
     moments = tuple(Moment(*moment) for moment in described["moments"])
     formula = Formula.from_json(described["formula"])
-    return Estimand(formula, moments, described["real"], axes.read(described["axes"]))
+    return Estimand(
+        formula, moments, described["real"], axes.read(described["axes"]), described.get("role", "")
+    )
 
 
 def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:

@@ -116,6 +116,7 @@ def _describe(estimand: Estimand, axes: AxisWriter) -> dict[str, Any]:
         "moments": [[moment.text, moment.real] for moment in estimand.moments],
         "real": estimand.real,
         "axes": axes.store(estimand.axes),
+        "role": estimand.role,
     }
 
 

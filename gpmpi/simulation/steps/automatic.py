@@ -119,7 +119,7 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> B
         return Bias(UNSTABLE * unstable, UNSTABLE)
     sums, layout = replace(fine, checks={"coarse": coarse.batches, "fine": fine.batches}), propagator.layout
     pairs = [
-        (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.estimands
+        (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.shown
     ]
     if not layout.stage.keeps_trace:
         pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))

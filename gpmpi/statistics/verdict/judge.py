@@ -18,12 +18,12 @@ from gpmpi.statistics.verdict.tails import moment_tails, tail_index
 def summarise(layout: Layout, sums: Sums) -> Summary:
     tails = {
         name: moment_tails(sums, name, [moment.real for moment in estimand.moments])
-        for name, estimand in layout.estimands.items()
+        for name, estimand in layout.shown.items()
     }
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
     shared = list(signs.of_the_run(layout, sums, diagnostics))
     found = {}
-    for name, estimand in layout.estimands.items():
+    for name, estimand in layout.shown.items():
         sampled = estimates.sampled(layout, sums, name)
         shift = estimates.step_shift(layout, sums, name) if sums.checks else None
         own = [signs.of_the_moments(layout, sums, tails[name])] if tails[name] else []
