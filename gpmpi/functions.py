@@ -1,13 +1,14 @@
 """The functions that expressions may call. The parser, NumPy and SymPy all read this one table.
 
-A function that can be written in others needs only its row in DEFINED. A new primitive also needs vector
-code of its name in kernel/ir/complexes.py; and if it is not analytic, a class in theory/algebra/symbols.py.
+A function that can be written in others needs only its row in DEFINED. A new primitive has its slope in its
+row, and needs vector code of its name in kernel/ir/complexes.py; and if it is not analytic, a class in
+theory/algebra/symbols.py.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -16,10 +17,14 @@ import numpy as np
 
 _POINTS, _TAIL = 1 << 14, 7.0  # the table's error in a moment is about 1e-7
 
+# From the arguments, and the rates at which they change, to the rate at which the value does.
+Tangent = Callable[[Sequence[Any], Sequence[Any]], Any]
+
 
 @dataclass(frozen=True)
 class Function:
     numpy: Callable[..., Any]
+    tangent: Tangent
     analytic: bool = False  # then SymPy has it under the same name
     branch_cut: bool = False
     arguments: int | None = 1  # None is two or more
@@ -73,23 +78,72 @@ def _fringe_table(wave: complex, phase: complex) -> tuple[np.ndarray, np.ndarray
     return np.append(0, np.cumsum(density)) / density.sum(), edges
 
 
+def _times(slope: Any, rate: Any) -> Any:
+    """What stands still changes nothing, even where the slope is infinite."""
+    return np.where(rate == 0, 0, slope * rate)
+
+
+def _slopes(*slopes: Callable[..., Any]) -> Tangent:
+    """The chain rule, from the derivative by each argument."""
+    return lambda args, rates: sum(
+        _times(slope(*args), rate) for slope, rate in zip(slopes, rates, strict=True) if np.any(rate)
+    )
+
+
+def _linear(function: Callable[..., Any]) -> Function:
+    return Function(function, lambda args, rates: function(*rates))
+
+
+def _extreme(function: np.ufunc) -> Function:
+    def value(*args: Any) -> Any:
+        return reduce(function, map(np.real, args))
+
+    def tangent(args: Sequence[Any], rates: Sequence[Any]) -> Any:
+        return np.select([np.real(arg) == value(*args) for arg in args], [np.real(rate) for rate in rates])
+
+    return Function(value, tangent, arguments=None)
+
+
+def _product_rule(args: Sequence[Any], rates: Sequence[Any]) -> Any:
+    others = (reduce(np.multiply, [*args[:k], *args[k + 1 :]], 1.0) for k in range(len(args)))
+    return sum(map(_times, others, rates))
+
+
+def _modulus_rule(args: Sequence[Any], rates: Sequence[Any]) -> Any:
+    return np.real(np.exp(-1j * np.angle(args[0])) * rates[0])
+
+
+def _inverse_of(function: Callable[[Any], Any], forward_slope: Callable[[Any], Any]) -> Function:
+    """Its slope is that of the function it undoes, upside down, and so on the same side of the cut."""
+    return Function(function, _slopes(lambda x: 1 / forward_slope(function(x))), True, branch_cut=True)
+
+
+_sqrt, _log = _widening(np.sqrt, 0), _widening(np.log, 0)
+_FLAT = _slopes(lambda x: 0.0)
+
 FUNCTIONS = {
-    "conj": Function(np.conj),
-    "re": Function(np.real),
-    "im": Function(np.imag),
-    "abs": Function(np.abs),
-    "min": Function(lambda *args: reduce(np.minimum, map(np.real, args)), arguments=None),
-    "max": Function(lambda *args: reduce(np.maximum, map(np.real, args)), arguments=None),
-    "step": Function(lambda x: np.heaviside(np.real(x), 0.5)),
-    "sqrt": Function(_widening(np.sqrt, 0), branch_cut=True),
-    **{op: Function(getattr(np, op), True) for op in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "log": Function(_widening(np.log, 0), True, branch_cut=True),
-    "asin": Function(_widening(np.arcsin, -1, 1), True, branch_cut=True),
-    "acos": Function(_widening(np.arccos, -1, 1), True, branch_cut=True),
-    "atan": Function(np.arctan, True, branch_cut=True),
-    "asinh": Function(np.arcsinh, True, branch_cut=True),
-    "acosh": Function(_widening(np.arccosh, 1), True, branch_cut=True),
-    "atanh": Function(_widening(np.arctanh, -1, 1), True, branch_cut=True),
+    "conj": _linear(np.conj),
+    "re": _linear(np.real),
+    "im": _linear(np.imag),
+    "abs": Function(np.abs, _modulus_rule),
+    "min": _extreme(np.minimum),
+    "max": _extreme(np.maximum),
+    "step": Function(lambda x: np.heaviside(np.real(x), 0.5), _FLAT),
+    "sqrt": Function(_sqrt, _slopes(lambda x: 0.5 / _sqrt(x)), branch_cut=True),
+    "exp": Function(np.exp, _slopes(np.exp), True),
+    "sin": Function(np.sin, _slopes(np.cos), True),
+    "cos": Function(np.cos, _slopes(lambda x: -np.sin(x)), True),
+    "tan": Function(np.tan, _slopes(lambda x: np.cos(x) ** -2), True),
+    "sinh": Function(np.sinh, _slopes(np.cosh), True),
+    "cosh": Function(np.cosh, _slopes(np.sinh), True),
+    "tanh": Function(np.tanh, _slopes(lambda x: np.cosh(x) ** -2), True),
+    "log": _inverse_of(_log, np.exp),
+    "asin": _inverse_of(_widening(np.arcsin, -1, 1), np.cos),
+    "acos": _inverse_of(_widening(np.arccos, -1, 1), lambda y: -np.sin(y)),
+    "atan": _inverse_of(np.arctan, lambda y: np.cos(y) ** -2),
+    "asinh": _inverse_of(np.arcsinh, np.cosh),
+    "acosh": _inverse_of(_widening(np.arccosh, 1), np.sinh),
+    "atanh": _inverse_of(_widening(np.arctanh, -1, 1), lambda y: np.cosh(y) ** -2),
 }
 # The parser writes these out, with the arguments for x and y.
 DEFINED = {
@@ -115,4 +169,16 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "gamma_quantile": gamma_quantile,
     "fringe_quantile": fringe_quantile,
     "nonnegative": lambda x: np.where(np.real(x) < 0, np.nan, np.real(x)),
+}
+# Of all that can stand in a function of moments, whose error bar follows from them.
+TANGENTS: dict[str, Tangent] = {
+    **{op: function.tangent for op, function in FUNCTIONS.items()},
+    "add": lambda args, rates: sum(rates),
+    "mul": _product_rule,
+    "neg": lambda args, rates: -rates[0],
+    "div": _slopes(lambda x, y: np.divide(1.0, y), lambda x, y: -np.divide(x, y) / y),
+    "pow": _slopes(lambda x, y: _times(power(x, y - 1), y), lambda x, y: _times(_log(x), power(x, y))),
+    "dag": FUNCTIONS["conj"].tangent,
+    "inverse": _slopes(lambda x: -(OPERATIONS["inverse"](x) ** 2)),
+    "nonnegative": FUNCTIONS["re"].tangent,
 }

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmpi.formula import TIME, evaluate
+from gpmpi.statistics import propagation
 from gpmpi.statistics.layout import Axis, Estimand, Layout, moment_name
 from gpmpi.statistics.sums import Batches, Sums, by_row
 
@@ -46,12 +47,33 @@ def moment_values(estimand: Estimand, parts: np.ndarray) -> list[np.ndarray]:
 
 def observable_value(layout: Layout, name: str, parts: np.ndarray) -> np.ndarray:
     """The observable's formula at parts[row, part, entry, ...]."""
-    estimand, times = layout.estimands[name], len(layout.times)
+    estimand = layout.estimands[name]
+    return _as_entries(estimand, evaluate(estimand.formula, _named_values(layout, estimand, parts)), parts)
+
+
+def observable_slopes(layout: Layout, name: str, parts: np.ndarray) -> np.ndarray:
+    """The derivative of that formula by each part, on the axes of `parts`."""
+    estimand = layout.estimands[name]
+    values = _named_values(layout, estimand, parts)
+    rates = (
+        propagation.tangent(estimand.formula, values, {moment_name(k): direction})
+        for k, moment in enumerate(estimand.moments)
+        for direction in ((1.0,) if moment.real else (1.0, 1j))
+    )
+    slopes = [_as_entries(estimand, rate, parts) for rate in rates]
+    return np.stack(slopes, axis=1) if slopes else np.zeros(parts.shape)
+
+
+def _named_values(layout: Layout, estimand: Estimand, parts: np.ndarray) -> dict[str, np.ndarray]:
+    times = len(layout.times)
     given = {key: values.repeat(times, axis=0) for key, values in layout.parameters.items()}
     given[TIME] = np.tile(layout.times, len(parts) // times)[:, None]
     values = {key: array.reshape(*array.shape, *[1] * (parts.ndim - 3)) for key, array in given.items()}
-    values |= {moment_name(k): moment for k, moment in enumerate(moment_values(estimand, parts))}
-    value = np.broadcast_to(evaluate(estimand.formula, values), (len(parts), *parts.shape[2:]))
+    return values | {moment_name(k): moment for k, moment in enumerate(moment_values(estimand, parts))}
+
+
+def _as_entries(estimand: Estimand, value: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    value = np.broadcast_to(value, (len(parts), *parts.shape[2:]))
     return np.real(value).astype(float) if estimand.real else value.astype(complex)
 
 
@@ -81,23 +103,19 @@ def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
     gap = parts - spread.centre
     scatter = spread.scatter + by_row(sums.weight_square, gap[:, :, None] * gap[:, None, :])
     covariance = by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
-    mean = observable_value(layout, name, parts)
-    slopes, bend = np.zeros(parts.shape, mean.dtype), np.zeros(mean.shape)
-    terms = np.zeros(mean.shape)
-    for part in range(parts.shape[1]):
-        deviation = np.sqrt(covariance[:, part, part])
-        nudge = np.zeros_like(parts)
-        nudge[:, part] = np.maximum(1e-5 * np.abs(parts[:, part]), 1e-4 * deviation)
-        above, below = (observable_value(layout, name, parts + sign * nudge) for sign in (1, -1))
-        slopes[:, part] = np.where(deviation > 0, (above - below) / (2 * nudge[:, part]), 0)
-        terms += np.nan_to_num(np.abs((above - below) / (2 * nudge[:, part]) * parts[:, part]), posinf=0)
-        swing = 2 * covariance[:, part] / np.where(deviation > 0, deviation, 1)[:, None]
-        above, below = (observable_value(layout, name, parts + sign * swing) for sign in (1, -1))
+    # The sums' rounding makes even equal values scatter.
+    noisy = ~(np.einsum("rppe->rpe", covariance) <= (ROUNDING * parts) ** 2)
+    covariance = np.where(noisy[:, :, None] & noisy[:, None, :], covariance, 0)
+    mean, slopes = observable_value(layout, name, parts), observable_slopes(layout, name, parts)
+    bend = np.zeros(mean.shape)
+    for swing in propagation.swings(covariance) if layout.estimands[name].formula.args else ():
+        above, below = (observable_value(layout, name, parts + errors * swing) for errors in (2, -2))
         bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
-    variance = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
+    terms = np.nan_to_num(np.abs(slopes * parts), posinf=0).sum(axis=1)
     rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
-    error = np.where(np.isnan(mean), np.nan, np.hypot(np.sqrt(np.maximum(variance, 0)), rounding))
-    return Sampled(mean, error, bend, np.count_nonzero(covariance, axis=(1, 2)) == 0, rounding)
+    noise = np.sqrt(propagation.variance(slopes, covariance))
+    error = np.hypot(np.where(noise < ROUNDING * np.abs(mean), 0, noise), rounding)
+    return Sampled(mean, np.where(np.isnan(mean), np.nan, error), bend, ~noisy.any(axis=1), rounding)
 
 
 @np.errstate(all="ignore")

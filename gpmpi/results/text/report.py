@@ -15,6 +15,7 @@ from gpmpi.results.compare import Comparison
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.record import LIMIT, TARGET_ERROR, UNFINISHED
 from gpmpi.results.text.numbers import count, plain
+from gpmpi.statistics.verdict.signs import NO_VALUE
 
 WIDTH = 110
 UNTRUSTED = "!"
@@ -52,7 +53,7 @@ def verdict_text(result: Contents, names: Sequence[str]) -> str:
 
 
 def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
-    doubtful = [name for name in names if not result[name].reliable.all()]
+    doubtful = [name for name in names if _is_doubtful(result, result[name])]
     lines = []
     if doubtful:
         lines.append(f"Verdict: the values marked {UNTRUSTED} are NOT to be trusted.")
@@ -60,8 +61,10 @@ def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
         lines += [_wrapped(f"{_listed(group)}: {extent}.", "  ") for extent, group in extents.items()]
         if sound := [name for name in names if name not in set(doubtful)]:
             lines.append(_wrapped(f"{_listed(sound)}: trusted throughout.", "  "))
-    else:
+    elif all(result[name].reliable.all() for name in names):
         lines.append("Verdict: every value is trusted.")
+    else:
+        lines.append(f"Verdict: every value is trusted. The mark {UNTRUSTED} stands only at 0/0.")
     for reason, group in _grouped(
         (reason, name) for name in names for reason in result[name].reasons
     ).items():
@@ -72,6 +75,13 @@ def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
     if all(np.isnan(result[name].step_error).all() for name in names):
         lines.append("The time step's error was not measured.")
     return lines
+
+
+def _is_doubtful(result: Contents, one: Observable) -> bool:
+    """A 0/0 is no number, so there is nothing in it to doubt."""
+    if result.exact:
+        return not np.all(one.reliable | np.isnan(one.mean))
+    return not one.reliable.all() and not (one.reasons and all(x.endswith(NO_VALUE) for x in one.reasons))
 
 
 def _extent(result: Contents, one: Observable) -> str:

@@ -1,0 +1,62 @@
+"""From the covariance of moments to the error of a function of them, by exact differentiation.
+
+The covariance of a bright field is a small difference of large moments. Its slopes cancel as well, so a
+finite difference would lose the error bar long before the value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import Formula, evaluate_all
+from gpmpi.functions import TANGENTS
+
+UNRESOLVED = 4e-15  # of the variances that it is formed from: a smaller variance is their rounding
+
+
+@np.errstate(all="ignore")
+def tangent(formula: Formula, values: Mapping[str, Any], tangents: Mapping[str, Any]) -> Any:
+    """How fast the formula changes while each name in `tangents` changes at the rate given there."""
+    nodes = list(formula.walk())
+    at = dict(zip(nodes, evaluate_all(nodes, values), strict=True))
+    return _tangent(formula, at, {node: tangents[node.value] for node in nodes if _is_in(node, tangents)})
+
+
+def _is_in(node: Formula, names: Mapping[str, Any]) -> bool:
+    return node.op == "name" and node.value in names
+
+
+def _tangent(node: Formula, at: Mapping[Formula, Any], known: dict[Formula, Any]) -> Any:
+    if node not in known:
+        inner = [_tangent(arg, at, known) for arg in node.args]
+        moves = any(np.any(one) for one in inner)
+        known[node] = TANGENTS[node.op]([at[arg] for arg in node.args], inner) if moves else 0.0
+    return known[node]
+
+
+def variance(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """To first order, from slopes[row, part, entry] and covariance[row, part, part, entry]."""
+    deviations = np.sqrt(np.einsum("rppe->rpe", covariance))
+    slopes = np.where(deviations > 0, slopes, 0)
+    found = np.einsum("rpe,rpqe,rqe->re", slopes.conj(), covariance, slopes).real
+    return np.where(found < UNRESOLVED * (np.abs(slopes) * deviations).sum(axis=1) ** 2, 0, found)
+
+
+def swings(covariance: np.ndarray) -> Iterator[np.ndarray]:
+    """Likely shifts of all parts [row, part, entry], each of one standard error.
+
+    Each part takes the others along. In a bright field all those shifts are nearly one, which cancels in a
+    covariance. So each part also moves by what the earlier ones leave free, as in Cholesky's method.
+    """
+    rest = covariance
+    for part in range(covariance.shape[1]):
+        own = covariance[:, part, part]
+        yield covariance[:, part] / np.sqrt(np.where(own > 0, own, np.inf))[:, None]
+        left = rest[:, part, part]
+        free = rest[:, part] / np.sqrt(np.where(left > UNRESOLVED * own, left, np.inf))[:, None]
+        rest = rest - free[:, :, None] * free[:, None, :]
+        if part:
+            yield free
