@@ -27,7 +27,7 @@ class Formula:
     a key of FUNCTIONS, or dag
     expect           <args[0]>; `value` holds the text between the brackets
     site             the mode `value` at the site whose indices are the numbers in `args`
-    normal           a standard normal draw; `value` numbers the draws of a job from 0
+    normal, uniform  a random draw; `value` numbers the draws from 0
     mean, sum        over the sites of a lattice or grid
     one of CORRELATIONS, of the mode named by args[0]
     """

@@ -65,6 +65,9 @@ class System:
     potential: bool  # whether the mean weight may leave 1
     # What the formulas take each parameter for: "complex", "real" or "nonnegative".
     kinds: Mapping[str, str]
+    disorder: tuple[
+        str, ...
+    ] = ()  # parameters that each trajectory and site draws, and keeps beside its variables
 
     @property
     def weighted(self) -> bool:

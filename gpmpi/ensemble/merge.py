@@ -142,6 +142,7 @@ def _same_steps(a: Plan, b: Plan) -> bool:
         a.block == b.block
         and a.choices.get("method") == b.choices.get("method")
         and all(map(np.array_equal, a.steps, b.steps))
+        and (not (a.cooling and b.cooling) or all(map(np.array_equal, a.cooling.steps, b.cooling.steps)))
     )
 
 

@@ -57,6 +57,12 @@ def _check_kind(job: Job) -> None:
         raise job.source.error(
             "grid", "a field has too many states to solve exactly. Write a few points of it as a [lattice]."
         )
+    if job.disorder:
+        raise job.source.error(
+            "parameters",
+            f"the disorder {next(iter(job.disorder))} gives each trajectory its own master equation, and "
+            "the exact solver solves one. Give the parameter a number, or scan its values and average them.",
+        )
     modes = len(job.dynamics.modes) * (math.prod(job.space.shape) if job.space else 1)
     if modes > MOST_MODES:
         raise job.source.error(

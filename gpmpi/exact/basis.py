@@ -1,17 +1,17 @@
-"""The number basis, cut for each mode and for the total number of bosons, and the initial states in it."""
+"""The number basis, cut for each mode and for the total number of bosons, and the states of one mode."""
 
 from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.operators import Monomial, Operators, shift
+from gpmpi.exact.operators import Monomial, shift
 
 # The most bosons in each mode, and lastly in all modes together.
 Cutoffs = tuple[int, ...]
@@ -62,20 +62,6 @@ class Basis:
             matrix += sparse.csr_matrix((coefficient * part.values, (part.rows, part.columns)), matrix.shape)
         return matrix
 
-    def vector(self, states: Sequence[ModeState]) -> np.ndarray:
-        vector = np.ones(self.size, complex)
-        for mode, state in enumerate(states):
-            vector *= np.append(state.amplitudes, 0)[np.minimum(self.numbers[:, mode], len(state.amplitudes))]
-        return vector / np.linalg.norm(vector)
-
-    def density_matrix(self, states: Sequence[ModeState]) -> np.ndarray:
-        vector = self.vector(states)
-        matrix = np.outer(vector, vector.conj())
-        for numbers, state in zip(self.numbers.T, states, strict=False):
-            if not state.pure:
-                matrix *= numbers[:, None] == numbers
-        return matrix
-
     def marginals(self, populations: np.ndarray) -> list[np.ndarray]:
         """The distribution of each mode's number, and of the total."""
         pairs = zip(self.numbers.T, self.cutoffs, strict=True)
@@ -100,18 +86,6 @@ def _keys(numbers: np.ndarray) -> np.ndarray:
 class ModeState(NamedTuple):
     amplitudes: np.ndarray  # of |0>, |1>, ..., until they no longer matter
     pure: bool = True  # if not, the state is the mixture of number states with these amplitudes' squares
-
-
-def initial_states(operators: Operators) -> list[ModeState]:
-    """`spread` changes no state, and is not read."""
-    states = []
-    for mode in operators.model.modes:
-        state = operators.job.initial[mode]
-        with operators.job.source.blaming(f"initial.{mode}"):
-            for site in range(operators.sites):
-                given = {key: operators.constant(formula, site) for key, formula in state.arguments.items()}
-                states.append(_STATES[state.kind](**{key: given[key] for key in given if key != "spread"}))
-    return states
 
 
 def vacuum() -> ModeState:
@@ -165,4 +139,4 @@ def _length(wanted: float) -> int:
     return math.ceil(wanted)
 
 
-_STATES: dict = {state.__name__: state for state in (vacuum, fock, thermal, coherent, squeezed, cat)}
+STATES: dict = {state.__name__: state for state in (vacuum, fock, thermal, coherent, squeezed, cat)}

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Protocol
 
 import numpy as np
-from scipy.signal import convolve
 
 from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis, Cutoffs
@@ -38,7 +36,8 @@ class Solver(Protocol):
     method: str
     cumulative: bool  # whether each sample comes from the one before, or stands alone
     most_states: int  # what `size` may be, unless the user allows more
-    populations: list[np.ndarray]  # of each mode's numbers at the start
+    populations: list[np.ndarray]  # of each mode's numbers at the start, and of the total
+    most_bosons: list[float]  # likewise, a bound on them
     reach: list[int]  # the most bosons that one term adds to each mode, and to the total
 
     def size(self, cutoffs: Cutoffs) -> float:
@@ -92,10 +91,8 @@ class CutoffSearch:
 
     def first(self) -> Cutoffs:
         """Room for the initial state; a tight fit will do if a loose one leaves no room for a check."""
-        populations = self.solver.populations
-        everything = [*populations, reduce(convolve, populations)]
         for tail in self.tolerance * np.array([1e-3, 1e-1, 1e1, 1e3]):
-            reaches = zip(everything, self.solver.reach, strict=True)
+            reaches = zip(self.solver.populations, self.solver.reach, strict=True)
             wanted = [_covering(numbers, min(tail, 1e-3)) + 3 * reach for numbers, reach in reaches]
             cutoffs = _consistent(wanted)
             check = list(self._larger(cutoffs, np.zeros(len(cutoffs))))[-1]
@@ -105,9 +102,8 @@ class CutoffSearch:
 
     def _closed(self, cutoffs: Cutoffs) -> list[bool]:
         """For each cut-off, whether it provably cuts nothing off."""
-        ends = [int(np.flatnonzero(numbers)[-1]) for numbers in self.solver.populations]
-        pairs = zip([*ends, sum(ends)], self.solver.reach, strict=True)
-        bounds = [math.inf if reach or not self.solver.cumulative else end for end, reach in pairs]
+        pairs = zip(self.solver.most_bosons, self.solver.reach, strict=True)
+        bounds = [math.inf if reach else end for end, reach in pairs]
         return [cutoff >= min(bound, bounds[-1]) for cutoff, bound in zip(cutoffs, bounds, strict=True)]
 
     def _edges(self, cutoffs: Cutoffs, attempt: Attempt) -> np.ndarray:
@@ -123,7 +119,7 @@ class CutoffSearch:
         gaps = [np.diff(np.flatnonzero(each > 1e-12)).max(initial=1) for each in self.solver.populations]
         for caution in (1, 2, 4, math.inf):
             steps = np.ceil(np.maximum(growths / caution, _LEAST_GROWTH) * cutoffs)
-            steps = np.maximum(steps, np.maximum(self.solver.reach, [*gaps, max(gaps)])) * open_
+            steps = np.maximum(steps, np.maximum(self.solver.reach, [*gaps[:-1], max(gaps)])) * open_
             steps[-1] = max(steps) * open_[-1]
             yield _consistent((cutoffs + steps).astype(int).tolist())
 

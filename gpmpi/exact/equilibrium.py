@@ -20,7 +20,7 @@ from gpmpi.exact.operators import Monomial, Operators, lowering, total
 
 class Equilibrium:
     method = "diagonalisation"
-    cumulative = False
+    cumulative = pure = False
     most_states = 2500
 
     def __init__(self, operators: Operators, start_occupation: float) -> None:
@@ -37,7 +37,9 @@ class Equilibrium:
         self._energy = total([operators.hamiltonian, *work]).by_factors().get((), {})
         self._start_occupation, self._modes = start_occupation, operators.modes
         # Only a first guess: repulsion soon takes away the long tail of the start.
-        self.populations = [np.abs(coherent(math.sqrt(start_occupation)).amplitudes) ** 2] * operators.modes
+        means = [start_occupation] * operators.modes + [start_occupation * operators.modes]
+        self.populations = [np.abs(coherent(math.sqrt(mean)).amplitudes) ** 2 for mean in means]
+        self.most_bosons = [math.inf] * len(means)
         self.reach = operators.reach
 
     def size(self, cutoffs: Cutoffs) -> float:
@@ -73,6 +75,19 @@ class Equilibrium:
         for peak in peaks:
             peak[start] = 0
         return Attempt(peaks, moments, gross, log_trace)
+
+    def state(self, basis: Basis) -> np.ndarray:
+        """The last sample's density matrix, for real time to start from."""
+        blocks = [
+            (states, logs[-1], vectors)
+            for states, logs, vectors, when in self._eigenstates(basis)
+            if when[-1]
+        ]
+        log_trace = logsumexp(np.concatenate([logs for _, logs, _ in blocks]))
+        matrix = np.zeros((basis.size, basis.size), complex)
+        for states, logs, vectors in blocks:
+            matrix[np.ix_(states, states)] = vectors @ np.diag(np.exp(logs - log_trace)) @ vectors.conj().T
+        return matrix
 
     def _eigenstates(self, basis: Basis) -> Iterator[tuple[np.ndarray, ...]]:
         """By block: its states, ln of the weights [time, eigenstate], eigenvectors, and when they hold."""

@@ -11,7 +11,7 @@ import qutip
 from scipy import sparse
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import Basis, Cutoffs, Elements, initial_states, states_by_total
+from gpmpi.exact.basis import Basis, Cutoffs, Elements, states_by_total
 from gpmpi.exact.cutoffs import Attempt, at_edge
 from gpmpi.exact.integrators import WIDEST_LEAP, Generator, cheapest, follow_in_window, pulse_times
 from gpmpi.exact.operators import (
@@ -25,6 +25,7 @@ from gpmpi.exact.operators import (
     shift,
     total,
 )
+from gpmpi.exact.start import StartingState, as_density_matrix
 
 MOST_ENTRIES = 4e7  # in the generator, which then needs about 3 GB to build
 MOST_WORK = 5e12  # some hours
@@ -39,14 +40,13 @@ History = Iterator[tuple[float, Callable[[np.ndarray, np.ndarray], np.ndarray]]]
 class Evolution:
     cumulative = True
 
-    def __init__(self, operators: Operators, patient: bool) -> None:
+    def __init__(self, operators: Operators, start: StartingState, patient: bool) -> None:
         self._operators, self._patient = operators, patient
-        self._states = initial_states(operators)
-        self._pure = not operators.jumps and all(state.pure for state in self._states)
+        self._start, self._pure = start, start.pure and not operators.jumps
         self._times = np.array(operators.job.schedule.times)
         self._stops = _stops(operators, self._times)
         self.method = "state vector" if self._pure else "density matrix"
-        self.populations = [np.abs(state.amplitudes) ** 2 for state in self._states]
+        self.populations, self.most_bosons = start.populations, start.most_bosons
         self.reach = operators.reach
         diagonals = len(set(map(shift, operators.monomials)) | {()})
         if self._pure:
@@ -80,12 +80,12 @@ class Evolution:
 
     def _history(self, basis: Basis, parts: Iterable[Elements], units: np.ndarray) -> History:
         size, bosons = basis.size, basis.numbers[:, -1]
-        pure = self._pure or size == 1
+        pure, y = self._pure or size == 1, self._start.state(basis)
         if pure:
-            y = basis.vector(self._states)
+            y = y.ravel()
             generator, needed = schroedinger(self._operators, basis), np.arange(size)
         else:
-            y, generator = basis.density_matrix(self._states).ravel("F"), lindblad(self._operators, basis)
+            y, generator = as_density_matrix(y).ravel("F"), lindblad(self._operators, basis)
             needed = np.hstack([np.arange(size) * (size + 1), *(p.columns + size * p.rows for p in parts)])
             units, bosons = np.outer(units, units).ravel(), np.maximum.outer(bosons, bosons).ravel()
 

@@ -14,6 +14,7 @@ from gpmpi.exact.equilibrium import Equilibrium
 from gpmpi.exact.evolution import Evolution
 from gpmpi.exact.observables import Observables, is_real
 from gpmpi.exact.operators import Operators
+from gpmpi.exact.start import AfterNetwork, ProductState, StartingState
 from gpmpi.job.spec import Job, Lattice, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
 from gpmpi.results.text.report import point_text
@@ -24,6 +25,11 @@ from gpmpi.statistics.layout import Axis, Layout, Plan
 
 def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable[[str], None]) -> Record:
     started = time.monotonic()
+    if job.ground:
+        # The amplitudes of a coherent state are the job's input, as if it had listed them.
+        from gpmpi.theory.preparation import with_ground_state
+
+        job = with_ground_state(job)
     searches = [_search(job, point, tolerance, max_states, tell) for point in range(len(job.points))]
     solutions = []
     for point, search in enumerate(searches):
@@ -45,20 +51,32 @@ def _scan(job: Job) -> dict[str, np.ndarray]:
 
 
 def _search(job: Job, point: int, tolerance: float, limit: int | None, tell: Callable) -> CutoffSearch:
-    assert isinstance(job.dynamics, Model) and isinstance(job.space, Lattice | None)
-    operators, where = Operators(job, job.dynamics, job.space, job.points[point]), _where(job, point)
+    operators, where = _operators(job, point), _where(job, point)
     with _blaming(job, point):
-        solver, observables = _solver(operators, patient=limit is not None), Observables(operators)
+        solver, observables = _solver(operators, point, patient=limit is not None), Observables(operators)
         limit = limit or solver.most_states
         search = CutoffSearch(solver, observables, tolerance, limit, lambda text: tell(where + text))
         search.first()  # so that a point that is too large is refused before any is solved
     return search
 
 
-def _solver(operators: Operators, patient: bool) -> Solver:
-    if operators.job.stage != COOL:
-        return Evolution(operators, patient)
-    # The one thing taken from the theory. Any n₀ ends in the same state, but the way there must be a run's.
+def _operators(job: Job, point: int) -> Operators:
+    assert isinstance(job.dynamics, Model) and isinstance(job.space, Lattice | None)
+    return Operators(job, job.dynamics, job.space, job.points[point])
+
+
+def _solver(operators: Operators, point: int, patient: bool) -> Solver:
+    job = operators.job
+    if job.stage == COOL:
+        return _equilibrium(operators)
+    start: StartingState = (
+        _equilibrium(_operators(job.cooling, point)) if job.cooling else ProductState(operators)
+    )
+    return Evolution(operators, AfterNetwork(start, operators, point) if job.network else start, patient)
+
+
+def _equilibrium(operators: Operators) -> Equilibrium:
+    # Any n₀ ends in the same state, but the way there must be a run's.
     from gpmpi.theory.thermal.start import start_occupation
 
     return Equilibrium(operators, start_occupation(operators.job, operators.values))

@@ -11,7 +11,7 @@ import numpy as np
 from gpmpi.formula import CONSTANTS, Formula, evaluate, number, rebuild, spell, spell_number
 from gpmpi.functions import FUNCTIONS
 from gpmpi.job.errors import describe, listing, shorten
-from gpmpi.job.spec import Equations, Grid, Job
+from gpmpi.job.spec import Equations, Grid, Job, Network
 
 _ARITHMETIC = (*FUNCTIONS, "add", "mul", "neg", "div", "pow", "dag")
 _ORDERED = ("observables", "scan")  # their order is that of the sums
@@ -24,7 +24,11 @@ def job_difference(a: Job, b: Job) -> str | None:
     Titles, comments, spelling, unused parameters, trajectories, seeds and target errors do not count.
     """
     first, second = _tables(a), _tables(b)
-    return next(_differences("", first, second), None) or next(_parameter_differences(a, b, first), None)
+    found = next(_differences("", first, second), None) or next(_parameter_differences(a, b, first), None)
+    for one, other in ((a.cooling, b.cooling), (a.ground, b.ground)):
+        if not found and one and other and (earlier := job_difference(one, other)):
+            return f"{earlier}, while the state is prepared"
+    return found
 
 
 def _tables(job: Job) -> dict[str, Any]:
@@ -32,7 +36,11 @@ def _tables(job: Job) -> dict[str, Any]:
         "sde" if isinstance(job.dynamics, Equations) else "model": job.dynamics,
         "grid" if isinstance(job.space, Grid) else "lattice": job.space,
         "thermal": job.thermal,
-        "initial": {mode: {"state": state.kind, **state.arguments} for mode, state in job.initial.items()},
+        "initial": {
+            mode: {"state": state.kind, "modes": ",".join(state.shared_by) or mode, **state.arguments}
+            for mode, state in job.initial.items()
+        },
+        "network": job.network and {"modes": job.network.modes, "matrix": _rows(job.network)},
         "gauge": job.gauge,
         "time": job.schedule,
         "observables": job.observables,
@@ -41,6 +49,10 @@ def _tables(job: Job) -> dict[str, Any]:
         "output": job.output,
     }
     return {key: _plain(table) for key, table in tables.items() if table is not None}
+
+
+def _rows(network: Network) -> tuple[np.ndarray, ...]:
+    return tuple(row for matrix in network.matrices for row in matrix)
 
 
 def _plain(value: Any) -> Any:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpmpi.errors import InputError, Refusal
-from gpmpi.formula import number
+from gpmpi.formula import Formula, call, name, number
 from gpmpi.job import limits
 from gpmpi.job.encoding import read_text
 from gpmpi.job.errors import shorten
@@ -19,10 +20,22 @@ from gpmpi.job.sections import space
 from gpmpi.job.sections.dynamics import MODEL_KEYS, SDE_KEYS, declare_variables, read_equations, read_model
 from gpmpi.job.sections.gauge import GAUGE_KEYS, read_gauge
 from gpmpi.job.sections.initial import read_states
+from gpmpi.job.sections.network import NETWORK_KEYS, read_network
 from gpmpi.job.sections.observables import read_observables
 from gpmpi.job.sections.run import OUTPUT_KEYS, RUN_KEYS, read_output, read_run
 from gpmpi.job.sections.time import THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
-from gpmpi.job.spec import Equations, Grid, InitialState, Job, Lattice, Model, Source
+from gpmpi.job.spec import (
+    COOLED,
+    Equations,
+    GaugeSection,
+    Grid,
+    InitialState,
+    Job,
+    Lattice,
+    Model,
+    Network,
+    Source,
+)
 from gpmpi.job.tables.site_values import Files, Sites
 from gpmpi.job.toml.document import load_document
 from gpmpi.job.toml.entry import Entry, Origin, keyword
@@ -34,6 +47,7 @@ KEYS = {
     "gauge": GAUGE_KEYS,
     "time": TIME_KEYS,
     "thermal": THERMAL_KEYS,
+    "network": NETWORK_KEYS,
     "lattice": space.LATTICE_KEYS,
     "grid": space.GRID_KEYS,
     "run": RUN_KEYS,
@@ -47,9 +61,10 @@ _CLASHES = (
     ("grid", "sde", "Equations by hand have no sites."),
     ("thermal", "sde", "A thermal run needs a Hamiltonian."),
     ("grid", "lattice", "Choose one."),
-    ("time", "thermal", "A thermal run goes in inverse temperature: put samples and step in [thermal]."),
+    ("network", "sde", "Equations by hand have no modes."),
     ("initial", "thermal", "A thermal run chooses its own start."),
 )
+_EVEN_START = InitialState("thermal_start", {"spread": number(0)})
 
 
 def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Job:
@@ -83,10 +98,15 @@ def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy
 
 
 class _Reader:
-    """Reads the tables in the order in which they need one another: names, constants, sites, the rest."""
+    """Reads the tables in the order in which they need one another: names, constants, sites, the rest.
 
-    def __init__(self, root: Entry, files: Files) -> None:
-        self.source = root.origin.source
+    With `held` values it reads the model as it is while the state of `job` is prepared.
+    """
+
+    def __init__(
+        self, root: Entry, files: Files, job: Job | None = None, held: Mapping[str, Entry] | None = None
+    ) -> None:
+        self.root, self.source = root, root.origin.source
         self.tables = root.keywords("title", *TABLES, misplaced=_HOMES | _parameter_homes(root))
         homes = _HOMES | {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
         self.keys = {table: self.tables[table].keywords(*KEYS[table], misplaced=homes) for table in KEYS}
@@ -95,8 +115,17 @@ class _Reader:
         self.noises = Names().declare_list(self.keys["sde"]["noises"], "noise")
         names = Names(noises=self.noises)
         self.variables = self._declare(names)
-        parameters = Parameters(self.tables["parameters"], self.tables["scan"], names, self._coordinates())
-        self.expressions = ExpressionReader(parameters, timeless=bool(self.tables["thermal"]))
+        parameters = Parameters(
+            self.tables["parameters"], self.tables["scan"], names, self._coordinates(), held or {}
+        )
+        if job:
+            parameters.scan = dict(job.scan)
+            self.keys["model"]["jumps"] = self.keys["model"]["jumps"].holding(None)
+        self.expressions = ExpressionReader(
+            parameters,
+            timeless=bool(self.tables["thermal"] and (job or not self.tables["time"])),
+            frozen_at=0.0 if job else None,
+        )
         self.geometry = self._geometry()
         self.sites = Sites(self.geometry.shape, self.geometry.regular, files, parameters)
         parameters.spread(self.geometry.coordinates(), self.sites.values)
@@ -104,23 +133,17 @@ class _Reader:
     def job(self) -> Job:
         tables, keys, expressions = self.tables, self.keys, self.expressions
         dynamics, place = self._dynamics(), self._space()
-        has_states = not (tables["sde"] or tables["thermal"])
-        initial = (
-            read_states(tables["initial"], self.variables, expressions, self.sites) if has_states else {}
-        )
-        if tables["thermal"]:
-            initial = dict.fromkeys(self.variables, InitialState("thermal_start", {"spread": number(0)}))
+        initial, held = self._states()
         gauge = read_gauge(keys["gauge"], dynamics, expressions)
         thermal, schedule = (
             read_thermal(keys["thermal"], expressions)
-            if tables["thermal"]
+            if expressions.timeless
             else (None, read_time(keys["time"], expressions))
         )
         observables = read_observables(tables["observables"], place, expressions)
         run = read_run(keys["run"], list(observables), expressions)
         output = read_output(keys["output"], run, expressions)
-        expressions.parameters.check_used()
-        return Job(
+        job = Job(
             source=self.source,
             title=self._title(),
             dynamics=dynamics,
@@ -134,7 +157,53 @@ class _Reader:
             points=tuple(expressions.parameters.points),
             run=run,
             output=output,
+            disorder=dict(sorted(expressions.drawn.items())),
+            network=self._network(),
         )
+        if COOLED in initial.values():
+            job = replace(job, cooling=self._preparation(job, keys["thermal"]["parameters"].named()))
+        if any(state.kind == "ground" for state in initial.values()):
+            job = replace(job, ground=self._preparation(job, held))
+        expressions.parameters.check_used()
+        return job
+
+    def _states(self) -> tuple[dict[str, InitialState], dict[str, Entry]]:
+        if self.tables["thermal"]:
+            return dict.fromkeys(self.variables, _EVEN_START if self.expressions.timeless else COOLED), {}
+        if self.tables["sde"]:
+            return {}, {}
+        return read_states(self.tables["initial"], self.variables, self.expressions, self.sites)
+
+    def _network(self) -> Network | None:
+        if not self.tables["network"]:
+            return None
+        return read_network(self.keys["network"], self.variables, self.expressions, self.sites)
+
+    def _preparation(self, job: Job, held: dict[str, Entry]) -> Job:
+        """The job's model without its jumps, at the start time and with the `held` values."""
+        earlier = _Reader(self.root, self.sites.files, job, held)
+        if earlier.geometry != self.geometry:
+            raise next(iter(held.values())).error(
+                "the sites must stay the same while the state is prepared. Confine it with a trap instead."
+            )
+        expressions = earlier.expressions
+        job = replace(
+            job,
+            dynamics=earlier._dynamics(),
+            space=earlier._space(),
+            initial=dict.fromkeys(self.variables, InitialState("vacuum", {"spread": number(0)})),
+            gauge=GaugeSection(),
+            observables={},
+            points=tuple(expressions.parameters.points),
+            disorder={},
+            network=None,
+        )
+        if expressions.timeless:
+            thermal, schedule = read_thermal(self.keys["thermal"], expressions)
+            initial = dict.fromkeys(self.variables, _EVEN_START)
+            job = replace(job, thermal=thermal, schedule=schedule, initial=initial, observables=_moments(job))
+        self.expressions.parameters.names.used |= expressions.parameters.names.used
+        return job
 
     def _check_tables(self) -> None:
         tables = self.tables
@@ -145,10 +214,13 @@ class _Reader:
             raise tables["model"].error(
                 "is missing. A job needs [model], [sde] or [grid]; see `gpmpi example`."
             )
-        if tables["thermal"] and self.keys["model"]["jumps"].items():
-            raise self.keys["model"]["jumps"].error(
-                "cannot go with [thermal], which needs only a Hamiltonian."
-            )
+        later = (self.keys["model"]["jumps"], tables["network"], self.keys["thermal"]["parameters"])
+        for entry in later if tables["thermal"] and not tables["time"] else ():
+            if entry.items():
+                raise entry.error(
+                    "cannot go with [thermal] alone, which needs only a Hamiltonian. "
+                    "Add [time] for a run that starts from the thermal state."
+                )
 
     def _declare(self, names: Names) -> tuple[str, ...]:
         if self.tables["sde"]:
@@ -193,6 +265,16 @@ class _Reader:
         if isinstance(title.value, list | dict):
             raise title.must_be("text in quotes")
         return "".join(c if c.isprintable() else " " for c in str(title.value)).strip()
+
+
+def _moments(job: Job) -> dict[str, Formula]:
+    """What the step of a thermal stage is chosen by: each mode's number and its pairs."""
+    moments = {}
+    for mode in map(name, job.initial):
+        for order in (1, 2):
+            moment = call("mul", *[call("dag", mode)] * order, *[mode] * order)
+            moments[f"{mode.value} {order}"] = call("mean", moment) if job.space else moment
+    return moments
 
 
 def _parameter_homes(root: Entry) -> dict[str, str]:

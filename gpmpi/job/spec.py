@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpmpi.errors import InputError, Refusal
-from gpmpi.formula import Formula
+from gpmpi.formula import Formula, number
 from gpmpi.stages import COOL, EVOLVE, Stage
 
 # Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
@@ -43,6 +43,21 @@ class InitialState:
 
     kind: str
     arguments: Mapping[str, Formula]
+    shared_by: tuple[str, ...] = ()  # the modes of a two-mode squeezed state or of a ground state
+
+
+COOLED = InitialState("cooled", {"spread": number(0)})  # whatever the thermal stage leaves
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Output i is Σ_j matrix[i, j] × input j. Rows are `modes`, or each of them at all sites in turn."""
+
+    modes: tuple[str, ...]
+    matrices: tuple[np.ndarray, ...]  # one, or one for each scan point
+
+    def matrix(self, point: int) -> np.ndarray:
+        return self.matrices[point % len(self.matrices)]
 
 
 @dataclass(frozen=True)
@@ -158,6 +173,11 @@ class Job:
     points: tuple[Values, ...]  # each combination of `scan` in C order, with x, y, z; at least one
     run: Run
     output: Output
+    # Parameters that formulas name and `points` lack: each trajectory and site draws them anew.
+    disorder: Mapping[str, str] = field(default_factory=dict)  # "normal" or "uniform", by name
+    network: Network | None = None
+    cooling: Job | None = None  # the thermal run whose last state this one starts from
+    ground: Job | None = None  # the same model as it is while a ground state is prepared
 
     @property
     def stage(self) -> Stage:

@@ -46,9 +46,9 @@ class StateVector:
 
 
 def row_order(system: System) -> list[str]:
-    """Variable k has rows 2k and 2k + 1. Those of the modes come first."""
+    """Variable k has rows 2k and 2k + 1. Those of the modes come first, and the disorder follows all."""
     paired = [variable for mode in system.modes for variable in mode.variables]
-    return list(dict.fromkeys([*paired, *system.variables]))
+    return list(dict.fromkeys([*paired, *system.variables, *system.disorder]))
 
 
 def _rates(variable: str, terms: list[Formula]) -> list[Formula] | None:
@@ -192,7 +192,7 @@ class Sde:
             inputs |= {(variable, "re"): state[variable].re, (variable, "im"): state[variable].im}
         outputs = routine.call(self.graph, self.tables, inputs, at)
         self._roots |= {key: value for key, value in outputs.items() if isinstance(key[0], Formula)}  # type: ignore[index]
-        return StateVector({v: Complex(outputs[v, "re"], outputs[v, "im"]) for v in self.order})
+        return StateVector({v: Complex(outputs[v, "re"], outputs[v, "im"]) for v in self.system.variables})
 
     def _neighbours(self, state: StateVector) -> dict[Hashable, Value]:
         paired = [variable for mode in self.system.modes for variable in mode.variables]

@@ -14,16 +14,17 @@ from gpmpi.kernel.runtime.layout import Halving
 from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
 from gpmpi.simulation.observers.observer import Observer
-from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
 from gpmpi.statistics.accumulate import sum_batches, sum_samples
-from gpmpi.statistics.layout import Plan
+from gpmpi.statistics.layout import CoolingPlan, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
 from gpmpi.theory.grid_modes import point_volume
+from gpmpi.theory.preparation import ground_state_remark
 
 LEAPT_OVER = 0.03  # of a pulse's area
 
@@ -80,7 +81,9 @@ class Simulation:
         return kept | {"log_weight": log_weight.reshape(count, *shape)}
 
     def _make_time_grid(self, index: int, halving: Halving) -> TimeGrid:
-        return self.propagators[index].bound.time_grid(self.plan.steps[index], halving)
+        propagator = self.propagators[index]
+        grid = propagator.bound.time_grid(self.plan.steps[index], halving)
+        return replace(grid, before=propagator.cooling_grid(halving))
 
     def _checked_before(self, trajectory: int) -> int:
         """How many earlier trajectories the step check runs again: the first whole tiles of some blocks."""
@@ -90,7 +93,8 @@ class Simulation:
 
 def prepare(job: Job, plan: Plan | None = None) -> Simulation:
     """Derive and compile, or load from the cache. Without a plan, make one."""
-    problem = Problem(job, plan.gauges if plan else None)
+    cooling = _cooling(job.cooling, plan.cooling if plan else None) if job.cooling else None
+    problem = Problem(job, plan.gauges if plan else None, cooling)
     keep_freed_memory()
     refuse_what_cannot_fit(problem)
     given = given_steps(job) if job.schedule.steps and not plan else None
@@ -101,6 +105,14 @@ def prepare(job: Job, plan: Plan | None = None) -> Simulation:
     return Simulation(problem, observers, plan or _make_plan(problem, observers, given))
 
 
+def _cooling(job: Job, plan: CoolingPlan | None) -> Cooling:
+    """Its gauge and steps are those that the thermal run alone would get."""
+    if plan:
+        return Cooling(Problem(job, plan.gauges), plan)
+    alone = prepare(job)
+    return Cooling(alone.problem, CoolingPlan(alone.plan.steps, alone.plan.gauges))
+
+
 def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None) -> Plan:
     if given is None:
         steps, remark = tuple(map(automatic_steps, observers)), ", chosen by a pilot run"
@@ -109,6 +121,11 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
         steps = tuple(resolve_pulses(one.propagator.bound, given, LEAPT_OVER) for one in observers)
         remark = ", shortened where a coefficient changes fast" * (max(map(len, steps)) > len(given))
     choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
+    choices |= ground_state_remark(problem.job)
+    if cooling := problem.cooling:
+        gauge, its_steps = cooling.plan.gauges["drift"]["name"], describe_steps(cooling.plan.steps)
+        choices["thermal_stage"] = f"drift gauge {gauge}, method {cooling.problem.method}, {its_steps}"
+    block = block_size(problem, max(map(len, steps)))
     return Plan(
-        problem.layout, block_size(problem, max(map(len, steps))), steps, choices, problem.derivation.gauges
+        problem.layout, block, steps, choices, problem.derivation.gauges, cooling.plan if cooling else None
     )

@@ -17,6 +17,7 @@ from gpmpi.statistics.sums import BATCHES, TAIL
 
 SECONDS_PER_INSTRUCTION, SECONDS_PER_QUANTITY = 1.5e-11, 3e-9
 SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around it
+SECONDS_PER_PRODUCT = 3e-10  # of a network's entry with an amplitude
 SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
 USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
@@ -33,7 +34,15 @@ def trajectory_seconds(problem: Problem, steps: int) -> float:
     step = problem.program.cost * SECONDS_PER_INSTRUCTION + transforms * SECONDS_PER_TRANSFORM
     correlations = len(job.observables) - len(problem.derivation.observables)
     reading = 4 * variables * SECONDS_PER_QUANTITY + 10 * correlations * SECONDS_PER_TRANSFORM
-    return steps * problem.sites * step + len(problem.times) * (problem.sites - 1) * reading + summing
+    running = steps * problem.sites * step + len(problem.times) * (problem.sites - 1) * reading + summing
+    return running + _preparing_seconds(problem)
+
+
+def _preparing_seconds(problem: Problem) -> float:
+    cooling, network = problem.cooling, problem.job.network
+    seconds = trajectory_seconds(cooling.problem, max(map(len, cooling.plan.steps))) if cooling else 0
+    products = 2 * len(network.matrix(0)) * len(network.modes) * problem.sites if network else 0
+    return seconds + products * SECONDS_PER_PRODUCT
 
 
 def block_size(problem: Problem, steps: int) -> int:
@@ -57,7 +66,7 @@ def rank_bytes(problem: Problem) -> float:
     """The most that one rank holds."""
     block = block_size(problem, 1)
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
-    populations = 2 if problem.job.run.step_check else 1
+    populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling)
     state = problem.sites * (populations * problem.program.rows + in_numpy) + 4 * quantity_count(
         problem.layout.estimands
     )

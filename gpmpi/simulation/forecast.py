@@ -34,14 +34,18 @@ def _block_seconds(simulation: Simulation) -> float:
     """From a short trial of the steps and of one sample."""
     plan, observer, propagator = simulation.plan, simulation.observers[0], simulation.propagators[0]
     time_grid = propagator.bound.time_grid(plan.steps[0])
-    population, taken, started = propagator.start(0, 0, plan.block), 0, time.process_time()
+    started, population = time.process_time(), propagator.start(0, 0, plan.block)
+    starting, taken, started = time.process_time() - started, 0, time.process_time()
     while taken < len(time_grid.table) and time.process_time() - started < TRIAL_SECONDS:
         propagator.advance(population, time_grid, taken, taken := min(2 * taken + 1, len(time_grid.table)))
     stepping = (time.process_time() - started) / max(taken, 1) * sum(len(times) - 1 for times in plan.steps)
     rows, started = observer.rows_at_once(plan.block), time.process_time()
     samples = next(observer.samples(propagator.bound.time_grid(plan.steps[0][:1]), 0, 0, plan.block, rows))
     sum_samples(plan.layout, samples, 0, histograms=False)
-    sampling = (time.process_time() - started) / rows * len(plan.layout.times) * len(plan.steps)
+    stepping += starting * len(plan.steps)
+    sampling = (
+        max(time.process_time() - started - starting, 0) / rows * len(plan.layout.times) * len(plan.steps)
+    )
     run = simulation.problem.job.run
     share = run.step_check
     if all(simulation.problem.deterministic):  # one tile is integrated, once at the step and once at its half

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -18,12 +18,12 @@ from gpmpi.kernel.sde import proportional_equations
 from gpmpi.simulation.observers.modes import ModeReader, Reader
 from gpmpi.simulation.observers.sites import SiteReader
 from gpmpi.simulation.space.hopping import Hops
-from gpmpi.statistics.layout import Axis, Layout
+from gpmpi.statistics.layout import Axis, CoolingPlan, Layout
 from gpmpi.system import END, LOG_WEIGHT, System
 from gpmpi.theory import derive
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
-from gpmpi.theory.grid_modes import on_points
+from gpmpi.theory.preparation import prepared
 from gpmpi.theory.thermal.start import start_values
 
 # Each site carries its own share of ln Ω. Where a gauge reads the weight, this holds the other sites' shares.
@@ -31,10 +31,20 @@ OTHER_SITES = "ln(weight, other sites)"
 _ZERO_WITH_FIRST = ("neg", "div", "sqrt", "abs", "conj", "re", "im")
 
 
+@dataclass(frozen=True, eq=False)
+class Cooling:
+    """The thermal stage that comes before real time."""
+
+    problem: Problem
+    plan: CoolingPlan
+
+
 class Problem:
-    def __init__(self, job: Job, gauges: Mapping[str, dict] | None = None) -> None:
+    def __init__(
+        self, job: Job, gauges: Mapping[str, dict] | None = None, cooling: Cooling | None = None
+    ) -> None:
         """`gauges` are those of an earlier plan."""
-        job = on_points(job)
+        job, self.cooling = prepared(job), cooling
         self.job, self.derivation = job, derive(job, gauges)
         self.times = np.array(job.schedule.times)
         self.sites = math.prod(job.space.shape) if job.space else 1
@@ -50,7 +60,7 @@ class Problem:
         if max(len(self.system.noises), self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
         self.deterministic = [
-            self.sites > 1 and is_deterministic(self.system, values) for values in self.points
+            self.sites > 1 and not cooling and is_deterministic(self.system, values) for values in self.points
         ]
         self.method = choose_method(job, self.system, parameters, self.derivation.gauges["diffusion"]["name"])
         self.program = step_program(self.system, parameters, self.method, self.hops.couplings)
@@ -67,11 +77,17 @@ class Problem:
             key: "complex" if any(np.iscomplexobj(v[key]) for v in self.points) else "real" for key in names
         }
         by_site = {key for values in self.points for key, value in values.items() if np.ndim(value)}
-        return ParameterKinds({**kinds, **self.derivation.system.kinds}, by_site)
+        return ParameterKinds({**kinds, **self.derivation.system.kinds}, by_site, tuple(self.job.disorder))
 
     def _layout(self) -> Layout:
         estimands = self.reader.estimands
         named = {key for estimand in estimands.values() for key in estimand.formula.names()}
+        for label, estimand in estimands.items():
+            if outside := sorted(estimand.formula.names() & self.job.disorder.keys()):
+                raise self.job.source.error(
+                    f"observables.{label}",
+                    f"the disorder {outside[0]} stands outside <...>, the average. Move it inside.",
+                )
         return Layout(
             times=self.times,
             scan=tuple(Axis(key, np.array(values)) for key, values in self.job.scan.items()),
@@ -83,9 +99,11 @@ class Problem:
             weighted=self.system.weighted,
             potential=self.system.potential,
             stage=self.job.stage,
-            linear=is_linear(self.derivation.system),
+            linear=is_linear(self.derivation.system)
+            and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=safe_sizes(self.job),
             untried_gauge=self.derivation.untried_gauge,
+            cooled=bool(self.cooling),
         )
 
 
@@ -122,7 +140,9 @@ def is_deterministic(system: System, values: Values) -> bool:
             return exponent.op == "number" and exponent.value.real > 0 and vanishes(node.args[0])
         return node.op in _ZERO_WITH_FIRST and vanishes(node.args[0])
 
-    return not system.draws and all(vanishes(entry) for row in system.noise for entry in row.values())
+    return not (system.draws or system.disorder) and all(
+        vanishes(entry) for row in system.noise for entry in row.values()
+    )
 
 
 def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusion_gauge: str) -> str:

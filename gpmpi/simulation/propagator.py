@@ -9,10 +9,12 @@ import numpy as np
 
 from gpmpi.formula import evaluate_all
 from gpmpi.job.spec import Grid
+from gpmpi.kernel.runtime.layout import FIRST_DISORDER_PAIR, FIRST_THERMAL_STEP, Halving
 from gpmpi.kernel.runtime.population import BoundProgram, Population, TimeGrid
 from gpmpi.kernel.sde import row_order
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.space.kinetic import Kinetic
+from gpmpi.simulation.space.network import pass_network
 from gpmpi.simulation.space.thermal_start import ThermalStart
 from gpmpi.system import LOG_WEIGHT, draw_name
 
@@ -31,18 +33,49 @@ class Propagator:
         self._kinetic = Kinetic(space, self.values, modes, stage) if isinstance(space, Grid) else None
         aims = stage.aims_at_end and problem.sites > 1
         self._aimed = ThermalStart(problem.job, self.values, modes) if aims else None
+        self._index = index
+        self._cooler = Propagator(problem.cooling.problem, index) if problem.cooling else None
+        self._cooling_grid = self.cooling_grid(Halving.NONE)
 
-    def start(self, seed: int, first: int, count: int) -> Population:
+    def cooling_grid(self, halving: Halving) -> TimeGrid | None:
+        """The steps of the thermal stage. Their numbers, and so their noise, are none of real time's."""
+        if not (self._cooler and self.problem.cooling):
+            return None
+        return self._cooler.bound.time_grid(
+            self.problem.cooling.plan.steps[self._index], halving, FIRST_THERMAL_STEP
+        )
+
+    def start(self, seed: int, first: int, count: int, before: TimeGrid | None = None) -> Population:
+        """The prepared state. `before` takes the place of the thermal stage's plain steps."""
         problem, system = self.problem, self.problem.system
         population = Population(self._order, problem.program.rows, problem.tiling, seed, first, count)
         values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
+        disorder = self._draw_disorder(population)
         draws = population.draws(system.draws + bool(self._aimed))
         values |= {draw_name(index): draw for index, draw in enumerate(draws)}
-        for variable, value in zip(system.variables, evaluate_all(system.initial, values), strict=True):
+        initial = dict(zip(system.variables, evaluate_all(system.initial, values | disorder), strict=True))
+        for variable, value in (initial | disorder).items():
             population[variable] = value
         if self._aimed:
             self._aimed.redraw(population, lots=draws[-1][0])
+        if self._cooler and (grid := before or self._cooling_grid):
+            cooled = self._cooler.start(seed, first, count)
+            self._cooler.advance(cooled, grid, 0, len(grid.times) - 1)
+            for variable in self._cooler.problem.derivation.system.variables:
+                population[variable] = cooled[variable]
+            population.rows[-1] = cooled.rows[-1]  # the peak, so that the verdict sees its spikes and losses
+        if problem.job.network:
+            pass_network(problem.job.network, self._index, system.modes, population, first)
         return population
+
+    def _draw_disorder(self, population: Population) -> dict[str, np.ndarray]:
+        """Two normal numbers for each draw. Box and Muller's method backwards makes a uniform one."""
+        disorder = self.problem.job.disorder
+        normals = population.draws(2 * len(disorder), FIRST_DISORDER_PAIR)
+        return {
+            name: x if kind == "normal" else np.exp(-(x * x + y * y) / 2)
+            for (name, kind), x, y in zip(disorder.items(), normals[::2], normals[1::2], strict=True)
+        }
 
     def advance(self, population: Population, time_grid: TimeGrid, start: int, stop: int) -> None:
         def step(index: int) -> None:

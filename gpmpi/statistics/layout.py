@@ -61,6 +61,7 @@ class Layout:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
     safe_sizes: tuple[float, ...] = ()  # by scan point, the |n| below which damping rules; empty if unknown
     untried_gauge: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
+    cooled: bool = False  # whether a thermal stage comes first, and leaves weights whose mean is Z
 
     @property
     def shown(self) -> dict[str, Estimand]:
@@ -73,6 +74,14 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
+class CoolingPlan:
+    """What a Plan holds, for a thermal stage before real time."""
+
+    steps: tuple[np.ndarray, ...]
+    gauges: dict[str, dict]
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     layout: Layout
     block: int  # trajectories in a block; block b starts at trajectory b * block
@@ -80,3 +89,4 @@ class Plan:
     # What was chosen, for people: "method", "drift_gauge", "diffusion_gauge", "gauge_reason", "step", ...
     choices: dict[str, str]
     gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters
+    cooling: CoolingPlan | None = None

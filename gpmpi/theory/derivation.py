@@ -10,6 +10,7 @@ from gpmpi.system import Derivation, Measurement, Mode, System
 from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.gauges.select import Choice, choose_gauges
+from gpmpi.theory.preparation import prepared
 from gpmpi.theory.states.cat import weights_too_heavy
 from gpmpi.theory.states.fock import needs_ring
 from gpmpi.theory.structure import structure
@@ -21,6 +22,7 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
 
     Raises InputError for a job that has no such equations. SymPy is imported only if the cache lacks them.
     """
+    job = prepared(job)
     choice = checked_choice(job, gauges)
 
     def make() -> tuple[System, dict[str, Measurement]]:

@@ -84,6 +84,7 @@ def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, 
         draws=gauged.start.draws,
         potential=gauged.potential,
         kinds=parameter_kinds(job),
+        disorder=tuple(job.disorder),
     )
     return system, read_observables(job, gauged.scope, _staying_real(gauged))
 

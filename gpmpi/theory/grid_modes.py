@@ -77,7 +77,7 @@ class _Units:
             for key, value in state.arguments.items()
             if key in factors and value != ZERO
         }
-        return InitialState(state.kind, {**state.arguments, **scaled})
+        return replace(state, arguments={**state.arguments, **scaled})
 
     def observable(self, formula: Formula) -> Formula:
         if formula.op in CORRELATIONS:

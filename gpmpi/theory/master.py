@@ -111,7 +111,8 @@ def _refuse_without_equilibrium(job: Job, energy: Polynomial, scope: Scope) -> N
         term = monomials.spelt(monomial, scope.modes)
         if creations(monomial) != annihilations(monomial):
             cause = f"[thermal] needs a Hamiltonian that conserves the number of bosons, and {term} does not"
-            raise job.source.error(HAMILTONIAN, cause)
+            mend = ". For a term that acts only afterwards, add [time] and set it to 0 in thermal.parameters"
+            raise job.source.error(HAMILTONIAN, cause + mend)
         if coefficient.has(s.T):
             cause = f"[thermal] needs a constant Hamiltonian, and the coefficient of {term} depends on t"
             raise job.source.error(HAMILTONIAN, cause)

@@ -21,6 +21,7 @@ def structure(job: Job) -> dict[str, Any]:
         "formulas": _with_formulas(job),
         "kinds": parameter_kinds(job),
         "by site": site_parameters(job),
+        "disorder": job.disorder,
         "sites": site_count(job) if any(map(_sums_over_sites, own_observables(job).values())) else None,
         "hopping": hopping_modes(job),
     }
@@ -32,16 +33,23 @@ def own_observables(job: Job) -> dict[str, Formula]:
 
 def parameter_kinds(job: Job) -> dict[str, str]:
     """Of the parameters in use. The sign counts only where it changes the algebra, as under a root."""
-    nodes = {node for formula in _formulas_in(_with_formulas(job)) for node in formula.walk()}
+    nodes = {node for formula in formulas_in(_with_formulas(job)) for node in formula.walk()}
     signed = {name for node in nodes if _sign_matters(node) for name in node.args[0].names()}
     if job.stage.flow.real and isinstance(job.dynamics, Model):  # the noise holds the root of the interaction
         signed |= job.dynamics.hamiltonian.names()
     used = {node.value for node in nodes if node.op == "name"} & job.points[0].keys()
-    return {name: _kind([point[name] for point in job.points], name in signed) for name in sorted(used)}
+    kinds = {name: _kind([point[name] for point in job.points], name in signed) for name in sorted(used)}
+    return kinds | {
+        name: "real" if kind == "normal" else "nonnegative" for name, kind in job.disorder.items()
+    }
 
 
 def site_parameters(job: Job) -> list[str]:
-    return [name for name in parameter_kinds(job) if np.ndim(job.points[0][name])] if job.space else []
+    return (
+        [name for name in parameter_kinds(job) if name in job.disorder or np.ndim(job.points[0][name])]
+        if job.space
+        else []
+    )
 
 
 def site_count(job: Job) -> int:
@@ -63,14 +71,14 @@ def _with_formulas(job: Job) -> list[Any]:
     ]
 
 
-def _formulas_in(data: Any) -> Iterator[Formula]:
+def formulas_in(data: Any) -> Iterator[Formula]:
     if isinstance(data, Formula):
         yield data
     elif is_dataclass(data) or isinstance(data, Mapping):
-        yield from _formulas_in(list((data if isinstance(data, Mapping) else vars(data)).values()))
+        yield from formulas_in(list((data if isinstance(data, Mapping) else vars(data)).values()))
     elif isinstance(data, list | tuple):
         for item in data:
-            yield from _formulas_in(item)
+            yield from formulas_in(item)
 
 
 def _sign_matters(node: Formula) -> bool:

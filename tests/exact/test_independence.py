@@ -9,16 +9,21 @@ from tests.test_imports import IMPORTS, modules_in, part
 OF_A_RUN = {"gpmpi.theory", "gpmpi.kernel", "gpmpi.simulation", "sympy"}
 # A thermal job must set out from a run's occupation n₀. The state that it ends in does not depend on n₀.
 START_OCCUPATION = ("gpmpi.exact.solver", "gpmpi.theory.thermal.start")
+# A ground state is a coherent state, whose amplitudes tests/theory/states/test_ground.py checks.
+GROUND_STATE = ("gpmpi.exact.solver", "gpmpi.theory.preparation")
 
 
-def test_only_the_start_occupation_is_imported_from_a_run():
+def test_only_the_numbers_of_a_start_are_imported_from_a_run():
     reached, new = set(), modules_in("exact")
     while new:
         reached |= new
         names = {name for module in new for name in IMPORTS.get(module, ())}
         new = {name for name in names if part(name) not in OF_A_RUN} - reached
     imports = {(module, name) for module in reached for name in IMPORTS.get(module, ())}
-    assert {(module, name) for module, name in imports if part(name) in OF_A_RUN} == {START_OCCUPATION}
+    assert {(module, name) for module, name in imports if part(name) in OF_A_RUN} == {
+        START_OCCUPATION,
+        GROUND_STATE,
+    }
 
 
 def test_a_job_in_time_is_solved_where_none_of_that_can_be_imported():

@@ -75,7 +75,6 @@ def start(state, **arguments):
         ({"model": {"modes": []}}, "one or more names"),
         ({"model": {"modes": "2a"}}, "is no name"),
         ({"model": {"modes": "a", "jumps": "a"}} | THERMAL, "cannot go with [thermal]"),
-        ({"thermal": {"temperature": 1}}, "[time] cannot go with [thermal]"),
         (SDE | CHAIN, "cannot go with [sde]"),
         (SDE | {"initial": {"n": "n"}}, "cannot depend on the variable"),
         (SDE | {"sde": {"variables": "n", "noises": "w", "drift": {"n": "w"}}}, "is a noise"),

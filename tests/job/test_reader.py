@@ -160,7 +160,7 @@ def test_overrides(tmp_path):
 
 
 def test_the_reference_names_every_key_and_its_jobs_read(tmp_path):
-    page = (ROOT / "docs/job-file.md").read_text(encoding="utf-8")
+    page = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("job-file.md", "preparing.md"))
     assert [key for keys in KEYS.values() for key in keys if f"`{key}`" not in page] == []
     examples = re.findall(r"```toml\n(title =.*?)```", page, re.S)
     assert len([read_job(saved(tmp_path, example)) for example in examples]) >= 3

@@ -18,7 +18,8 @@ _RESERVED = {"i": "the imaginary unit", "pi": "π", TIME: "the time", WEIGHT: "a
 _ONLY_IN = {
     "expect": "<...> belongs only in [observables].",
     "site": "a site such as a[0] belongs only in the [observables] of a lattice or grid.",
-    "normal": "normal() belongs only in the [initial] values of an [sde].",
+    "normal": 'normal() belongs only in [parameters], as in D = "normal()", or the [initial] of an [sde].',
+    "uniform": 'uniform() belongs only in [parameters], as in D = "uniform()".',
     **{op: f"{op}() belongs only in the [observables] of a lattice or grid." for op in ("mean", "sum")},
     **{op: f"{op}() is an observable of a lattice or grid. For a product, add *." for op in CORRELATIONS},
 }

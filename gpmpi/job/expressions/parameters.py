@@ -13,12 +13,13 @@ import numpy as np
 from gpmpi.formula import TIME, Formula, evaluate, name, rebuild, spell_number
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten, suggestion
+from gpmpi.job.expressions.disorder import RANGES, probes, with_named_draws
 from gpmpi.job.expressions.names import Names
 from gpmpi.job.limits import check_size
 from gpmpi.job.toml.entry import Entry
 
-SCAN, SITE = "[scan]", "site"
-VARYING = {TIME: "the time t", SCAN: "a scanned parameter", SITE: "the site"}
+SCAN, SITE, DISORDER = "[scan]", "site", "disorder"
+VARYING = {TIME: "the time t", SCAN: "a scanned parameter", SITE: "the site", DISORDER: "disorder"}
 
 
 def plain(value: Any) -> Any:
@@ -29,13 +30,25 @@ def plain(value: Any) -> Any:
 
 
 class Parameters:
-    """Constants are known at once, since a lattice's size may name them. The rest wait for `spread`."""
+    """Constants are known at once, since a lattice's size may name them. The rest wait for `spread`.
 
-    def __init__(self, table: Entry, scan: Entry, names: Names, coordinates: tuple[str, ...]) -> None:
-        self.names = names
+    `held` entries take the place of parameters, scanned ones too, while a state is prepared.
+    """
+
+    def __init__(
+        self, table: Entry, scan: Entry, names: Names, coordinates: tuple[str, ...], held: Mapping[str, Entry]
+    ) -> None:
+        self.names, self._held = names, held
         self._entries, self._scanned = table.named(), scan.named()
         for word, entry in {**self._scanned, **self._entries}.items():
             names.declare(word, "parameter", entry)
+        if unknown := [word for word in held if names.kinds.get(word) != "parameter"]:
+            hint = suggestion(unknown[0], {**self._entries, **self._scanned})
+            raise held[unknown[0]].error("is not one of the [parameters]." + hint)
+        self._entries |= held
+        self._scanned = {word: entry for word, entry in self._scanned.items() if word not in held}
+        self.draws: dict[str, str] = {}  # "normal" or "uniform", by name
+        self._sites = 1
         self.coordinates = tuple(word for word in coordinates if word not in names.kinds)
         names.kinds.update(dict.fromkeys(self.coordinates, "coordinate"))
         self._varies = {TIME: {TIME}} | {word: {SITE} for word in self.coordinates}
@@ -46,14 +59,14 @@ class Parameters:
         self.points: list[dict[str, Any]] = [self._shared]
         self.scan: dict[str, tuple[complex, ...]] = {}
         self._define()
-        self.scan = self._read_scan(scan)
+        self.scan = {} if held else self._read_scan(scan)  # a preparation is given the job's own
 
     def varies(self, formula: Formula) -> set[str]:
-        """Which of TIME, SCAN and SITE a formula's value changes with."""
+        """Which of TIME, SCAN, SITE and DISORDER a formula's value changes with."""
         return set().union(*(self._varies.get(word, ()) for word in formula.names()))
 
     def written_out(self, formula: Formula, entry: Entry) -> Formula:
-        """With each parameter that depends on t replaced by its definition."""
+        """With each parameter that depends on t or on a draw replaced by its definition."""
         if not self._timed:
             return formula
         formula = rebuild(
@@ -73,37 +86,47 @@ class Parameters:
         if not isinstance(entry.value, str):
             return entry.number()
         formula = self.names.read(entry)
-        self.forbid(formula, entry, TIME, SCAN, SITE)
+        self.forbid(formula, entry, TIME, SCAN, SITE, DISORDER)
         return self._finite(formula, self._shared, entry)
 
     def values(self, formula: Formula) -> Iterator[tuple[Any, Mapping[str, Any]]]:
-        """The value at each scan point that can differ, with that point."""
+        """The value at each scan point that can differ, with that point. Draws add a first axis."""
+        drawn = {word: self.draws[word] for word in sorted(formula.names() & self.draws.keys())}
         for point in self.points if SCAN in self.varies(formula) else self.points[:1]:
+            point = point | probes(drawn, self._sites) if drawn else point
             yield evaluate(formula, point), point
 
     def where(self, formula: Formula, point: Mapping[str, Any], bad: Any) -> str:
         """For a message: the scan point and first site at which `bad` is true."""
         scanned = self.scan if SCAN in self.varies(formula) else ()
         parts = [f"{word} = {spell_number(point[word])}" for word in scanned]
-        parts += [f"site {np.argmax(bad)}"] if np.ndim(bad) else []
+        if drawn := sorted(formula.names() & self.draws.keys()):
+            row = np.argmax(np.any(bad, axis=1))
+            parts += [f"{word} = {point[word][row, 0]:.3g}, which a draw can give" for word in drawn]
+        elif np.ndim(bad):
+            parts.append(f"site {np.argmax(bad)}")
         return f" at {', '.join(parts)}" if parts else ""
 
     def spread(self, coordinates: Mapping[str, np.ndarray], by_site: Callable[[Entry], np.ndarray]) -> None:
         """Work out every parameter at every site and scan point. What no scan changes is held once."""
         self._shared.update({word: coordinates[word] for word in self.coordinates})
-        self._check_memory(max(map(len, coordinates.values()), default=1))
+        self._sites = max(map(len, coordinates.values()), default=1)
+        self._check_memory(self._sites)
         for word, entry in self._entries.items():
-            if isinstance(entry.value, list | dict) and word not in self.scan:
+            if isinstance(entry.value, list | dict) and word not in self._scanned:
                 self._shared[word] = by_site(entry)
         following = {word: formula for word, formula in self._waiting.items() if SCAN in self._varies[word]}
         for word, formula in self._waiting.items():
             if word not in following:
-                self._shared[word] = self._finite(formula, self._shared, self._entries[word])
-        combinations = itertools.product(*self.scan.values())
-        self.points = [self._shared | dict(zip(self.scan, values, strict=True)) for values in combinations]
+                self._shared[word] = self._value(formula, self._shared, self._entries[word])
+        self.points = [
+            self._shared
+            | {word: x for word, x in zip(self.scan, values, strict=True) if word in self._scanned}
+            for values in itertools.product(*self.scan.values())
+        ]
         for point in self.points:
             for word, formula in following.items():
-                point[word] = self._finite(formula, point, self._entries[word])
+                point[word] = self._value(formula, point, self._entries[word])
 
     def add_hidden(self, word: str, values: np.ndarray) -> Formula:
         """A parameter for values that the job gives by site in some other table."""
@@ -132,18 +155,20 @@ class Parameters:
             if isinstance(entry.value, list | dict):
                 self._varies.setdefault(word, {SITE})
             else:
-                formulas[word] = self.names.read(entry)
+                formulas[word], draws = with_named_draws(self.names.read(entry, RANGES), word)
+                self.draws |= draws
+                self._varies |= {draw: {DISORDER} for draw in draws}
         for word in self._in_order(
             {key: value for key, value in formulas.items() if key not in self._scanned}
         ):
             formula, entry = formulas[word], self._entries[word]
             self._varies[word] = self.varies(formula)
-            if TIME in self._varies[word]:
+            if self._varies[word] & {TIME, DISORDER}:
                 self._timed[word] = self.written_out(formula, entry)
             elif self._varies[word]:
                 self._waiting[word] = formula
             else:
-                self._shared[word] = self._finite(formula, self._shared, entry)
+                self._shared[word] = self._value(formula, self._shared, entry)
 
     def _in_order(self, formulas: Mapping[str, Formula]) -> list[str]:
         needs = {word: sorted(filter(formulas.__contains__, f.names())) for word, f in formulas.items()}
@@ -176,6 +201,10 @@ class Parameters:
                     f"the parameters' values at all sites and scan points pass the limit of "
                     f"{limits.SITE_VALUES:,}. Scan fewer values in one job."
                 )
+
+    def _value(self, formula: Formula, point: Mapping[str, Any], entry: Entry) -> Any:
+        # With J held at 0, a parameter 1/J does no harm unless the preparation uses it.
+        return plain(evaluate(formula, point)) if self._held else self._finite(formula, point, entry)
 
     def _finite(self, formula: Formula, point: Mapping[str, Any], entry: Entry) -> Any:
         value = evaluate(formula, point)

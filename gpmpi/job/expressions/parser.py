@@ -21,6 +21,7 @@ from gpmpi.functions import DEFINED, FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
 from gpmpi.job.errors import shorten, suggestion
+from gpmpi.job.expressions.disorder import RANGES
 from gpmpi.job.toml.entry import plain_name
 
 _ALIASES = {
@@ -30,7 +31,7 @@ _ALIASES = {
     "imag": "im",
     **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
-CALLS = (*FUNCTIONS, *DEFINED, "dag", "normal", "mean", "sum", *CORRELATIONS)
+CALLS = (*FUNCTIONS, *DEFINED, "dag", *RANGES, "mean", "sum", *CORRELATIONS)
 _INSTEAD = {
     **dict.fromkeys(("arg", "angle", "phase"), "Write im(log(x)) for the phase of x."),
     **dict.fromkeys(("var", "variance"), "Write <X^2> - <X>^2."),
@@ -78,7 +79,7 @@ _PLAIN_MINUS = dict.fromkeys(map(ord, MINUS_SIGNS), "-")
 
 
 def parse(text: str, known: Container[str] = (), draws: Iterator[int] | None = None) -> Formula:
-    """`known` are the job's own names, and `draws` numbers each normal()."""
+    """`known` are the job's own names, and `draws` numbers each normal() and uniform()."""
     return _Parser(text, known, draws or itertools.count()).whole()
 
 
@@ -207,7 +208,7 @@ class _Parser:
             arguments.append(self.nested(self.sum))
         self.close(")")
         self.check_count(op, len(arguments), start)
-        if op == "normal":
+        if op in RANGES:
             return Formula(op, value=next(self.draws))
         if op in DEFINED:
             return parse(DEFINED[op]).substitute(dict(zip(map(name, "xy"), arguments, strict=False)))
@@ -289,7 +290,7 @@ class _Parser:
 def _argument_count(op: str) -> int | None:
     if op in DEFINED:
         return len(parse(DEFINED[op]).names() & {"x", "y"})
-    return FUNCTIONS[op].arguments if op in FUNCTIONS else int(op != "normal")
+    return FUNCTIONS[op].arguments if op in FUNCTIONS else int(op not in RANGES)
 
 
 def _joined(op: str, parts: list[Formula]) -> Formula:

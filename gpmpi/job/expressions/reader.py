@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpmpi.formula import (
     TIME,
     Formula,
     evaluate,
+    name,
     number,
     rebuild,
     spell,
@@ -22,11 +23,12 @@ from gpmpi.formula import (
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import WEIGHT
-from gpmpi.job.expressions.parameters import SCAN, SITE, Parameters, plain
+from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE, Parameters, plain
 from gpmpi.job.toml.entry import Entry
 
 _NOT_NUMBERS = ("expect", "site", "normal", "mean", "sum", *CORRELATIONS)
 _ROUNDING = 1e-14
+_JUST_BEFORE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,20 @@ POSITIVE = Demand("a real number above 0", lambda x: x > 0)
 NONNEGATIVE = Demand("a real number, 0 or more", lambda x: x >= 0)
 
 
+def _at_time(formula: Formula, time: float) -> Formula:
+    """With a number for t. A step at that very time has not yet been taken."""
+    earlier = {name(TIME): number(time - _JUST_BEFORE * max(abs(time), 1))}
+    formula = formula.substitute({n: n.substitute(earlier) for n in formula.walk() if n.op == "step"})
+    timed = (node for node in formula.walk() if node.names() - CONSTANTS.keys() == {TIME})
+    return formula.substitute({node: number(evaluate(node, {TIME: time})) for node in timed})
+
+
 @dataclass(frozen=True)
 class ExpressionReader:
     parameters: Parameters
     timeless: bool  # a thermal run has no t
+    frozen_at: float | None = None  # the value of t while a state is prepared for a run in time
+    drawn: dict[str, str] = field(default_factory=dict)  # the draws that the formulas have named
 
     def real(self, entry: Entry, demand: Demand = REAL) -> float:
         if not entry:
@@ -68,11 +80,16 @@ class ExpressionReader:
         return value
 
     def formula(self, entry: Entry, *allowed: str, draws: Iterator[int] | None = None) -> Formula:
-        """An expression of parameters, t, and the kinds of name and node in `allowed`."""
+        """An expression of parameters, t, and the kinds of name and node in `allowed`, as DISORDER is one."""
         formula = self.parameters.names.read(entry, allowed, draws)
-        if self.timeless and TIME in self.parameters.varies(formula):
+        if self.timeless and self.frozen_at is None and TIME in self.parameters.varies(formula):
             raise entry.error("cannot depend on the time t: [thermal] gives a state of equilibrium.")
+        if DISORDER not in allowed:
+            self.parameters.forbid(formula, entry, DISORDER)
         formula = self.parameters.written_out(formula, entry)
+        if self.frozen_at is not None:
+            formula = rebuild(_at_time(formula, self.frozen_at), self._zero_if_off)
+        self._note_draws(formula, entry)
         self._check_numbers(formula, entry)
         return formula
 
@@ -90,10 +107,12 @@ class ExpressionReader:
 
         return rebuild(self.formula(entry, "mode", *allowed), settle)
 
-    def checked(self, entry: Entry, demand: Demand | None, fixed: Collection[str] = ()) -> Formula:
+    def checked(
+        self, entry: Entry, demand: Demand | None, *allowed: str, fixed: Collection[str] = ()
+    ) -> Formula:
         """A formula of parameters that meets `demand` everywhere, and varies with none of `fixed`."""
         self.parameters.forbid(self.parameters.names.read(entry), entry, *fixed)
-        formula = self.formula(entry)
+        formula = self.formula(entry, *allowed)
         if demand:
             self.require(formula, entry, demand)
         return formula
@@ -120,9 +139,31 @@ class ExpressionReader:
         kind = self.parameters.names.kinds.get(node.value)
         return node.value not in (TIME, WEIGHT) and kind not in ("mode", "variable")
 
+    def _zero_if_off(self, node: Formula) -> Formula:
+        """A drive or disorder that is switched off must not keep a state from being prepared."""
+        factors = {"mul": node.args, "div": node.args[:1]}.get(node.op, ())
+        values = self.parameters.values(node) if self.is_number(node) else None
+        is_off = number(0) in factors or (values and not any(np.any(value) for value, _ in values))
+        return number(0) if is_off else node
+
+    def _note_draws(self, formula: Formula, entry: Entry) -> None:
+        draws = self.parameters.draws
+        named = {word: draws[word] for word in sorted(formula.names() & draws.keys())}
+        if named and (self.timeless or self.frozen_at is not None):
+            cause = (
+                "a thermal state would count each draw in proportion to its partition function"
+                if self.timeless
+                else "each draw would have a ground state of its own"
+            )
+            raise entry.error(
+                f"holds the disorder {next(iter(named))}, and {cause}. Switch it off while the state is "
+                "prepared, as with parameters = { W = 0 }, or give one realisation as values by site."
+            )
+        self.drawn.update(named)
+
     def _operator_exponent(self, power: Formula, entry: Entry) -> Formula:
         exponent, value = power.args[1], None
-        if self.is_number(exponent) and not self.parameters.varies(exponent) & {SCAN, SITE}:
+        if self.is_number(exponent) and not self.parameters.varies(exponent) & {SCAN, SITE, DISORDER}:
             value = plain(evaluate(exponent, self.parameters.points[0]))
         if value is None or value not in range(limits.OPERATOR_POWER + 1):
             raise entry.error(
@@ -147,7 +188,7 @@ class ExpressionReader:
 
         rebuild(formula, sort)
         parts = [formula] if formula in numbers else [a for node in others for a in node.args if a in numbers]
-        for part in dict.fromkeys(part for part in parts if part.args):
+        for part in dict.fromkeys(part for part in parts if part.op != "number"):
             self._refuse(part, entry, lambda value: ~np.isfinite(value), "is not finite")
         for divisor in dict.fromkeys(node.args[1] for node in others if node.op == "div"):
             if divisor in numbers:

@@ -9,6 +9,7 @@ import numpy as np
 from gpmpi.formula import TIME, Formula, call, number, spell
 from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import Names
+from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.spec import Equations, Model
 from gpmpi.job.toml.entry import Entry
@@ -26,21 +27,22 @@ def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
 
 def read_model(keys: dict[str, Entry], modes: tuple[str, ...], expressions: ExpressionReader) -> Model:
     hamiltonian = keys["hamiltonian"].otherwise(0)
-    terms = [expressions.operator(term) for term in hamiltonian.items()] or [number(0)]
+    terms = [expressions.operator(term, DISORDER) for term in hamiltonian.items()] or [number(0)]
     jumps = tuple(_read_jump(jump, expressions) for jump in keys["jumps"].items())
     return Model(modes, terms[0] if len(terms) == 1 else call("add", *terms), jumps)
 
 
 def _read_jump(entry: Entry, expressions: ExpressionReader) -> Formula:
-    jump = expressions.operator(entry)
+    jump = expressions.operator(entry, DISORDER)
     # The phase of a jump is lost, so a negative rate under a root would act as a positive one.
     for rate in (node.args[0] for node in jump.walk() if node.op == "sqrt"):
         for value, point in expressions.parameters.values(rate) if expressions.is_number(rate) else ():
             if np.any(bad := (np.imag(value) == 0) & (np.real(value) < 0)):
                 where = expressions.parameters.where(rate, point, bad)
+                random = DISORDER in expressions.parameters.varies(rate)
+                mend = "keep it so with max(0, ...) or exp(...)" if random else "gain is a jump with dag(a)"
                 raise entry.error(
-                    f"the rate {shorten(spell(rate))} is negative{where}. "
-                    "Rates are 0 or more; gain is a jump with dag(a)."
+                    f"the rate {shorten(spell(rate))} is negative{where}. Rates are 0 or more; {mend}."
                 )
     return jump
 
@@ -58,7 +60,7 @@ def read_equations(
         return _by_name(entry, known_variables, "one of sde.variables")
 
     def formulas(entries: dict[str, Entry]) -> dict[str, Formula]:
-        return {key: expressions.formula(entry, "variable") for key, entry in entries.items()}
+        return {key: expressions.formula(entry, "variable", DISORDER) for key, entry in entries.items()}
 
     rows, starts, draws = by_variable(keys["noise"]), by_variable(initial), itertools.count()
     return Equations(
@@ -66,7 +68,7 @@ def read_equations(
         noises=noises,
         drift=formulas(by_variable(keys["drift"])),
         noise={key: formulas(_by_name(row, known_noises, "one of sde.noises")) for key, row in rows.items()},
-        potential=expressions.formula(keys["potential"].otherwise(0), "variable"),
+        potential=expressions.formula(keys["potential"].otherwise(0), "variable", DISORDER),
         calculus=keys["calculus"].otherwise("ito").choice("ito", "stratonovich"),
         initial={key: _read_start(starts[key], expressions, draws) for key in variables if key in starts},
     )
@@ -84,6 +86,6 @@ def _read_start(entry: Entry, expressions: ExpressionReader, draws: itertools.co
         raise entry.error(
             'an [sde] starts from a number or an expression, such as "1 + normal()", not a state.'
         )
-    formula = expressions.formula(entry, "normal", draws=draws)
+    formula = expressions.formula(entry, "normal", DISORDER, draws=draws)
     expressions.parameters.forbid(formula, entry, TIME)
     return formula

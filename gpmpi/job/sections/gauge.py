@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from gpmpi.formula import Formula
 from gpmpi.job.errors import suggestion
 from gpmpi.job.expressions.names import WEIGHT
+from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.parser import is_name
 from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.spec import Equations, GaugeSection, Model
@@ -36,7 +37,7 @@ class _GaugeReader:
         self.dynamics, self.expressions, self.extra = dynamics, expressions, extra
 
     def formula(self, entry: Entry) -> Formula:
-        return self.expressions.formula(entry, "mode", "variable", WEIGHT)
+        return self.expressions.formula(entry, "mode", "variable", WEIGHT, DISORDER)
 
     def noise(self, word: str) -> str:
         """Derived noises are w1, w2, ..., which papers write as W1, W2."""

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpmpi.formula import TIME, Formula, call, number
-from gpmpi.job.expressions.reader import NONNEGATIVE, REAL, Demand, ExpressionReader
+from gpmpi.job.errors import describe, suggestion
+from gpmpi.job.expressions.parameters import DISORDER, SITE
+from gpmpi.job.expressions.reader import NONNEGATIVE, POSITIVE, REAL, Demand, ExpressionReader
 from gpmpi.job.spec import InitialState
 from gpmpi.job.tables.site_values import Sites
 from gpmpi.job.toml.entry import Entry
@@ -19,6 +23,7 @@ _ARGUMENTS: dict[str, dict[str, Demand | None]] = {
     "fock": {"n": _COUNT},
     "squeezed": {"r": REAL, "phi": REAL, "alpha": None},
     "cat": {"alpha": None, "phase": REAL},
+    "ground": {"n": POSITIVE},
 }
 _GREEK = {"α": "alpha", "φ": "phi", "ϕ": "phi"}
 _SMALLEST_NORM = 1e-24
@@ -26,32 +31,60 @@ _SMALLEST_NORM = 1e-24
 
 def read_states(
     table: Entry, modes: tuple[str, ...], expressions: ExpressionReader, sites: Sites
-) -> dict[str, InitialState]:
-    given, vacuum = (
-        table.by_name(dict.fromkeys(modes), "one of the modes"),
-        InitialState("vacuum", {"spread": number(0)}),
-    )
-    return {
-        mode: _read_state(given[mode], mode, expressions, sites) if mode in given else vacuum
-        for mode in modes
-    }
+) -> tuple[dict[str, InitialState], dict[str, Entry]]:
+    """Each mode's state, and the parameters' values that hold while a ground state is prepared."""
+    states: dict[str, InitialState] = {}
+    held: dict[str, Entry] = {}
+    for key, entry in table.named().items():
+        named = [word.strip() for word in key.split(",")]
+        for place, mode in enumerate(named):
+            if mode not in modes:
+                which = f"{describe(mode)} " * (len(named) > 1)
+                raise entry.error(f"{which}is not one of the modes." + suggestion(mode, modes))
+            if mode in states or mode in named[:place]:
+                raise entry.error(f"gives the mode {mode} a second state.")
+        group = tuple(sorted(named, key=modes.index))
+        state = _read_state(entry, ",".join(group), expressions, sites, held)
+        states |= dict.fromkeys(group, _shared(state, group, entry))
+    vacuum = InitialState("vacuum", {"spread": number(0)})
+    return {mode: states.get(mode, vacuum) for mode in modes}, held
 
 
-def _read_state(entry: Entry, mode: str, expressions: ExpressionReader, sites: Sites) -> InitialState:
+def _shared(state: InitialState, modes: tuple[str, ...], entry: Entry) -> InitialState:
+    if state.kind == "ground" or (state.kind == "squeezed" and len(modes) == 2):
+        return replace(state, shared_by=modes)
+    if len(modes) > 1:
+        raise entry.error(
+            f"{len(modes)} modes cannot share a {state.kind} state. Two can share a squeezed state, and any "
+            "number a ground state. Give each mode an entry of its own, and mix them in a [network]."
+        )
+    return state
+
+
+def _read_state(
+    entry: Entry, mode: str, expressions: ExpressionReader, sites: Sites, held: dict[str, Entry]
+) -> InitialState:
     if isinstance(entry.value, str) and entry.value.strip().isalpha():
         entry = entry.holding({"state": entry.value})
     if not isinstance(entry.value, dict):
         raise entry.must_be('a state, such as { state = "coherent", alpha = 1 }')
     every_key = dict.fromkeys(key for arguments in _ARGUMENTS.values() for key in arguments)
-    keys = entry.keywords("state", *every_key, "spread", aliases=_GREEK)
+    keys = entry.keywords("state", *every_key, "spread", "parameters", aliases=_GREEK)
     kind = keys.pop("state").choice(*_ARGUMENTS)
     demands = {**_ARGUMENTS[kind], "spread": NONNEGATIVE}
+    for word, value in keys.pop("parameters").named().items() if kind == "ground" else ():
+        if held.setdefault(word, value).value != value.value:
+            raise value.error(f"differs from {held[word].key}, but all ground states are found together.")
     for key, given in keys.items():
         if given and key not in demands:
             raise given.error(f"does not fit a {kind} state, which takes {', '.join(demands)}.")
     for key in list(_ARGUMENTS[kind])[:1]:
         if not keys[key]:
             raise entry.error(f'a {kind} state needs {key}, as in {{ state = "{kind}", {key} = 1 }}.')
+    if kind == "ground":
+        if isinstance(keys["n"].value, list | dict):
+            raise keys["n"].must_be("the number of bosons on all sites together")
+        expressions.checked(keys["n"], None, fixed=[SITE])
     arguments = {
         key: _read_argument(keys[key].otherwise(0), f"{key}({mode})", demand, expressions, sites)
         for key, demand in demands.items()
@@ -65,7 +98,7 @@ def _read_argument(
     entry: Entry, hidden: str, demand: Demand | None, expressions: ExpressionReader, sites: Sites
 ) -> Formula:
     if not isinstance(entry.value, list | dict):
-        return expressions.checked(entry, demand, fixed=[TIME])
+        return expressions.checked(entry, demand, DISORDER, fixed=[TIME])
     formula = expressions.parameters.add_hidden(hidden, sites.values(entry))
     if demand:
         expressions.require(formula, entry, demand)

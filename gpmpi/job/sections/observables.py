@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from gpmpi.formula import CORRELATIONS, Formula, has, number, rebuild, spell
 from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.spec import Grid, Lattice
 from gpmpi.job.toml.entry import Entry
@@ -43,7 +44,7 @@ class _Observable:
     def read(self) -> Formula:
         spatial = ("site", *_OVER_SITES, *CORRELATIONS) if self.space else ()
         formula = rebuild(
-            self.expressions.operator(self.entry, "variable", "expect", *spatial), self.settle_site
+            self.expressions.operator(self.entry, "variable", "expect", DISORDER, *spatial), self.settle_site
         )
         if has(formula, *CORRELATIONS):
             self.check_whole(formula)

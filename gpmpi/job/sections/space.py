@@ -11,7 +11,7 @@ from gpmpi.formula import TIME
 from gpmpi.job import limits
 from gpmpi.job.errors import describe, suggestion
 from gpmpi.job.expressions.names import COORDINATES
-from gpmpi.job.expressions.parameters import SITE
+from gpmpi.job.expressions.parameters import DISORDER, SITE
 from gpmpi.job.expressions.reader import POSITIVE, REAL, Demand, ExpressionReader
 from gpmpi.job.spec import Grid, Hopping, Lattice
 from gpmpi.job.tables.bonds import Bonds, offset_bonds, read_bonds
@@ -74,8 +74,8 @@ def read_grid(keys: dict[str, Entry], geometry: Geometry, expressions: Expressio
         geometry.shape,
         geometry.box,
         mass=expressions.checked(keys["mass"].otherwise(1), POSITIVE, fixed=[TIME, SITE]),
-        trap=expressions.checked(keys["trap"].otherwise(0), REAL),
-        interaction=expressions.checked(keys["interaction"].otherwise(0), interaction),
+        trap=expressions.checked(keys["trap"].otherwise(0), REAL, DISORDER),
+        interaction=expressions.checked(keys["interaction"].otherwise(0), interaction, DISORDER),
     )
 
 

@@ -10,7 +10,15 @@ from gpmpi.job.spec import Schedule, Thermal
 from gpmpi.job.toml.entry import Entry, keyword
 
 TIME_KEYS = ("end", "samples", "times", "step", "method")
-THERMAL_KEYS = ("temperature", "chemical_potential", "start_occupation", "samples", "step", "method")
+THERMAL_KEYS = (
+    "temperature",
+    "chemical_potential",
+    "parameters",
+    "start_occupation",
+    "samples",
+    "step",
+    "method",
+)
 _METHODS = ("auto", "splitting", "exponential", "rk4", "midpoint")
 
 
@@ -59,8 +67,8 @@ def _listed_times(entry: Entry, expressions: ExpressionReader) -> tuple[float, .
         if times and time <= times[-1]:
             raise item.error(f"times must rise, but {time:.15g} follows {times[-1]:.15g}. Put them in order.")
         times.append(time)
-    if not times or times[-1] == 0:
-        raise entry.error("needs a time after 0.")
+    if not times:
+        raise entry.error("needs a time. For the initial state alone, write times = [0].")
     return tuple(times)
 
 

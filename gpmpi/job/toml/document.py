@@ -132,7 +132,7 @@ def _spelling(holder: Any, part: str | int, path: KeyPath) -> str | int:
     if not isinstance(holder, dict):
         raise Refusal(f"{above} is not a table, so it has no '{shorten(part)}'. Set it as a whole.")
     names_values = bool(path) and keyword(str(path[0])) in _TABLES_OF_NAMES
-    is_keyword = len(path) > 1 if names_values else len(path) < 2
+    is_keyword = len(path) > 1 and keyword(str(path[-1])) != "parameters" if names_values else len(path) < 2
     fold = keyword if is_keyword else plain_name
     return next((key for key in holder if fold(key) == fold(part)), part)
 

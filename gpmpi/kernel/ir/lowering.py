@@ -25,6 +25,7 @@ class ParameterKinds:
 
     kinds: Mapping[str, str]  # as in System
     by_site: Collection[str]
+    by_cell: Collection[str] = ()
 
 
 class Lowering:
@@ -45,6 +46,7 @@ class Lowering:
         self.roots: dict[Formula, Complex] = {}
         self._kinds = {END: "nonnegative", START_OCCUPATION: "nonnegative", **parameters.kinds}
         self._by_site, self._real_inputs, self._followed = parameters.by_site, real_inputs, followed
+        self._by_cell = parameters.by_cell
         self._known: dict[Formula, Complex] = {}
         known_nonnegative(self.named(END).re - self.named(TIME).re)
 
@@ -56,6 +58,8 @@ class Lowering:
     def named(self, name: str) -> Complex:
         if name == TIME:
             return self._input(name, "nonnegative", Varies.IN_TIME)
+        if name in self._by_cell:
+            return self._input(name, self._kinds.get(name, "real"), Varies.BY_CELL)
         if name in self._kinds:
             return self._input(
                 name, self._kinds[name], Varies.BY_SITE if name in self._by_site else Varies.NEVER

@@ -28,6 +28,10 @@ MOST_SITES_ACROSS_TRAJECTORIES = 256
 MOST_SITES_OF_A_GRAPH = 2**15
 
 
+# Two stages, and the disorder and the initial state, count their steps or pairs from different numbers.
+FIRST_THERMAL_STEP, FIRST_DISORDER_PAIR = 2**30, 2**31
+
+
 class Stream(IntEnum):
     STEPS = 0
     HALVES = 1

@@ -25,6 +25,7 @@ class TimeGrid:
     table: np.ndarray
     halving: Halving
     skip: int  # the number of its first step, which addresses the random numbers
+    before: TimeGrid | None = None  # that of a thermal stage, where it is not the plain one
 
 
 class BoundProgram:
@@ -95,12 +96,12 @@ class Population:
         """[trajectory]"""
         return ~(magnitude(self.rows[-1], np.abs(self.rows[:-1])) < DIVERGED).all(axis=0).ravel()
 
-    def draws(self, count: int) -> list[np.ndarray]:
+    def draws(self, count: int, first_pair: int = 0) -> list[np.ndarray]:
         """The initial normal numbers. They pass through the first variable, so set it afterwards."""
         found = []
         self.sizes[[at.PAIRS, at.STREAM]] = 1, at.Stream.INITIAL
         for pair in range((count + 1) // 2):
-            self.draw_into_first_rows(pair)
+            self.draw_into_first_rows(first_pair + pair)
             both = self[self.variables[0]]
             found += [both.real, both.imag]
         self.sizes[at.STREAM] = at.Stream.STEPS

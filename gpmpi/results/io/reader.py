@@ -19,7 +19,7 @@ from gpmpi.results.io.hdf5 import AxisReader, checksum, reading
 from gpmpi.results.record import ESTIMATE_PARTS, Provenance, Record, Span
 from gpmpi.stages import COOL, EVOLVE
 from gpmpi.statistics.estimates import Estimate, Summary
-from gpmpi.statistics.layout import Estimand, Layout, Moment, Plan
+from gpmpi.statistics.layout import CoolingPlan, Estimand, Layout, Moment, Plan
 from gpmpi.statistics.sums import Sums
 
 Key = TypeVar("Key", bound=Hashable)
@@ -105,6 +105,8 @@ def _read_provenance(file: h5py.File, axes: AxisReader) -> Provenance:
 
 def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
     described = json.loads(file["plan/description"][()])
+    earlier = described.get("cooling")
+    cooling = CoolingPlan(_read_steps(file["plan/cooling"]), earlier["gauges"]) if earlier else None
     layout = Layout(
         times=file["time"][()],
         scan=axes.read(described["scan"]),
@@ -113,14 +115,18 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         safe_sizes=tuple(described["safe_sizes"]),
         **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},
         stage=COOL if described["thermal"] else EVOLVE,
+        cooled=bool(cooling),
     )
-    steps = np.split(file["plan/steps"][()], np.cumsum(file["plan/step_counts"][()]))[:-1]
-    choices = described["choices"]
+    steps, choices = _read_steps(file["plan"]), described["choices"]
     # The first release stored the gauges' names among the choices alone.
     named = {
         kind: {"name": choices[key]} for kind in ("drift", "diffusion") if (key := f"{kind}_gauge") in choices
     }
-    return Plan(layout, described["block"], tuple(steps), choices, described.get("gauges", named))
+    return Plan(layout, described["block"], steps, choices, described.get("gauges", named), cooling)
+
+
+def _read_steps(group: h5py.Group) -> tuple[np.ndarray, ...]:
+    return tuple(np.split(group["steps"][()], np.cumsum(group["step_counts"][()]))[:-1])
 
 
 def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:

@@ -102,12 +102,19 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "safe_sizes": layout.safe_sizes,
         "linear": layout.linear,
         "untried_gauge": layout.untried_gauge,
+        "cooling": plan.cooling and {"gauges": plan.cooling.gauges},
     }
     _put_json(file, "plan/description", description)
-    file["plan/steps"] = np.concatenate([np.empty(0), *plan.steps])
-    file["plan/step_counts"] = np.array([len(steps) for steps in plan.steps], np.int64)
+    _write_steps(file["plan"], plan.steps)
+    if plan.cooling:
+        _write_steps(file.create_group("plan/cooling"), plan.cooling.steps)
     for name, values in layout.parameters.items():
         file[f"plan/parameters/{name}"] = values
+
+
+def _write_steps(group: h5py.Group, steps: tuple[np.ndarray, ...]) -> None:
+    group["steps"] = np.concatenate([np.empty(0), *steps])
+    group["step_counts"] = np.array([len(times) for times in steps], np.int64)
 
 
 def _describe(estimand: Estimand, axes: AxisWriter) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class Observer:
         return min(max(VALUES_AT_ONCE // size, 1), len(self._problem.times))
 
     def _readings(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[np.ndarray]:
-        population = self.propagator.start(seed, first, count)
+        population = self.propagator.start(seed, first, count, grid.before)
         readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
         for sample in self.propagator.visit(population, grid):
             slot = sample % rows

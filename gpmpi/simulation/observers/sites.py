@@ -55,7 +55,7 @@ class SiteReader:
             return self._correlations.estimand(self._job.observables[label])
         by_site = {key for values in self._job.points for key, value in values.items() if np.ndim(value)}
         # As written, not as derived: a - a is a profile of zeros.
-        profile = _varies(self._job.observables[label], {*self._modes, *by_site})
+        profile = _varies(self._job.observables[label], {*self._modes, *by_site, *self._job.disorder})
         own = derivation.observables[label]
         return Estimand(own.formula, own.moments, own.real, site_axes(self._job) if profile else ())
 
@@ -69,6 +69,7 @@ class SiteReader:
     def _record(self, cells: Cells, known: dict[str, Any], out: np.ndarray) -> None:
         """Fills out[tile, quantity, trajectory in the tile]."""
         known |= {key: cells[key] for mode in self._modes.values() for key in mode.variables}
+        known |= {key: cells[key].real for key in self._system.disorder}
         out[:, 0], out[:, 1], out[:, 2] = 0, 1, self._squared_size(known)
         out[:, 3] = np.maximum(out[:, 2], cells.peaks.max(axis=SITE_AXIS))
         if weighted := self._system.weighted:

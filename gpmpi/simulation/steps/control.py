@@ -15,7 +15,6 @@ from gpmpi.job.spec import Job
 from gpmpi.kernel.runtime.layout import Halving
 from gpmpi.kernel.runtime.population import Population
 from gpmpi.simulation.propagator import Propagator
-from gpmpi.system import LOG_WEIGHT
 
 MOST_TRAJECTORIES, CELLS = 256, 4096
 TOLERANCE = 0.01  # of one step's relative error
@@ -64,20 +63,14 @@ def _error(propagator: Propagator, population: Population, times: np.ndarray, nu
     population.rows[...] = before
     propagator.advance(population, propagator.bound.time_grid(times, Halving.EVEN, number), 0, 2)
     gaps = (whole - population.rows[:-1]) ** 2
-    sizes = np.minimum(_sizes(population, population.rows), MOST_SWELLING * _sizes(population, before) + 1)
-    moving = _moving_rows(population)
+    system = propagator.problem.system
+    moving = 2 * (len(system.variables) - system.weighted)  # rows; the weight's and the disorder's follow
+    now, then = ((rows[:moving] ** 2).sum(axis=0) for rows in (population.rows, before))
+    sizes = np.minimum(now, MOST_SWELLING * then + 1)
     errors = np.sqrt(gaps[:moving].sum(axis=0) / (sizes + SMALL_SIZE) + gaps[moving:].sum(axis=0))
     population.rows[...] = before
     cells = np.nan_to_num(errors.reshape(len(errors), -1)[:, sound], nan=1e9, posinf=1e9)
     return float(np.quantile(cells, SHARE_WITHIN)) if cells.size else 0.0
-
-
-def _moving_rows(population: Population) -> int:
-    return 2 * sum(variable != LOG_WEIGHT for variable in population.variables)
-
-
-def _sizes(population: Population, rows: np.ndarray) -> np.ndarray:
-    return (rows[: _moving_rows(population)] ** 2).sum(axis=0)
 
 
 def _runaways(population: Population) -> np.ndarray:

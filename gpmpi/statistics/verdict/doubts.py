@@ -78,7 +78,7 @@ def _number(value: complex) -> str:
 def for_escapes(layout: Layout) -> str:
     if layout.untried_gauge and not layout.linear:
         return f"Try {layout.untried_gauge}, or {layout.stage.shorten}."
-    return f"Try a shorter {layout.stage.table}.step; if that changes nothing, {layout.stage.shorten}."
+    return f"Try a shorter {_step_keys(layout)}; if that changes nothing, {layout.stage.shorten}."
 
 
 def for_weights(layout: Layout) -> str:
@@ -86,6 +86,11 @@ def for_weights(layout: Layout) -> str:
         return f"Try {layout.untried_gauge}."
     if layout.stage.aims_at_end:
         return "Run more trajectories, or bring thermal.start_occupation nearer to the final occupation."
+    if layout.cooled:
+        return (
+            "Run more trajectories. Weights that are poor from the start need a higher thermal.temperature "
+            "or a smaller system; those that fail later, a shorter run or a weaker drift gauge."
+        )
     if layout.untried_gauge:
         return "Run more trajectories, or end the run sooner."
     return "Run more trajectories, end the run sooner, or try a weaker drift gauge or none."
@@ -102,4 +107,8 @@ def for_moments(layout: Layout) -> str:
 
 
 def for_step(layout: Layout) -> str:
-    return f"Set a shorter {layout.stage.table}.step."
+    return f"Set a shorter {_step_keys(layout)}."
+
+
+def _step_keys(layout: Layout) -> str:
+    return f"{layout.stage.table}.step" + " or thermal.step" * layout.cooled

@@ -40,19 +40,35 @@ def has_failed(estimate: Estimate) -> bool:
 
 
 def _diagnose(layout: Layout, sums: Sums, moments: list[np.ndarray]) -> dict[str, np.ndarray]:
-    total, unit = sums.batches.weight.sum(axis=-1), np.exp(sums.batches.scale)
-    variance = np.maximum(sums.weight_square - total**2 / sums.count, 0) / max(sums.count - 1, 1)
+    total = sums.batches.weight.sum(axis=-1)
+    mean, error = _weight_against_the_start(layout, sums) if layout.cooled else _mean_weight(sums)
     level = np.zeros(len(total))
     return {
         "lost": sums.lost,
-        "mean_weight": unit * total / sums.count,
-        "mean_weight_error": unit * np.sqrt(variance / sums.count),
+        "mean_weight": mean,
+        "mean_weight_error": error,
         "effective_sample_size": np.nan_to_num(np.maximum(total, 0) ** 2 / sums.weight_square),
         "largest_size": np.exp(sums.tails["peak"][:, -1]),
         "spike_tail_index": tail_index(sums.tails["peak"], sums.count),
         "weight_tail_index": tail_index(sums.tails["weight"], sums.count) if layout.weighted else level,
         "moment_tail_index": np.max([level, *(tail_index(tail, sums.count) for tail in moments)], axis=0),
     }
+
+
+def _mean_weight(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+    total, unit = sums.batches.weight.sum(axis=-1), np.exp(sums.batches.scale)
+    variance = np.maximum(sums.weight_square - total**2 / sums.count, 0) / max(sums.count - 1, 1)
+    return unit * total / sums.count, unit * np.sqrt(variance / sums.count)
+
+
+def _weight_against_the_start(layout: Layout, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+    """A thermal stage leaves the mean weight at Z, which real time must keep. Its scatter cancels here."""
+    now, samples = sums.batches.weight, len(layout.times)
+    then, scale = (values[::samples].repeat(samples, axis=0) for values in (now, sums.batches.scale))
+    unit, used = np.exp(sums.batches.scale - scale), np.any(then != 0, axis=0)
+    total, first = now.sum(axis=-1, keepdims=True), then.sum(axis=-1, keepdims=True)
+    error = estimates.jackknife_error((total - now[:, used]) / (first - then[:, used]))
+    return unit * (total / first)[:, 0], unit * error
 
 
 def _judge(

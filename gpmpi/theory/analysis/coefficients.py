@@ -12,6 +12,7 @@ from gpmpi.formula import TIME, Formula, evaluate_all, number
 from gpmpi.geometry import kinetic_energies
 from gpmpi.job.spec import Grid, Hopping, InitialState, Job, Lattice, Model, Values
 from gpmpi.theory.algebra.monomials import Monomial, adjoint, annihilations, creations, spelt
+from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.structure import parameter_kinds, site_count
 
@@ -52,7 +53,7 @@ def over_the_run(formulas: Iterable[Formula], job: Job, values: Values) -> list[
 
 
 def check_hermitian(job: Job, coefficients: Coefficients) -> None:
-    for values in job.points if coefficients.unpaired else ():
+    for values in realisations(job) if coefficients.unpaired else ():
         for monomial, formulas in coefficients.unpaired.items():
             own, other = np.broadcast_arrays(*over_the_run(formulas, job, values))
             gap = np.nan_to_num(np.abs(own - np.conj(other)))
@@ -83,7 +84,7 @@ def _number(value: complex) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Strengths:
-    """The axes are scan point and mode. Each entry is the least safe over sites and times."""
+    """The axes are realisation and mode. Each entry is the least safe over sites and times."""
 
     loss: np.ndarray  # κ of the jump √κ a²
     kerr: np.ndarray  # |U| of (U/2) a†²a² and U a†b†ab
@@ -96,7 +97,7 @@ class Strengths:
 
 
 def strengths_of(job: Job, coefficients: Coefficients) -> Strengths:
-    tables = np.array([_at_point(job, coefficients, values) for values in job.points]).swapaxes(0, 1)
+    tables = np.array([_at_point(job, coefficients, values) for values in realisations(job)]).swapaxes(0, 1)
     kerr_modes = int(np.count_nonzero(tables[1].any(axis=0))) * site_count(job)
     return Strengths(*tables, kerr_modes)  # type: ignore[call-arg]
 
@@ -123,6 +124,8 @@ def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.n
         drive[coupling > 0] = drive.max()
     coupling += [hopping_rate(job, mode, values) for mode in coefficients.modes]
     initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
+    if job.network:  # it may send any mode's bosons to any other
+        initial = [max(initial)] * len(initial)
     driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.times[-1])
     held = [
         _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))

@@ -18,6 +18,7 @@ from gpmpi.formula import TIME, Formula, evaluate_all
 from gpmpi.job.spec import Job, Model
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, Derivation, System, draw_name, hop_name
 from gpmpi.theory.analysis.coefficients import coefficients_of
+from gpmpi.theory.analysis.disorder import realisations
 
 _FAR, _WIDEST_RATIO, _NUDGE = 1e8, 30.0, 1e-6
 _ALIGNED, _SLOWEST = 0.999, 1e-3
@@ -129,9 +130,9 @@ def _trial_values(job: Job, system: System) -> dict[str, Any]:
     values: dict[str, Any] = {TIME: end * random.random(_TRIALS), END: end, START_OCCUPATION: 1.0}
     values |= dict.fromkeys([*system.variables, *map(hop_name, system.variables), LOG_WEIGHT], 0.0)
     values |= {draw_name(index): random.normal(size=_TRIALS) for index in range(system.draws)}
-    places = random.random((_TRIALS, 2))
+    places, points = random.random((_TRIALS, 2)), realisations(job)
     for name in system.kinds:
-        by_site = ((np.ravel(job.points[int(point * len(job.points))][name]), site) for point, site in places)
+        by_site = ((np.ravel(points[int(point * len(points))][name]), site) for point, site in places)
         values[name] = np.array([own[int(site * len(own))] for own, site in by_site])
     return values
 

@@ -29,7 +29,7 @@ def safe_sizes(job: Job) -> tuple[float, ...]:
     terms = strengths_of(job, coefficients)
     rates = terms.kerr + 2 * terms.loss
     sizes = np.divide(np.maximum(terms.damping, 0), rates, out=np.full(rates.shape, 1e300), where=rates > 0)
-    return tuple(sizes.min(axis=1).tolist())
+    return tuple(sizes.reshape(len(job.points), -1).min(axis=1).tolist())
 
 
 def is_linear(system: System) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -15,7 +15,8 @@ from gpmpi.theory.algebra.symbols import Expr, Variable
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.equations import Gauged, gauged_equations
 from gpmpi.theory.gauges.select import Choice
-from gpmpi.theory.grid_modes import Points, on_points
+from gpmpi.theory.grid_modes import Points
+from gpmpi.theory.preparation import prepared
 from gpmpi.theory.printing.notation import Latex, Text, latex_name
 from gpmpi.theory.structure import hopping_modes
 
@@ -35,6 +36,24 @@ class _Sheet:
 
 
 def as_text(job: Job) -> str:
+    return "\n\n\n".join(map(_stage_as_text, _stages(job)))
+
+
+def as_latex(job: Job) -> str:
+    """A fragment for a document that loads amsmath."""
+    return "\n%\n".join(map(_stage_as_latex, _stages(job)))
+
+
+def _stages(job: Job) -> list[Job]:
+    if not job.cooling:
+        return [job]
+    return [
+        replace(job.cooling, title=f"{job.title}: the thermal stage"),
+        replace(job, title=f"{job.title}: real time, from the amplitudes and weights that it leaves"),
+    ]
+
+
+def _stage_as_text(job: Job) -> str:
     sheet = _sheet(job, str)
     write, lines = Text(sheet.labels).written, list(sheet.notes)
     for title, rows in sheet.sections.items():
@@ -51,8 +70,7 @@ def as_text(job: Job) -> str:
     )
 
 
-def as_latex(job: Job) -> str:
-    """A fragment for a document that loads amsmath."""
+def _stage_as_latex(job: Job) -> str:
     sheet = _sheet(job, latex_name)
     write, lines = Latex(sheet.labels).written, [f"% {note}".rstrip() for note in sheet.notes]
     blocks: dict[str, list[str]] = {}
@@ -87,7 +105,7 @@ def _terms(
 
 
 def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
-    job = on_points(job)
+    job = prepared(job)
     choice = checked_choice(job)
     gauged = gauged_equations(job, choice)
     noise, drifts = gauged.rows(), {"Itô": gauged.ito, "Stratonovich": gauged.stratonovich}
@@ -141,6 +159,10 @@ def _remarks(
     elif s.T_END in used:
         factor = next((label for x, label in labels.items() if x.name.partition("#")[0] == "E"), "E")
         yield f"{end} is the last sample time, and {factor} is exp(λ) for the diffusion gauge λ."
+    if job.disorder:
+        yield f"Each trajectory{' and site' * bool(job.space)} draws once: {'; '.join(job.disorder)}."
+    if job.network:
+        yield "Before these equations act, the network's matrix T takes α to T α, and β to conj(T) β."
     if job.space:
         yield "Each site has these equations, with noises of its own. One weight serves all sites."
     if hopping_modes(job):

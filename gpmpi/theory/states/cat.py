@@ -8,6 +8,7 @@ import numpy as np
 
 from gpmpi.formula import evaluate
 from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.states.gaussian import Arguments, Draws, Sample, Term, apply, gaussian, uniform_and_phase
 from gpmpi.theory.structure import site_count
 
@@ -21,7 +22,7 @@ def weights_too_heavy(job: Job) -> bool:
     weights = [_plain_weight(Term(cat["alpha"]), Term(cat["phase"])).formula for cat in cats]
     losses = (
         sum(np.mean(np.log(np.real(evaluate(one, values)))) * site_count(job) for one in weights)
-        for values in job.points
+        for values in realisations(job)
     )
     return bool(max(losses) > math.log(_HEAVIEST_WEIGHT))
 

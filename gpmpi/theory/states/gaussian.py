@@ -73,6 +73,11 @@ def thermal_start(given: Arguments, draws: Draws) -> Sample:
     return Sample(sample.alpha, sample.beta, apply("log", 1 + occupation))
 
 
+def cooled(given: Arguments, draws: Draws) -> Sample:
+    """Room for the amplitudes and the weight that a thermal stage hands on."""
+    return Sample(*[Term(number(0))] * 3)
+
+
 def squeezed(given: Arguments, draws: Draws) -> Sample:
     """A Gaussian. The squeezed quadrature's normally ordered variance is negative, and its draw imaginary."""
     x, y = (apply("sqrt", apply("exp", sign * given["r"]) - 1) * next(draws) / 2 for sign in (-2, 2))

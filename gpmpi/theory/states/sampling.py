@@ -17,6 +17,7 @@ from gpmpi.theory.states.gaussian import (
     Term,
     apply,
     classical,
+    cooled,
     gaussian,
     squeezed,
     thermal_start,
@@ -43,8 +44,12 @@ def start_of(job: Job, modes: Sequence[Mode]) -> Start:
     forms = {**forms, "fock": fock.ring} if fock.needs_ring(job) else forms
     values: dict[str, Formula] = {}
     log_weights = []
+    samples: dict[str, Sample] = {}
     for mode in modes:
-        sample = _sample(job.initial[mode.name], forms, draws)
+        state = job.initial[mode.name]
+        if mode.name not in samples:
+            samples |= zip(state.shared_by or [mode.name], _samples(state, forms, draws), strict=True)
+        sample = samples[mode.name]
         values |= {mode.annihilator: sample.alpha.formula, mode.creator: sample.beta.formula}
         log_weights += [] if sample.log_weight is None else [sample.log_weight]
     if log_weights:
@@ -60,9 +65,24 @@ def _as_written(equations: Equations) -> Start:
     )
 
 
-def _sample(state: InitialState, forms: Mapping[str, Form], draws: Draws) -> Sample:
-    given = {key: Term(formula) for key, formula in state.arguments.items()}
-    sample = forms[state.kind](given, draws)
+def _samples(state: InitialState, forms: Mapping[str, Form], draws: Draws) -> list[Sample]:
+    """One for each mode that shares the state."""
+    given, form = {key: Term(formula) for key, formula in state.arguments.items()}, forms[state.kind]
+    samples = _two_mode_squeezed(form, given, draws) if state.shared_by else [form(given, draws)]
+    return [_spread(sample, given, draws) for sample in samples]
+
+
+def _two_mode_squeezed(form: Form, given: Arguments, draws: Draws) -> list[Sample]:
+    """(a + b)/√2 is squeezed by r, and (a - b)/√2 by -r."""
+    plus = form({**given, "alpha": given["alpha"] * 2**0.5}, draws)
+    minus = form({**given, "alpha": Term(number(0)), "r": given["r"] * -1}, draws)
+    return [
+        Sample((plus.alpha + sign * minus.alpha) / 2**0.5, (plus.beta + sign * minus.beta) / 2**0.5)
+        for sign in (1, -1)
+    ]
+
+
+def _spread(sample: Sample, given: Arguments, draws: Draws) -> Sample:
     if given["spread"].formula == number(0):
         return sample
     alpha, beta = (own + gaussian(2 * given["spread"], draws) for own in (sample.alpha, sample.beta))
@@ -76,5 +96,6 @@ _STATES: dict[str, Form] = {
     "fock": fock.cloud,
     "squeezed": squeezed,
     "thermal_start": thermal_start,
+    "cooled": cooled,
     "cat": cat.four_points,
 }

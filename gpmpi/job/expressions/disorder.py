@@ -1,0 +1,35 @@
+"""normal() and uniform() in parameters: the draws' names, and the values at which formulas are checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gpmpi.formula import Formula, name
+
+# The least and the most that the random streams can give.
+RANGES = {"normal": (-8.5, 8.5), "uniform": (2.0**-53, 1 - 2.0**-53)}
+_MOST_PROBES, _FEWEST_PROBES, _MOST_VALUES = 512, 8, 2**22
+
+
+def with_named_draws(formula: Formula, parameter: str) -> tuple[Formula, dict[str, str]]:
+    """Each draw as a name that no job can spell, such as normal(D); and the distribution of each name."""
+    nodes = sorted((node for node in formula.walk() if node.op in RANGES), key=lambda node: node.value)
+    if not nodes:
+        return formula, {}
+    labels = [parameter] if len(nodes) == 1 else [f"{parameter}, {k + 1}" for k in range(len(nodes))]
+    words = {node: f"{node.op}({label})" for node, label in zip(nodes, labels, strict=True)}
+    named = formula.substitute({node: name(word) for node, word in words.items()})
+    return named, {word: node.op for node, word in words.items()}
+
+
+def probes(draws: Mapping[str, str], sites: int) -> dict[str, np.ndarray]:
+    """A column of values for each draw: the ends of its range with those of the others, then its inside."""
+    half = min(max(_MOST_VALUES // sites, _FEWEST_PROBES), _MOST_PROBES) // 2
+    random, columns = np.random.default_rng(0), {}
+    for word, distribution in draws.items():
+        ends = [0, 1, *random.integers(2, size=half - 2)]
+        inside = random.permutation(np.arange(half) + 0.5) / half
+        columns[word] = np.interp(np.append(ends, inside), [0, 1], RANGES[distribution])[:, None]
+    return columns

@@ -1,0 +1,184 @@
+"""The Gross–Pitaevskii ground state: the coherent state of least energy with given numbers of bosons.
+
+Conjugate gradients descend on the spheres of fixed number. Fields have the axes mode and site. No sum goes
+through BLAS, so that every rank finds the same bits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import evaluate
+from gpmpi.job.spec import Grid, Job, Values
+from gpmpi.theory.algebra.monomials import annihilations, creations
+from gpmpi.theory.analysis.coefficients import Coefficients, flattened
+from gpmpi.theory.structure import site_count
+from gpmpi.theory.thermal.one_body import Operator, one_body
+
+MOST_ITERATIONS = 20_000
+# The residual |(H - μ)ψ| over the width of the spectrum: the aim, what will do where a soft mode such as a
+# soliton's place settles too slowly, and what will do for a first guess.
+AIM, CONVERGED, ROUGH = 1e-11, 1e-8, 1e-6
+_PROBE, _LARGEST_TURN = 1e-6, 0.2  # angles on the spheres
+_NOISE = 1e-3  # in a start, which breaks the symmetries that would hold it at a saddle
+_SAME_ENERGY = 1e-9  # for each boson, over the width of the spectrum
+_FEWEST_POINTS = 8  # on a smaller grid, one point may well hold half of a cloud
+
+
+@dataclass(frozen=True, eq=False)
+class GroundState:
+    field: np.ndarray
+    chemical_potentials: list[float]  # of each group of modes
+
+
+@dataclass(frozen=True, eq=False)
+class _Spheres:
+    """Each group of modes shares a number of bosons. Other modes are empty."""
+
+    groups: Sequence[list[int]]
+    numbers: Sequence[float]
+
+    def onto(self, field: np.ndarray) -> np.ndarray:
+        scaled = np.zeros_like(field)
+        for group, number in zip(self.groups, self.numbers, strict=True):
+            scaled[group] = field[group] * math.sqrt(number / _dot(field[group], field[group]))
+        return scaled
+
+    def along(self, field: np.ndarray, vector: np.ndarray) -> list[float]:
+        return [_dot(field[g], vector[g]) / n for g, n in zip(self.groups, self.numbers, strict=True)]
+
+    def tangent(self, field: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        rest = np.zeros_like(field)
+        for group, share in zip(self.groups, self.along(field, vector), strict=True):
+            rest[group] = vector[group] - share * field[group]
+        return rest
+
+    def size(self, vector: np.ndarray) -> float:
+        """Against the radius, on the sphere where that is the most."""
+        return math.sqrt(max(self.along(vector, vector)))
+
+
+def ground_state(
+    job: Job,
+    coefficients: Coefficients,
+    values: Values,
+    groups: Sequence[list[int]],
+    numbers: Sequence[float],
+) -> GroundState:
+    """Of a job on points. Raises Refusal if the search does not converge."""
+    spheres, random = _Spheres(groups, numbers), np.random.default_rng(0)
+    linear, force = one_body(job, coefficients, values), mean_field_force(job, coefficients, values)
+    real, imaginary = random.normal(size=(2, len(coefficients.modes), site_count(job)))
+    noise = spheres.onto(real + 1j * imaginary)
+    pushed = force(noise)
+    # Rounding in a large common energy counts too.
+    width = spheres.size(spheres.tangent(noise, pushed)) + 1e-4 * spheres.size(pushed)
+    level = width * sum(numbers)
+
+    # The interaction has local minima, with vortices or other windings. A start without nodes finds the
+    # lowest unless the one-body ground state needs phases, as under a flux. Then that is tried too.
+    starts = [spheres.onto(_smooth_start(job) + 0 * noise)]
+    free, _ = _descend(linear, spheres, noise, ROUGH * width)
+    if _energy(linear, free) < _energy(linear, np.abs(free) + 0j) - ROUGH * level:
+        starts.append(free)
+    found = [_descend(force, spheres, spheres.onto(one + _NOISE * noise), AIM * width) for one in starts]
+    energies = [_energy(force, field) for field, _ in found]
+    field, residual = found[-1] if energies[-1] < energies[0] - _SAME_ENERGY * level else found[0]
+    if not residual <= CONVERGED * width:
+        raise Refusal(
+            f"the ground state has not converged in {MOST_ITERATIONS:,} iterations: the residual of the "
+            f"Gross–Pitaevskii equation is {residual / width:.1e} of the largest energies, and must be below "
+            f"{CONVERGED:g}. Lower any very high walls, use fewer points, or pin the state with a weak trap."
+        )
+    _check_not_collapsed(job, field, spheres)
+    field = _with_plain_phases(force, field, groups, _SAME_ENERGY * level)
+    return GroundState(field, spheres.along(field, force(field)))
+
+
+def mean_field_force(job: Job, coefficients: Coefficients, values: Values) -> Operator:
+    """∂H/∂α* of a coherent state."""
+    linear = one_body(job, coefficients, values)
+    others = [
+        (monomial, evaluate(formula, flattened(values)))
+        for monomial, formula in coefficients.hamiltonian.items()
+        if (creations(monomial), annihilations(monomial)) != (1, 1)
+    ]
+
+    def force(field: np.ndarray) -> np.ndarray:
+        image, conjugate = linear(field), field.conj()
+        for monomial, coefficient in others:
+            raised = [mode for mode, p, _ in monomial for _ in range(p)]
+            lowered = reduce(np.multiply, [field[j] for j, _, q in monomial for _ in range(q)], coefficient)
+            for place, mode in enumerate(raised):
+                image[mode] += reduce(np.multiply, conjugate[raised[:place] + raised[place + 1 :]], lowered)
+        return image
+
+    return force
+
+
+def _descend(force: Operator, spheres: _Spheres, field: np.ndarray, aim: float) -> tuple[np.ndarray, float]:
+    """Polak and Ribière's directions, with Newton's step along each. Gives a field and its residual."""
+    gradient = spheres.tangent(field, force(field))
+    direction, best = -gradient, (field, spheres.size(gradient))
+    for _ in range(MOST_ITERATIONS):
+        if not best[1] > aim:
+            break
+        unit = direction / spheres.size(direction)
+        slope, near = _dot(gradient, unit), spheres.onto(field + _PROBE * unit)
+        curvature = (_dot(spheres.tangent(near, force(near)), unit) - slope) / _PROBE
+        field = spheres.onto(field - slope / max(curvature, -slope / _LARGEST_TURN) * unit)
+        last, gradient = gradient, spheres.tangent(field, force(field))
+        memory = max(_dot(gradient, gradient - last) / _dot(last, last), 0)
+        direction = memory * spheres.tangent(field, direction) - gradient
+        if _dot(direction, gradient) >= 0:
+            direction = -gradient
+        best = min(best, (field, spheres.size(gradient)), key=lambda pair: pair[1])
+    return best
+
+
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
+    return float(np.sum(x.real * y.real + x.imag * y.imag))
+
+
+def _energy(force: Operator, field: np.ndarray) -> float:
+    """The work done on the way from the vacuum. Gauss's two points are exact for a quartic."""
+    return sum(_dot(field, force(field * (0.5 + side / 12**0.5))) for side in (-1, 1))
+
+
+def _smooth_start(job: Job) -> np.ndarray:
+    """On a grid it is highest at the origin, so that a soliton forms there."""
+    if not isinstance(job.space, Grid):
+        return np.ones(site_count(job))
+    bumps = [2 + np.cos(2 * np.pi * (np.arange(n) - n // 2) / n) for n in job.space.shape]
+    return reduce(np.multiply.outer, bumps).ravel()
+
+
+def _check_not_collapsed(job: Job, field: np.ndarray, spheres: _Spheres) -> None:
+    if not isinstance(job.space, Grid) or site_count(job) < _FEWEST_POINTS:
+        return
+    for group, number in zip(spheres.groups, spheres.numbers, strict=True):
+        if (share := (np.abs(field[group]) ** 2).sum(axis=0).max() / number) > 0.5:
+            raise Refusal(
+                f"the ground state has {share:.0%} of its bosons at one point of the grid. An attractive gas "
+                "has collapsed, or the grid is too coarse for it. Weaken the attraction, or add points."
+            )
+
+
+def _with_plain_phases(
+    force: Operator, field: np.ndarray, groups: Sequence[list[int]], rounding: float
+) -> np.ndarray:
+    """Positive where it is largest: all groups together, then each alone, as far as the energy allows."""
+    energy = _energy(force, field)
+    for group, turning in [(groups[0], list(range(len(field)))), *zip(groups, groups, strict=True)]:
+        sizes = np.abs(field[group]).ravel()
+        peak = field[group].flat[np.argmax(sizes > 0.999 * sizes.max())]
+        turned = field.copy()
+        turned[turning] *= abs(peak) / peak
+        field = turned if _energy(force, turned) <= energy + rounding else field
+    return field
