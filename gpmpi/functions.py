@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+NEARLY_WHOLE = 1e-15  # floor forgives so much rounding: floor(0.3/0.1) is 3, however it is divided
 _POINTS, _TAIL = 1 << 14, 7.0  # the table's error in a moment is about 1e-7
 
 # From the arguments, and the rates at which they change, to the rate at which the value does.
@@ -50,6 +51,20 @@ def _widening(function: np.ufunc, low: float, high: float = np.inf) -> Callable[
         return function(x if stays_real else _principal(x))
 
     return apply
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+def _sinc(x: Any) -> Any:
+    return np.where(x == 0, 1.0, np.sin(x) / np.where(x == 0, 1.0, x))[()]
+
+
+def _floor(x: Any) -> Any:
+    return np.floor(np.real(x) + NEARLY_WHOLE * np.abs(np.real(x)))
 
 
 def gamma_quantile(shape: Any, tail: Any) -> Any:
@@ -129,6 +144,11 @@ FUNCTIONS = {
     "min": _extreme(np.minimum),
     "max": _extreme(np.maximum),
     "step": Function(lambda x: np.heaviside(np.real(x), 0.5), _FLAT),
+    "floor": Function(_floor, _FLAT),
+    "erf": Function(_erf, _slopes(lambda x: 2 / math.sqrt(math.pi) * np.exp(-(x**2))), True),
+    "sinc": Function(
+        _sinc, _slopes(lambda x: np.where(np.abs(x) < 1e-4, -x / 3, np.divide(np.cos(x) - _sinc(x), x))), True
+    ),
     "sqrt": Function(_sqrt, _slopes(lambda x: 0.5 / _sqrt(x)), branch_cut=True),
     "exp": Function(np.exp, _slopes(np.exp), True),
     "sin": Function(np.sin, _slopes(np.cos), True),
@@ -153,6 +173,8 @@ DEFINED = {
     "sech": "1/cosh(x)",
     "csch": "1/sinh(x)",
     "coth": "1/tanh(x)",
+    "sign": "2*step(x) - 1",
+    "mod": "x - y*floor(x/y)",
 }
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{op: function.numpy for op, function in FUNCTIONS.items()},

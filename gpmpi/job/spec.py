@@ -73,9 +73,19 @@ class GaugeSection:
 
 @dataclass(frozen=True)
 class Schedule:
-    times: tuple[float, ...]  # rising, from 0 or later; trajectories start at 0
+    times: tuple[float, ...]  # rising, from `start` or later
     steps: tuple[float, ...] | None  # the largest step on the way to each of `times`; None is "auto"
     method: str  # "auto", "splitting", "exponential", "rk4" or "midpoint"
+    start: float = 0.0  # of the trajectories
+
+    @property
+    def last(self) -> float:
+        """Where the trajectories stop."""
+        return self.times[-1]
+
+    @property
+    def duration(self) -> float:
+        return self.last - self.start
 
 
 @dataclass(frozen=True)

@@ -78,8 +78,10 @@ class _Derivative:
         if isinstance(expr, s.Minimum | s.Maximum):
             first_counts = s.Step(args[1] - args[0] if isinstance(expr, s.Minimum) else args[0] - args[1])
             return self(args[1]) + first_counts * (self(args[0]) - self(args[1]))
-        if isinstance(expr, s.Step | s.Inverse):
-            return ZERO if isinstance(expr, s.Step) else -(expr**2) * self(args[0])
+        if isinstance(expr, s.Step | s.Floor | s.Inverse):
+            return -(expr**2) * self(args[0]) if isinstance(expr, s.Inverse) else ZERO
+        if isinstance(expr, sp.sinc):
+            return (sp.cos(args[0]) - expr) * s.Inverse(args[0]) * self(args[0])
         return expr.fdiff() * self(args[0])
 
     def _power(self, expr: Expr) -> Expr:

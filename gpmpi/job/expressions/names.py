@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from gpmpi.formula import CONSTANTS, CORRELATIONS, TIME, Formula, number
@@ -52,6 +52,12 @@ class Names:
         if word in self.kinds:
             raise entry.error(f"the {kind} '{word}' hides the {self.kinds[word]} of that name. Rename one.")
         self.kinds[word] = kind
+
+    def offer(self, kind: str, words: Iterable[str]) -> tuple[str, ...]:
+        """Declare and return those of gpmpi's names that the job has not taken: its own name always wins."""
+        free = tuple(word for word in words if word not in self.kinds)
+        self.kinds.update(dict.fromkeys(free, kind))
+        return free
 
     def declare_list(self, entry: Entry, kind: str) -> tuple[str, ...]:
         """`["a", "b"]`, or `"a, b"`."""

@@ -49,8 +49,7 @@ class Parameters:
         self._scanned = {word: entry for word, entry in self._scanned.items() if word not in held}
         self.draws: dict[str, str] = {}  # "normal" or "uniform", by name
         self._sites = 1
-        self.coordinates = tuple(word for word in coordinates if word not in names.kinds)
-        names.kinds.update(dict.fromkeys(self.coordinates, "coordinate"))
+        self.coordinates = names.offer("coordinate", coordinates)
         self._varies = {TIME: {TIME}} | {word: {SITE} for word in self.coordinates}
         self._varies |= {word: {SCAN} for word in self._scanned}
         self._timed: dict[str, Formula] = {}

@@ -32,6 +32,12 @@ _ALIASES = {
     **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
 CALLS = (*FUNCTIONS, *DEFINED, "dag", *RANGES, "mean", "sum", *CORRELATIONS)
+# These may be called beside a mode or parameter of the same name. Any other function yields to the job's own
+# name, so that adding one can never change a job.
+_OLDEST_CALLS = re.compile(
+    r"a?(sin|cos|tan)h?|(sec|csc|cot)h?|conj|re|im|abs|min|max|step|sqrt|exp|log"
+    r"|dag|normal|mean|sum|g1|g2|momentum"
+)
 _INSTEAD = {
     **dict.fromkeys(("arg", "angle", "phase"), "Write im(log(x)) for the phase of x."),
     **dict.fromkeys(("var", "variance"), "Write <X^2> - <X>^2."),
@@ -197,6 +203,11 @@ class _Parser:
 
     def function(self, word: str) -> Formula:
         op = _ALIASES.get(word.casefold(), word.casefold())
+        if op in CALLS and word in self.known and not _OLDEST_CALLS.fullmatch(op):
+            raise self.refusal(
+                f"'{word}' is the job's own name, which hides the function {op}()",
+                f"Write {word}*(...) for a product, or rename it.",
+            )
         if op not in CALLS:
             is_value = word in self.known or word in ("i", "pi", "t")
             instead = _INSTEAD.get(op) or suggestion(word, CALLS).strip()

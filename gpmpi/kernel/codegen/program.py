@@ -28,7 +28,8 @@ import math
 
 from gpmpi.kernel.runtime import layout as at
 from gpmpi.kernel.simd.elementary import angle, cos, exp, log, sin
-from gpmpi.kernel.simd.vectors import below, call_kernel, called, fabs, gatherer, inlined, makers, sqrt, store
+from gpmpi.kernel.simd.vectors import below, fabs, floor, sqrt
+from gpmpi.kernel.simd.vectors import call_kernel, called, gatherer, inlined, makers, store
 
 LANES = {lanes}
 load, floats = makers(LANES)[:2]

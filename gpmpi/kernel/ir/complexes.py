@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
+import numpy as np
+
+from gpmpi.functions import NEARLY_WHOLE
 from gpmpi.kernel.ir.graph import Value, apply, divide, is_nonnegative, known_nonnegative
 
 
@@ -163,6 +166,33 @@ def _turned(function: Callable[[Complex], Complex]) -> Callable[[Complex], Compl
     return lambda z: -IMAGINARY * function(IMAGINARY * z)
 
 
+def _series(coefficients: Sequence[float], z: Complex) -> Complex:
+    return reduce(lambda total, term: total * z + Complex(term), reversed(coefficients), ZERO)
+
+
+def _where_small(z: Complex, radius: float, near: Complex, far: Complex) -> Complex:
+    return Complex(below(z.norm, radius**2, near.re, far.re), below(z.norm, radius**2, near.im, far.im))
+
+
+def _sinc(z: Complex) -> Complex:
+    near = _series([1.0, -1 / 6, 1 / 120], whole_power(z, 2))
+    return _where_small(z, 1e-3, near, _turned(_sinh)(z) * reciprocal(z))
+
+
+def _erf(z: Complex) -> Complex:
+    """By Weideman's rational series for exp(z²) erfc(z) on the right of the plane; the function is odd."""
+    terms = 40  # which reach the last digits
+    scale, angles = math.sqrt(terms / math.sqrt(2)), np.arange(1 - 2 * terms, 2 * terms) * np.pi / (2 * terms)
+    squares = (scale * np.tan(angles / 2)) ** 2
+    samples = np.exp(-squares) * (scale**2 + squares) / (2 * terms)
+    fourier = [math.fsum(samples * np.cos(order * angles)) for order in range(1, terms + 1)]
+    sign, square = below(z.re, 0.0, -1.0, 1.0), whole_power(z, 2)
+    over = reciprocal(Complex(scale) + z * sign)
+    scaled = (_series(fourier, (Complex(scale) - z * sign) * over) * over + Complex(math.pi**-0.5)) * over
+    taylor = [2 * math.pi**-0.5 * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(8)]
+    return _where_small(z, 0.2, z * _series(taylor, square), (ONE - exp(-square) * scaled) * sign)
+
+
 FUNCTIONS: dict[str, Callable[..., Complex]] = {
     "neg": lambda z: -z,
     "div": lambda a, b: a * reciprocal(b),
@@ -175,6 +205,9 @@ FUNCTIONS: dict[str, Callable[..., Complex]] = {
     "min": lambda *args: Complex(reduce(lambda a, b: below(a, b, a, b), (z.re for z in args))),
     "max": lambda *args: Complex(reduce(larger, (z.re for z in args))),
     "step": lambda z: Complex(below(z.re, 0.0, 0.0, below(0.0, z.re, 1.0, 0.5))),
+    "floor": lambda z: Complex(apply("floor", z.re + size(Complex(z.re)) * NEARLY_WHOLE)),
+    "erf": _erf,
+    "sinc": _sinc,
     "sqrt": sqrt,
     "exp": exp,
     "log": log,

@@ -24,6 +24,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "neg": np.negative,
     "fabs": np.abs,
+    "floor": np.floor,
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,

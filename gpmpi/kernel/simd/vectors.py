@@ -97,7 +97,7 @@ def _reinterpreter(scalar: types.Type) -> Any:
     return intrinsic(lambda typing, x: (Vector(scalar, x.lanes)(x), lower))
 
 
-sqrt, fabs = _from_llvm("sqrt"), _from_llvm("fabs")
+sqrt, fabs, floor = map(_from_llvm, ("sqrt", "fabs", "floor"))
 bits_of, from_bits = _reinterpreter(types.int64), _reinterpreter(types.float64)
 
 

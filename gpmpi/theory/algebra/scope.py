@@ -33,6 +33,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "min": lambda *args: reduce(s.Minimum, map(s.re, args)),
     "max": lambda *args: reduce(s.Maximum, map(s.re, args)),
     "step": lambda x: s.Step(s.re(x)),
+    "floor": lambda x: s.Floor(s.re(x)),
     "nonnegative": lambda x: s.modulus(s.re(x)),
 }
 

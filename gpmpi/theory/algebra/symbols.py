@@ -62,6 +62,10 @@ class Step(Inert):
     op, text, latex = "step", "step({})", r"\Theta\left({}\right)"
 
 
+class Floor(Inert):
+    op, text, latex = "floor", "floor({})", r"\left\lfloor {}\right\rfloor"
+
+
 class Inverse(Inert):
     """1/x, but 0 at 0."""
 
@@ -122,7 +126,7 @@ def kind(expr: Expr) -> Kind:
         return Kind.COMPLEX if expr is sp.I else Kind.REAL if expr.is_negative else Kind.NONNEGATIVE
     if isinstance(expr, Modulus | Step | sp.Abs):
         return Kind.NONNEGATIVE
-    if isinstance(expr, Re | Im):
+    if isinstance(expr, Re | Im | Floor):
         return Kind.REAL
     if expr.is_Pow:
         return _power_kind(*expr.args)

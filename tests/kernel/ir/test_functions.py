@@ -55,7 +55,9 @@ def test_splitting_into_real_parts_keeps_values_and_branches(kind):
         parts = lower(formula).re, lower(formula).im
         re, im = (evaluate_nodes([part], {"z": z})[0] if isinstance(part, Real) else part for part in parts)
         expected = evaluate(formula, {"z": z})
-        np.testing.assert_allclose(re + 1j * im, expected, rtol=1e-12, atol=1e-13, err_msg=str(formula))
+        finite = np.isfinite(expected)  # erf(3 - 30i) is beyond the numbers
+        found = np.where(finite, re, 0) + 1j * np.where(finite, im, 0)
+        np.testing.assert_allclose(found[finite], expected[finite], 1e-12, 1e-13, err_msg=str(formula))
 
 
 def test_vector_functions_are_right_to_the_last_digits():
@@ -66,6 +68,7 @@ def test_vector_functions_are_right_to_the_last_digits():
         call("sin", y),
         call("cos", y),
         call("im", call("log", Z)),
+        call("floor", y),
     ]
     rng = np.random.default_rng(2)
     wide = rng.uniform(-700, 300, 5000) + 1j * rng.uniform(-1e6, 1e6, 5000)
