@@ -6,15 +6,14 @@ python -m benchmarks.coverage
 import numpy as np
 
 import gpmpi
-from benchmarks.calibration import models as m
-from benchmarks.calibration.problems import CIRCULAR, DAMPED, FIGURE_1, NONE
-from benchmarks.calibration.runs import run_sums, simulation_of
+from benchmarks import models as m
+from benchmarks.models import CIRCULAR, NONE, run_sums, simulation_of
 from gpmpi.statistics.verdict.judge import summarise
 
 SEEDS, TRAJECTORIES = 200, 4000
 JOBS = {
-    "absorber, circular gauge": m.job(FIGURE_1, 2, samples=10, **CIRCULAR),
-    "driven Kerr, no gauge": m.job(m.driven(**DAMPED), 5, samples=10, **NONE),
+    "absorber, circular gauge": m.job(m.absorber(0.5**0.5), 2, samples=10, **CIRCULAR),
+    "driven Kerr, no gauge": m.job(m.driven(F=1.0, gamma=3.16), 5, samples=10, **NONE),
     "thermal, circular gauge": m.thermal(1.0, 0.5, 1.0),
 }
 

@@ -8,8 +8,8 @@ the verdict rejects it. A star marks what "auto" takes.
 
 import numpy as np
 
-from benchmarks.calibration import models as m
-from benchmarks.calibration.runs import run_sums, simulation_of
+from benchmarks import models as m
+from benchmarks.models import run_sums, simulation_of
 from gpmpi.job import read_job
 from gpmpi.statistics.verdict.judge import summarise
 from gpmpi.theory.derivation import checked_choice

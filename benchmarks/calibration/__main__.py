@@ -1,64 +1,76 @@
-"""The verdict against exact answers.
+"""The verdict against exact answers, on random problems.
 
-python -m benchmarks.calibration [--largest 100000] [--store FOLDER]
+python -m benchmarks.calibration [--first 1000] [--draws 12] [--checkout FOLDER] [--tuning] [FAMILY ...]
 """
 
 import argparse
-from collections import defaultdict
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
 
-from benchmarks.calibration.problems import HELD_OUT, SOUND, TRAP, TUNING
-from benchmarks.calibration.runs import SEEDS_BY_SIZE, runs_of, truth_of
-from benchmarks.calibration.score import Score, score
+import numpy as np
 
-SMALLEST_COUNTED = 1000  # smaller runs are shown, and stay out of the totals
+from benchmarks.calibration import trial
+from benchmarks.calibration.draws import draw, exact_answer
+from benchmarks.calibration.families import FAMILIES
+from benchmarks.calibration.score import HEADER, Score, score
 
-
-def report(title, problems, sizes, options):
-    print(f"\n{title}: share trusted, and (trusted and wrong)/(wrong)")
-    print(" " * 48 + "".join(f"{size:>15,}" for size in sizes))
-    totals = defaultdict(Score)
-    for problem in problems:
-        truths, cells = truth_of(problem, options.store), []
-        for size in (size for size in sizes if size <= problem.most):
-            runs = runs_of(problem, size, options.store, options.seed)
-            found = sum((score(problem, truths, runs.layout, sums) for sums in runs.sums), Score())
-            cells.append(f"{found.trusted / found.points:.0%} {found.trusted_and_wrong}/{found.wrong}")
-            groups = ["all", problem.kind] * (size >= SMALLEST_COUNTED)
-            for group in [*groups, f"all at {size:,}", f"{problem.kind} at {size:,}"]:
-                totals[group] += found
-        print(f"{problem.name:40}{problem.kind:8}" + "".join(f"{cell:>15}" for cell in cells), flush=True)
-    for group, total in sorted(totals.items()):
-        print(
-            f"{group:22}{total.points:7,} points, {total.wrong:6,} wrong; "
-            f"{total.trusted / total.points:6.1%} trusted, "
-            f"of which {total.trusted_and_wrong} ({wrong_share(total):.2%}) wrong"
-        )
-    sound = totals[SOUND]
-    return (
-        wrong_share(totals["all"]) < 0.005
-        and not totals[TRAP].trusted_and_wrong
-        and sound.trusted >= 0.9 * sound.points
-    )
+FIRST_FRESH = 1000  # the thresholds were chosen on earlier draws
+MOST_WRONG, MOST_WRONG_IN_A_FAMILY = 3e-4, 3e-3
 
 
-def wrong_share(total):
-    return total.trusted_and_wrong / max(total.trusted, 1)
+def scored(drawn, options, worker):
+    seeds = [drawn.job["run"]["seed"] + k for k in range(options.seeds)]
+    worker.stdin.write(json.dumps([drawn.job, seeds]).encode() + b"\n")
+    worker.stdin.flush()
+    runs, truths = pickle.load(worker.stdout), exact_answer(drawn, options.store)
+    if isinstance(runs, str) or not truths:
+        print(f"{drawn.family} {drawn.number}: {runs if truths else 'no exact answer'}", file=sys.stderr)
+        return Score()
+    # The start does not count: it would be right by construction.
+    later = slice(drawn.job.get("time", {"times": [0]})["times"][0] == 0, None)
+    total = Score()
+    for name in sorted(truths.keys() & drawn.job["observables"].keys() - {drawn.unscored}):
+        for seed, run in zip(seeds, runs, strict=True):
+            found = score(*(np.asarray(values)[later] for values in (truths[name], *run[name])))
+            if found.trusted_and_wrong:
+                print(f"{drawn.family} {drawn.number}: {name} is wrong for seed {seed}", file=sys.stderr)
+            total += found
+    return total
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help="parts of their names; all if none")
+    parser.add_argument("--first", type=int, default=FIRST_FRESH, help="the number of the first draw")
+    parser.add_argument("--draws", type=int, default=12, help="problems of each family")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each problem")
+    parser.add_argument("--tuning", action="store_true", help="leave out the families that are set aside")
+    parser.add_argument("--checkout", default=Path(__file__).parents[2], help="the gpmpi to be scored")
+    parser.add_argument("--store", type=Path, default=Path("out/calibration"), help="keeps the exact answers")
+    return parser.parse_args()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--largest", type=int, default=max(SEEDS_BY_SIZE), help="the most trajectories in a run"
-    )
-    parser.add_argument(
-        "--store", default="out/calibration", help="keeps the runs; empty it to run them anew"
-    )
-    parser.add_argument("--seed", type=int, default=5000, help="the thresholds were chosen with 0")
-    options = parser.parse_args()
-    sizes = [size for size in SEEDS_BY_SIZE if size <= options.largest]
-    met = [report(*half, sizes, options) for half in (("Tuning half", TUNING), ("Held-out half", HELD_OUT))]
-    print("\nThe targets are met." if all(met) else "\nA target is missed.")
-    return 0 if all(met) else 1
+    options, scores = arguments(), {}
+    environment = os.environ | {"PYTHONPATH": os.path.abspath(options.checkout)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    print(HEADER)
+    with subprocess.Popen([sys.executable, "-P", trial.__file__], env=environment, **pipes) as worker:
+        for name, family in FAMILIES.items():
+            if (options.tuning and family.set_aside) or not any(x in name for x in options.families or [""]):
+                continue
+            draws = (draw(name, options.first + k) for k in range(options.draws))
+            scores[name] = sum((scored(drawn, options, worker) for drawn in draws), Score())
+            print(scores[name].row(name + " (set aside)" * family.set_aside), flush=True)
+    total, worst = sum(scores.values(), Score()), max(one.wrong_share for one in scores.values())
+    print(total.row("all"))
+    met = total.wrong_share < MOST_WRONG and worst < MOST_WRONG_IN_A_FAMILY
+    print("\nThe targets are met." if met else "\nA target is missed.")
+    return 0 if met else 1
 
 
 if __name__ == "__main__":

@@ -1,42 +1,48 @@
-"""Hold the verdict against the truth. A point is one entry of one observable at one time of one run."""
+"""Hold the verdict against the truth. A point is one observable at one time of one run."""
 
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from gpmpi.statistics.verdict.judge import summarise
-
-TOO_FAR = 5  # sampling errors
+TOO_FAR = 5  # errors
+# What a value without noise is promised to, and the accuracy of the exact answers against their largest value.
+OWN_SLACK, SHARED_SLACK = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
 class Score:
     points: int = 0
-    trusted: int = 0
-    wrong: int = 0
     trusted_and_wrong: int = 0
+    trusted_and_right: int = 0
+    doubted_but_right: int = 0
 
     def __add__(self, other):
         return Score(*np.add(astuple(self), astuple(other)).tolist())
 
+    @property
+    def wrong(self):
+        return self.points - self.trusted_and_right - self.doubted_but_right
 
-def distances(problem, truth, estimate):
-    """In sampling errors; NaN where the truth is unknown or undefined."""
-    slack = problem.accuracy * np.nanmax(np.abs(truth))
-    with np.errstate(all="ignore"):
-        found = np.maximum(np.abs(estimate.mean - truth) - slack, 0) / (estimate.error + 1e-300)
-    return np.where(np.isfinite(truth), np.nan_to_num(found, nan=np.inf), np.nan)
+    @property
+    def wrong_share(self):
+        """Of the trusted points."""
+        return self.trusted_and_wrong / max(self.trusted_and_wrong + self.trusted_and_right, 1)
+
+    def row(self, label):
+        right, doubted = (x / max(self.points, 1) for x in (self.trusted_and_right, self.doubted_but_right))
+        wrong = f"{self.trusted_and_wrong} ({100 * self.wrong_share:.3f} %)"
+        return f"| {label} | {self.points:,} | {wrong} | {100 * right:.1f} % | {100 * doubted:.1f} % |"
 
 
-def score(problem, truths, layout, sums):
-    """The start does not count, and of a profile only the first entry does, lest it swamp the rest."""
-    total = Score()
-    for name, estimate in summarise(layout, sums).estimates.items():
-        if name in truths:
-            distance, trusted = (
-                values.reshape(len(layout.times), -1)[1:, 0]
-                for values in (distances(problem, truths[name], estimate), estimate.reliable)
-            )
-            known, wrong = ~np.isnan(distance), distance > TOO_FAR
-            total += Score(*(int(x.sum()) for x in (known, known & trusted, wrong, wrong & trusted)))
-    return total
+HEADER = (
+    "| family | points | trusted and wrong | trusted and right | doubted but right |\n" + "| --- " * 5 + "|"
+)
+
+
+def score(truth, mean, error, trusted):
+    """Points at which the truth is NaN do not count."""
+    known = np.isfinite(truth)
+    slack = OWN_SLACK * np.abs(truth) + SHARED_SLACK * np.abs(truth[known]).max(initial=0)
+    right = np.abs(mean - truth) <= TOO_FAR * error + slack
+    kinds = (True, trusted & ~right, trusted & right, ~trusted & right)
+    return Score(*(int(np.sum(known & kind)) for kind in kinds))

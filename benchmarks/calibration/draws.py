@@ -1,0 +1,52 @@
+"""One problem of a family, and its exact answer."""
+
+import hashlib
+import json
+import pickle
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks import models
+from benchmarks.calibration.families import FAMILIES, HIGH_MOMENTS, Dice
+
+
+@dataclass(frozen=True)
+class Draw:
+    family: str
+    number: int
+    plain: dict  # the job in the family's own unit of time, which the exact answer is for
+    job: dict
+    unscored: str  # one of the high moments
+
+
+def draw(name, number):
+    family, dice = FAMILIES[name], Dice(zlib.crc32(name.encode()), number)
+    values, tables = family.values(dice), family.tables | family.more(dice)
+    unit, samples, evenly = dice.scale(1e-6, 1e12), dice.whole(3, 12), dice.pick(True, False)
+    shares = np.arange(samples + 1.0) if evenly else np.cumsum(dice.random.uniform(0.2, 1.8, samples))
+
+    def job(unit):
+        parameters = {key: value for key, value in values.items() if key not in ("end", "temperature")}
+        if "end" in values:
+            schedule = {"time": {"times": (shares / shares[-1] * values["end"] / unit).tolist()}}
+        else:
+            thermal = {"temperature": values["temperature"] * unit, "chemical_potential": "unit*mu"}
+            schedule = {"thermal": thermal | {"samples": samples}}
+        return tables | schedule | {"parameters": parameters | {"unit": unit}}
+
+    run = {"trajectories": dice.pick(1000, 2000, 4000), "seed": dice.whole(0, 10**9)}
+    return Draw(name, number, job(1.0), job(unit) | {"run": run}, dice.pick(*HIGH_MOMENTS))
+
+
+def exact_answer(drawn, folder):
+    """By observable; NaN where it is unknown or undefined. It is kept under a hash of the job."""
+    path = folder / f"{hashlib.sha256(json.dumps(drawn.plain).encode()).hexdigest()[:20]}.pickle"
+    if not path.exists():
+        times = np.array(drawn.plain.get("time", {}).get("times", ()))
+        answer = (FAMILIES[drawn.family].truth or models.number_basis)(drawn.plain, times)
+        folder.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".part").write_bytes(pickle.dumps(answer))
+        path.with_suffix(".part").replace(path)
+    return pickle.loads(path.read_bytes())
