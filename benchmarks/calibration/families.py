@@ -146,7 +146,9 @@ FAMILIES = {
         lambda d: dict(U=d.scale(0.02, 0.6), F=d.scale(0.2, 1.5), Delta=d.even(-1, 0.7), gamma=1.0,
                        end=d.scale(2, 12)),
     ),
-    "bistable Kerr": Family(model(DRIVEN, [LOSS], ONE_MODE | {"a": "a"}), lambda d: _bistable(d, d.even(0, 1.2))),
+    "bistable Kerr": Family(
+        model(DRIVEN, [LOSS], ONE_MODE | {"a": "a"}), lambda d: _bistable(d, d.even(0, 1.2))
+    ),
     "Kerr collapse": Family(
         model(KERR, [], {"a": "a", "square": "a^2", "n": N}, a=COHERENT), _collapse, revival
     ),
@@ -193,7 +195,8 @@ FAMILIES = {
         lambda d: dict(U=d.scale(0.03, 0.7), J=1.0, A=d.even(1, 2.5), phi=d.phase(), end=d.scale(1, 6)),
     ),
     "optomechanics": Family(
-        model("-Delta*dag(a)*a + dag(b)*b + g*dag(a)*a*(b + dag(b)) + F*(a + dag(a))", [LOSS, LOSS_B], TWO_MODES),
+        model("-Delta*dag(a)*a + dag(b)*b + g*dag(a)*a*(b + dag(b)) + F*(a + dag(a))",
+              [LOSS, LOSS_B], TWO_MODES),
         lambda d: dict(Delta=d.even(-1.5, 0.5), g=d.scale(0.05, 0.3), F=d.even(0.1, 0.35), gamma=d.even(1, 2),
                        gamma_b=d.scale(0.2, 1), end=d.scale(2, 6)),
     ),
@@ -207,7 +210,8 @@ FAMILIES = {
     ),
     "quench of a ring": Family(
         ring(model(KERR, [], SITES | {"a": "mean(a)"}, a=COHERENT), 3),
-        lambda d: dict(U=d.scale(0.1, 2), J=d.scale(0.2, 1), A=d.even(0.5, 1), phi=d.phase(), end=d.scale(0.5, 3)),
+        lambda d: dict(U=d.scale(0.1, 2), J=d.scale(0.2, 1), A=d.even(0.5, 1), phi=d.phase(),
+                       end=d.scale(0.5, 3)),
     ),
     "driven ring": Family(
         ring(model(DRIVEN, [LOSS], SITES), 3),
@@ -216,7 +220,8 @@ FAMILIES = {
     ),
     "laser by hand": Family(
         by_hand("2*x*(G - x) + 2*Q", "2*sqrt(Q*x)", models.SPREAD_N, {"n": "x"}),
-        lambda d: dict(G=d.even(0.5, 2), Q=d.scale(0.1, 1), spread=d.pick(0.0, d.scale(0.01, 1)), end=d.scale(1, 4)),
+        lambda d: dict(G=d.even(0.5, 2), Q=d.scale(0.1, 1), spread=d.pick(0.0, d.scale(0.01, 1)),
+                       end=d.scale(1, 4)),
         models.laser_truth,
     ),
     "geometric growth by hand": Family(
@@ -227,12 +232,13 @@ FAMILIES = {
     # The weak spots: what a sample may never see.
     "squeezed light in an absorber": Family(
         model("", [LOSS, PAIR_LOSS], a=SQUEEZED),
-        lambda d: dict(r=d.even(0.3, 1.4), phi=d.phase(), A=d.pick(0.0, d.even(0, 1)), gamma=d.leak(), kappa=1.0,
-                       end=d.scale(0.5, 3)),
+        lambda d: dict(r=d.even(0.3, 1.4), phi=d.phase(), A=d.pick(0.0, d.even(0, 1)), gamma=d.leak(),
+                       kappa=1.0, end=d.scale(0.5, 3)),
     ),
     "squeezing pulse in an absorber": Family(
         model(f"{PULSE}*{PUMP}", [LOSS, PAIR_LOSS]),
-        lambda d: dict(G=d.even(0.4, 1.5), width=d.scale(0.01, 0.1), gamma=d.leak(), kappa=1.0, end=d.scale(1, 3)),
+        lambda d: dict(G=d.even(0.4, 1.5), width=d.scale(0.01, 0.1), gamma=d.leak(), kappa=1.0,
+                       end=d.scale(1, 3)),
     ),
     "Fock states in absorbers": Family(
         model("", [LOSS, PAIR_LOSS], SITES, a=FOCK),
@@ -267,8 +273,8 @@ FAMILIES = {
     ),
     "Fock state in a Kerr cavity": Family(
         model(DRIVEN, [LOSS], ONE_MODE | {"a": "a"}, a=FOCK),
-        lambda d: dict(bosons=d.whole(1, 4), U=d.scale(0.02, 0.4), F=d.even(0, 1), Delta=d.even(-1, 1), gamma=1.0,
-                       end=d.scale(1, 5)),
+        lambda d: dict(bosons=d.whole(1, 4), U=d.scale(0.02, 0.4), F=d.even(0, 1), Delta=d.even(-1, 1),
+                       gamma=1.0, end=d.scale(1, 5)),
         set_aside=True,
     ),
 }

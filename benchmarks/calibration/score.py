@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 TOO_FAR = 5  # errors
-# What a value without noise is promised to, and the accuracy of the exact answers against their largest value.
+# What a value without noise is promised to, and the exact answers' accuracy against their largest value.
 OWN_SLACK, SHARED_SLACK = 1e-4, 1e-6
 
 

@@ -19,10 +19,14 @@ from gpmpi.simulation.observers.modes import ModeReader, Reader
 from gpmpi.simulation.observers.sites import SiteReader
 from gpmpi.simulation.space.hopping import Hops
 from gpmpi.statistics.layout import Axis, CoolingPlan, Layout
+from gpmpi.statistics.verdict.unseen import PARITY, parity_name
 from gpmpi.system import END, LOG_WEIGHT, System
 from gpmpi.theory import derive
+from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
+from gpmpi.theory.analysis.parity import exposed_modes
+from gpmpi.theory.analysis.units import unit_of
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.thermal.start import start_values
 
@@ -69,6 +73,7 @@ class Problem:
             if job.space
             else ModeReader(self.derivation, parameters, self.tiling)
         )
+        self.exposed_modes = exposed_modes(job)
         self.layout = self._layout()
 
     def _parameters(self) -> ParameterKinds:
@@ -91,7 +96,8 @@ class Problem:
         return Layout(
             times=self.times,
             scan=tuple(Axis(key, np.array(values)) for key, values in self.job.scan.items()),
-            estimands=estimands,
+            estimands=estimands
+            | {parity_name(self.system.modes[k].name): PARITY for k in self.exposed_modes},
             parameters={
                 key: np.array(np.broadcast_arrays(*(np.ravel(values[key]) for values in self.points)))
                 for key in sorted(named & set(self.points[0]))
@@ -101,10 +107,19 @@ class Problem:
             stage=self.job.stage,
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
-            safe_sizes=safe_sizes(self.job),
+            safe_sizes=self._safe_sizes(),
+            far_branches=far_branches(self.job),
+            units={
+                label: unit_of(observable, self.derivation.system, self.points, self.times[-1])
+                for label, observable in self.derivation.observables.items()
+            },
             untried_gauge=self.derivation.untried_gauge,
             cooled=bool(self.cooling),
         )
+
+    def _safe_sizes(self) -> tuple[float, ...]:
+        own = safe_sizes(self.job, self.derivation.system)
+        return tuple(map(min, own, self.cooling.problem.layout.safe_sizes)) if self.cooling else own
 
 
 def _reads_weight(system: System) -> bool:

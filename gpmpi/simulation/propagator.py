@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -96,9 +97,20 @@ class Propagator:
                 population[OTHER_SITES] = shares.sum(axis=0) - shares
             population.advance(self.bound, time_grid, step, step + 1)
 
-    def visit(self, population: Population, time_grid: TimeGrid) -> Iterator[int]:
-        """Move the trajectories to each sample time in turn, and give its number."""
+    def visit(
+        self,
+        population: Population,
+        time_grid: TimeGrid,
+        stops: Collection[int] = (),
+        at_stop: Callable[[float], None] = lambda time: None,
+    ) -> Iterator[int]:
+        """Move the trajectories to each sample time in turn, and give its number.
+
+        `at_stop` is told the time at each sample, and before each step whose number is in `stops`.
+        """
         ends = np.searchsorted(time_grid.times[:-1], self.problem.times).tolist()
-        for sample, (start, stop) in enumerate(zip([0, *ends], ends, strict=False)):
-            self.advance(population, time_grid, start, stop)
+        for sample, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+            for first, last in pairwise([start, *sorted(stop for stop in stops if start < stop < end), end]):
+                self.advance(population, time_grid, first, last)
+                at_stop(time_grid.times[last])
             yield sample

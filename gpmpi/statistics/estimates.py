@@ -27,6 +27,7 @@ class Sampled:
     bend: np.ndarray  # how far the function leaves its tangent within two errors of its moments
     exact: np.ndarray  # whether the moments have no sampling error
     rounding: np.ndarray | float = 0.0  # the part of the error that no step or number of trajectories lessens
+    resolution: float = ROUNDING  # a value below this may be all rounding, as where a symmetry makes it 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +98,17 @@ def jackknife_error(values: np.ndarray) -> np.ndarray:
     return np.sqrt((count - 1) * values.var(axis=-1)) if count > 1 else np.full(values.shape[:-1], np.nan)
 
 
-@np.errstate(all="ignore")
-def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
+def covariance_of(sums: Sums, name: str) -> np.ndarray:
+    """[row, part, part, entry], of the means."""
     parts, spread, alive = ratios(sums.batches, name), sums.spreads[name], sums.count - sums.lost
     gap = parts - spread.centre
     scatter = spread.scatter + by_row(sums.weight_square, gap[:, :, None] * gap[:, None, :])
-    covariance = by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
+    return by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
+
+
+@np.errstate(all="ignore")
+def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
+    parts, covariance = ratios(sums.batches, name), covariance_of(sums, name)
     # The sums' rounding makes even equal values scatter.
     noisy = ~(np.einsum("rppe->rpe", covariance) <= (ROUNDING * parts) ** 2)
     covariance = np.where(noisy[:, :, None] & noisy[:, None, :], covariance, 0)
@@ -115,7 +121,8 @@ def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
     rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
     noise = np.sqrt(propagation.variance(slopes, covariance))
     error = np.hypot(np.where(noise < ROUNDING * np.abs(mean), 0, noise), rounding)
-    return Sampled(mean, np.where(np.isnan(mean), np.nan, error), bend, ~noisy.any(axis=1), rounding)
+    error, resolution = np.where(np.isnan(mean), np.nan, error), ROUNDING * layout.units.get(name, 1.0)
+    return Sampled(mean, error, bend, ~noisy.any(axis=1), rounding, resolution)
 
 
 @np.errstate(all="ignore")

@@ -59,8 +59,12 @@ class Layout:
     stage: Stage
     # For the verdict:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
-    safe_sizes: tuple[float, ...] = ()  # by scan point, the |n| below which damping rules; empty if unknown
-    untried_gauge: str = ""  # a gauge that fits the model and is off, in words that follow "Try"
+    safe_sizes: tuple[
+        float, ...
+    ] = ()  # by scan point, the size below which nothing escapes; empty if unknown
+    untried_gauge: str = ""  # a gauge that is off and known to help, in words that follow "Try"
+    far_branches: tuple[float, ...] = ()  # by scan point, the size of the mean field's second branch, or 0
+    units: dict[str, float] = field(default_factory=dict)  # of observables; 1 if unknown
     cooled: bool = False  # whether a thermal stage comes first, and leaves weights whose mean is Z
 
     @property

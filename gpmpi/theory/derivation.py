@@ -13,6 +13,7 @@ from gpmpi.theory.gauges.select import Choice, choose_gauges
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.states.cat import weights_too_heavy
 from gpmpi.theory.states.fock import needs_ring
+from gpmpi.theory.states.mirrored import needs_mirror
 from gpmpi.theory.structure import structure
 from gpmpi.theory.thermal.start import check_bounded
 
@@ -30,7 +31,8 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
 
         return system_and_observables(job, choice)
 
-    key = [structure(job), choice.stored, weights_too_heavy(job), needs_ring(job)]
+    forms = weights_too_heavy(job), needs_ring(job), needs_mirror(job, choice.drift.name)
+    key = [structure(job), choice.stored, forms]
     system, observables = remembered("derivation", key, make, [System, Mode, Measurement, Moment])
     choices = {f"{kind}_gauge": gauge["name"] for kind, gauge in choice.stored.items()}
     return Derivation(

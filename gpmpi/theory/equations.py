@@ -49,7 +49,7 @@ def gauged_equations(job: Job, choice: Choice) -> Gauged:
         equations = _as_written(job, job.dynamics, scope)
     else:
         equations = gauge_p.ito_equations(job, job.dynamics, choice, scope)
-    equations, start = gauged_by_hand(equations, job, scope), gauge_p.start(job, scope)
+    equations, start = gauged_by_hand(equations, job, scope), gauge_p.start(job, choice, scope)
     parts = (equations.drift, *equations.columns.values())
     weighted = LOG_WEIGHT in start.values or any(THETA in part for part in parts)
     if not weighted:

@@ -113,6 +113,8 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         estimands={name: _estimand(one, axes) for name, one in described["estimands"].items()},
         parameters={name: file[f"plan/parameters/{name}"][()] for name in described["parameters"]},
         safe_sizes=tuple(described["safe_sizes"]),
+        far_branches=tuple(described.get("far_branches", ())),
+        units=described.get("units", {}),
         **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},
         stage=COOL if described["thermal"] else EVOLVE,
         cooled=bool(cooling),

@@ -100,6 +100,8 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "potential": layout.potential,
         "thermal": layout.stage == COOL,
         "safe_sizes": layout.safe_sizes,
+        "far_branches": layout.far_branches,
+        "units": layout.units,
         "linear": layout.linear,
         "untried_gauge": layout.untried_gauge,
         "cooling": plan.cooling and {"gauges": plan.cooling.gauges},

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpmpi.kernel.runtime.population import Population, TimeGrid
 from gpmpi.simulation.observers.modes import as_samples, quantity_count
+from gpmpi.simulation.observers.parity import ParityBalances, WatchedParity
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.statistics.accumulate import Samples
 
@@ -23,6 +24,10 @@ class Observer:
         self.propagator, self._problem = propagator, propagator.problem
         self._read = self._problem.reader.recorder(propagator.values, self._problem.times)
         self._estimands = propagator.layout.estimands
+        job, system = self._problem.job, self._problem.system
+        self._watched = [
+            WatchedParity(job, system, propagator.values, mode) for mode in self._problem.exposed_modes
+        ]
         # One trajectory stands for all where nothing is random. It is kept at the step and at its half.
         self._only = lru_cache(2)(lambda grid: next(self._readings(grid, 0, 0, 1, len(self._problem.times))))
 
@@ -42,9 +47,12 @@ class Observer:
     def _readings(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[np.ndarray]:
         population = self.propagator.start(seed, first, count, grid.before)
         readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
-        for sample in self.propagator.visit(population, grid):
+        parities = ParityBalances(self._watched, self.propagator.values, population, grid)
+        shown = quantity_count(self._problem.reader.estimands)
+        for sample in self.propagator.visit(population, grid, parities.stops, parities.follow):
             slot = sample % rows
-            self._read(population, sample, readings[slot])
+            self._read(population, sample, readings[slot, :shown])
+            parities.record(sample, readings[slot, 0] > -np.inf, readings[slot, shown:])
             self._lose_diverging(population, grid, sample, readings[slot])
             if slot == rows - 1 or sample == len(self._problem.times) - 1:
                 yield readings[: slot + 1, :, :count]

@@ -141,7 +141,7 @@ def _judge(
     sampled: Sampled, step: StepShift, usable: np.ndarray, count: int, run: float, floor: float
 ) -> Bias:
     largest = np.max(np.abs(sampled.mean[usable]), initial=0, where=np.isfinite(sampled.mean[usable]))
-    least = floor / 10 * largest + sampled.rounding + estimates.ROUNDING * (sampled.error <= 1e-12 * largest)
+    least = floor / 10 * largest + sampled.rounding + sampled.resolution * (sampled.error <= 1e-12 * largest)
     allowed = np.maximum(BIAS_ALLOWED * sampled.error * math.sqrt(count / run), least)
     shift, noise = (
         np.nan_to_num(BIAS_PER_SHIFT * np.abs(x) / allowed)[usable] for x in (step.shift, step.noise)

@@ -89,11 +89,9 @@ def for_weights(layout: Layout) -> str:
     if layout.cooled:
         return (
             "Run more trajectories. Weights that are poor from the start need a higher thermal.temperature "
-            "or a smaller system; those that fail later, a shorter run or a weaker drift gauge."
+            "or a smaller system; those that fail later, a shorter run."
         )
-    if layout.untried_gauge:
-        return "Run more trajectories, or end the run sooner."
-    return "Run more trajectories, end the run sooner, or try a weaker drift gauge or none."
+    return "Run more trajectories, or end the run sooner."
 
 
 def for_mean_weight(layout: Layout) -> str:
@@ -101,7 +99,7 @@ def for_mean_weight(layout: Layout) -> str:
 
 
 def for_moments(layout: Layout) -> str:
-    if layout.untried_gauge:
+    if layout.untried_gauge and not layout.linear:
         return f"Run more trajectories, or try {layout.untried_gauge}."
     return f"Run more trajectories, or {layout.stage.shorten}."
 

@@ -8,9 +8,9 @@ from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
 from gpmpi.statistics.layout import Axis, Layout
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.verdict import signs
+from gpmpi.statistics.verdict import signs, unseen
 from gpmpi.statistics.verdict.doubts import Doubt
-from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt
+from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt, with_slight_bias
 from gpmpi.statistics.verdict.tails import moment_tails, tail_index
 
 
@@ -21,12 +21,19 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
         for name, estimand in layout.shown.items()
     }
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
-    shared = list(signs.of_the_run(layout, sums, diagnostics))
+    shared = [*signs.of_the_run(layout, sums, diagnostics), *unseen.of_parities(layout, sums)]
     found = {}
     for name, estimand in layout.shown.items():
         sampled = estimates.sampled(layout, sums, name)
         shift = estimates.step_shift(layout, sums, name) if sums.checks else None
-        own = [signs.of_the_moments(layout, sums, tails[name])] if tails[name] else []
+        own = (
+            [
+                signs.of_the_moments(layout, sums, tails[name]),
+                *unseen.of_far_branches(layout, sums, tails[name]),
+            ]
+            if tails[name]
+            else []
+        )
         found[name] = _judge(layout, sums, estimand.axes, sampled, shift, shared + own)
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
@@ -81,6 +88,7 @@ def _judge(
 ) -> Estimate:
     doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
     if shift:
+        sampled = with_slight_bias(layout, sampled, shift)
         spoilt, _ = _weigh(layout, doubts, sampled.mean.shape[1])
         doubts.append(step_doubt(layout, sampled, shift, sums.count, spoilt.reshape(sampled.mean.shape)))
     spoilt, reasons = _weigh(layout, doubts, sampled.mean.shape[1])

@@ -12,7 +12,7 @@ from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict import doubts as remedies
 from gpmpi.statistics.verdict.doubts import Doubt, at_any_time
-from gpmpi.statistics.verdict.step_bias import NEGLIGIBLE, largest_value
+from gpmpi.statistics.verdict.step_bias import NEGLIGIBLE, NOISELESS_ACCURACY, largest_value
 from gpmpi.statistics.verdict.tails import capped, harmless_index, outlier_height, tail_index
 
 FEWEST_TRAJECTORIES = 30
@@ -123,16 +123,16 @@ def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt
 
 
 def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Doubt]:
-    rounding = NEGLIGIBLE * largest_value(layout, sampled)
+    size = largest_value(layout, sampled)
     finding = f"the error bar rests on only {sums.count} trajectories"
-    few = (sampled.error > 1e-6 * rounding) & (sums.count < FEWEST_TRAJECTORIES)
+    few = (sampled.error > NOISELESS_ACCURACY * size) & (sums.count < FEWEST_TRAJECTORIES)
     yield Doubt(few, finding, (), f"Run at least {FEWEST_TRAJECTORIES}.")
     defined = np.isfinite(sampled.mean) & np.isfinite(sampled.error)
     finding = (
         "the expectation values are too uncertain for this function of them: "
         "it bends by {:.2g} within their errors, against an error bar of {:.2g}"
     )
-    bent = defined & ~(sampled.bend <= MOST_BEND * sampled.error + rounding)
+    bent = defined & ~(sampled.bend <= MOST_BEND * sampled.error + NEGLIGIBLE * size)
     yield Doubt(bent, finding, (sampled.bend, sampled.error), remedies.MORE_TRAJECTORIES)
     intact = (sums.lost <= _tolerated(layout, sums))[:, None]
     empty = np.isnan(sampled.mean) & sampled.exact & intact

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,11 +23,25 @@ FEWEST_BATCHES = 16  # with fewer, the entries of a profile pool their noise
 INDEPENDENT_ENTRIES = 8  # neighbours are correlated, so pooling gains no more than this
 
 
+def with_slight_bias(layout: Layout, sampled: Sampled, step: StepShift) -> Sampled:
+    """A trace of noise must not cost a value the trust it has without: its error bar takes the bias in."""
+    size, bias, blur = (
+        largest_value(layout, sampled),
+        BIAS_PER_SHIFT * np.abs(step.shift),
+        BIAS_PER_SHIFT * SIGNIFICANT * step.noise,
+    )
+    slight = (bias - blur > sampled.error + NEGLIGIBLE * size) & (bias + blur < NOISELESS_ACCURACY * size)
+    widened = slight & (sampled.error > 0)
+    return replace(sampled, error=np.where(widened, np.hypot(sampled.error, bias + blur), sampled.error))
+
+
 def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, spoilt: np.ndarray) -> Doubt:
     """Entries that are `spoilt` for other reasons are no evidence against the step elsewhere."""
     size = largest_value(layout, sampled)
     noiseless = sampled.error <= 1e-12 * size
-    allowed = sampled.error + np.where(noiseless, NOISELESS_ACCURACY * size + 1e-14, NEGLIGIBLE * size)
+    allowed = sampled.error + np.where(
+        noiseless, NOISELESS_ACCURACY * size + sampled.resolution, NEGLIGIBLE * size
+    )
     noise, freedom = _noise(step, sampled.error, count)
     bias, blur = (BIAS_PER_SHIFT * np.abs(values) / allowed for values in (step.shift, noise))
     # The more entries there are, the further one of them stands out by chance.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpmpi.theory.cache import remembered
 from gpmpi.theory.structure import parameter_kinds, site_count
 
 _ROUNDING = 1e-10
+NEGLIGIBLE_EFFECT = 1e-4  # on an amplitude, over the whole run: no choice may depend on such a term
 _MOST_TIMES, _FEWEST_TIMES, _MOST_VALUES = 1001, 17, 1 << 18
 
 
@@ -29,6 +30,10 @@ class Coefficients:
     loss: Mapping[tuple[int, int], Formula]  # as in master.Master
     kerr: Mapping[tuple[int, int], Formula]
     damping: Mapping[int, Formula]  # the rate of one-boson loss, less that of gain
+    # By mode and monomial in α and β, without the terms of `loss` and `kerr`: the Itô drift of α,
+    drift: Mapping[tuple[int, Monomial], Formula]
+    # and for modes that lose pairs, the relative rate at which the master equation changes exp(-2n).
+    parity_flow: Mapping[tuple[int, Monomial], Formula]
 
 
 def coefficients_of(job: Job, model: Model) -> Coefficients:
@@ -91,37 +96,61 @@ class Strengths:
     damping: np.ndarray  # γ of the jump √γ a, less any gain; averaged over the run
     drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
     coupling: np.ndarray  # Σ |J| of the terms J a†b, hopping included
+    pump: np.ndarray  # of the terms that create pairs, whatever feeds them
     occupation: np.ndarray  # a rough estimate of the largest <a†a>
-    held: np.ndarray  # a low estimate of the <a†a> that a constant drive or gain keeps up against κ
-    kerr_modes: int  # counting every site
+    held: np.ndarray  # a low estimate of the <a†a> that a drive or gain always keeps up against κ
+    sites: int
+
+    @property
+    def kerr_modes(self) -> int:
+        return int(np.count_nonzero(self.kerr.any(axis=0))) * self.sites
 
 
 def strengths_of(job: Job, coefficients: Coefficients) -> Strengths:
     tables = np.array([_at_point(job, coefficients, values) for values in realisations(job)]).swapaxes(0, 1)
-    kerr_modes = int(np.count_nonzero(tables[1].any(axis=0))) * site_count(job)
-    return Strengths(*tables, kerr_modes)  # type: ignore[call-arg]
+    return Strengths(*tables, site_count(job))  # type: ignore[call-arg]
+
+
+def significant_strengths(job: Job, coefficients: Coefficients) -> Strengths:
+    """With 0 for the terms that change nothing within the run."""
+    terms = strengths_of(job, coefficients)
+    fullest = terms.occupation.max(axis=1, keepdims=True)
+
+    def kept(rates: np.ndarray, factor: Any) -> np.ndarray:
+        return rates * (rates * job.schedule.duration > NEGLIGIBLE_EFFECT * factor)
+
+    nonlinear = {key: kept(getattr(terms, key), 1 / (1 + fullest)) for key in ("loss", "kerr", "pump")}
+    return replace(terms, drive=kept(terms.drive, np.sqrt(fullest)), **nonlinear)  # type: ignore[arg-type]
+
+
+def largest_sizes(table: Mapping[Any, Formula], job: Job, values: Values) -> dict[Any, float]:
+    """Over times and sites."""
+    sizes = (np.nan_to_num(np.abs(value)).max() for value in over_the_run(table.values(), job, values))
+    return dict(zip(table, sizes, strict=True))
 
 
 def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:
-    def largest(table: Mapping[Any, Formula]) -> dict[Any, float]:
-        sizes = (np.nan_to_num(np.abs(value)).max() for value in over_the_run(table.values(), job, values))
-        return dict(zip(table, sizes, strict=True))
-
-    loss, kerr, damping, drive, coupling = np.zeros((5, len(coefficients.modes)))
+    loss, kerr, damping, drive, coupling, pump = np.zeros((6, len(coefficients.modes)))
     own_loss = {pair: rate for pair, rate in coefficients.loss.items() if pair[0] == pair[1]}
     for total, table in ((loss, own_loss), (kerr, coefficients.kerr)):
-        for pair, size in largest(table).items():
+        for pair, size in largest_sizes(table, job, values).items():
             total[list(set(pair))] += size
     for mode, rate in zip(
         coefficients.damping, over_the_run(coefficients.damping.values(), job, values), strict=True
     ):
         damping[mode] = np.nan_to_num(rate.real).mean(axis=0).min()
-    for monomial, size in largest(coefficients.hamiltonian).items():
+    for monomial, size in largest_sizes(coefficients.hamiltonian, job, values).items():
         raised = [mode for mode, p, q in monomial if p > q]
         drive[raised] += size * (annihilations(monomial) == 0)
         coupling[raised] += size * (creations(monomial) == annihilations(monomial) == 1)
-    if coupling.any():
-        drive[coupling > 0] = drive.max()
+    pairing = {
+        key: term
+        for key, term in coefficients.drift.items()
+        if creations(key[1]) >= max(annihilations(key[1]), 1)
+    }
+    for (mode, _), size in largest_sizes(pairing, job, values).items():
+        pump[mode] += size
+    drive[coupling * job.schedule.duration > NEGLIGIBLE_EFFECT] = drive.max()
     coupling += [hopping_rate(job, mode, values) for mode in coefficients.modes]
     initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
     if job.network:  # it may send any mode's bosons to any other
@@ -130,20 +159,20 @@ def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.n
     held = [
         _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))
     ]
-    return [loss, kerr, damping, drive, coupling, np.maximum(np.real(initial), driven), np.array(held)]
+    return [loss, kerr, damping, drive, coupling, pump, np.maximum(np.real(initial), driven), np.array(held)]
 
 
 @np.errstate(all="ignore")
 def _held(
     job: Job, coefficients: Coefficients, values: Values, mode: int, rates: tuple[float, float, float]
 ) -> float:
-    """The mean-field steady state at the emptiest site, with every shift of the frequency against it."""
+    """The mean-field steady state at the emptiest site and time, with every frequency shift against it."""
     loss, kerr, coupling = rates
     own = [coefficients.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
     terms = [term or number(0) for term in (*own, coefficients.damping.get(mode))]
-    if loss == 0 or any(TIME in term.names() for term in terms):
+    if loss == 0:
         return 0.0
-    force, pump, frequency, damping = evaluate_all(terms, flattened(values))
+    force, pump, frequency, damping = over_the_run(terms, job, values)
     detuning, decay, nonlinear = np.abs(frequency) + coupling, np.real(damping) / 2, loss + kerr
     # |F| = √n |decay + i detuning + nonlinear n|; the linear part is left at most half of it.
     linear = np.hypot(np.maximum(decay, 0), detuning)

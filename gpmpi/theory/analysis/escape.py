@@ -17,7 +17,6 @@ import numpy as np
 from gpmpi.formula import TIME, Formula, evaluate_all
 from gpmpi.job.spec import Job, Model
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, Derivation, System, draw_name, hop_name
-from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.disorder import realisations
 
 _FAR, _WIDEST_RATIO, _NUDGE = 1e8, 30.0, 1e-6
@@ -75,8 +74,8 @@ def escape_warnings(job: Job, derivation: Derivation) -> list[str]:
 def _mend(job: Job, derivation: Derivation) -> str:
     if not isinstance(job.dynamics, Model):
         return "A drift gauge under [gauge] can remove the path."
-    if derivation.choices["drift_gauge"] == "none" and coefficients_of(job, job.dynamics).loss:
-        return 'Try gauge.drift = "circular".'
+    if derivation.untried_gauge:
+        return f"Try {derivation.untried_gauge}."
     return "Trust only the times that the verdict accepts."
 
 

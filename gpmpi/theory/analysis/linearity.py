@@ -6,30 +6,64 @@ from functools import cache
 
 import numpy as np
 
-from gpmpi.formula import Formula
-from gpmpi.job.spec import Job, Model
-from gpmpi.system import LOG_WEIGHT, System, hop_name
-from gpmpi.theory.analysis.coefficients import coefficients_of, strengths_of
+from gpmpi.formula import TIME, Formula, evaluate_all
+from gpmpi.job.spec import Job, Model, Values
+from gpmpi.system import END, LOG_WEIGHT, System, hop_name
+from gpmpi.theory.algebra.monomials import annihilations, creations
+from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, largest_sizes, strengths_of
+from gpmpi.theory.analysis.disorder import realisations
 
 _NOT_LINEAR = 2
+SLIGHT = 0.1  # the share by which nonlinear terms may change an amplitude over the whole run, and do no harm
+_ANY_SIZE = 1e300
+_RADII, _DIRECTIONS, _ROUNDING = np.geomspace(1e-30, 1e30, 121), 16, 1e-13
 
 
-def safe_sizes(job: Job) -> tuple[float, ...]:
-    """By scan point, the |n| below which damping outweighs Kerr terms and two-boson loss in every mode.
+def safe_sizes(job: Job, system: System) -> tuple[float, ...]:
+    """By scan point, the size below which the nonlinear terms are slight, or outweighed by damping.
 
-    Empty for models with other nonlinear terms.
+    It grows without bound as those terms vanish, so nearly linear equations count as linear.
     """
-    if not job.stage.keeps_trace or not isinstance(job.dynamics, Model):
-        return ()
-    coefficients = coefficients_of(job, job.dynamics)
-    nonlinear = (term for term in coefficients.hamiltonian if sum(p + q for _, p, q in term) > 2)
-    exchanges = any(p != q for term in nonlinear for _, p, q in term)
-    if exchanges or any(j != k for j, k in coefficients.loss) or not (coefficients.loss or coefficients.kerr):
-        return ()
-    terms = strengths_of(job, coefficients)
-    rates = terms.kerr + 2 * terms.loss
-    sizes = np.divide(np.maximum(terms.damping, 0), rates, out=np.full(rates.shape, 1e300), where=rates > 0)
-    return tuple(sizes.reshape(len(job.points), -1).min(axis=1).tolist())
+    with np.errstate(all="ignore"):
+        if isinstance(job.dynamics, Model):
+            sizes = _of_a_model(job, coefficients_of(job, job.dynamics))
+        else:
+            sizes = np.array([_of_equations(job, system, values) for values in realisations(job)])
+    return tuple(np.fmin(sizes, _ANY_SIZE).reshape(len(job.points), -1).min(axis=1).tolist())
+
+
+def _of_a_model(job: Job, coefficients: Coefficients) -> np.ndarray:
+    """Damping counts against Kerr terms and a mode's own two-boson loss, which depend on n alone."""
+    terms, slight = strengths_of(job, coefficients), np.divide(SLIGHT, job.schedule.duration)
+    damped = ((np.maximum(terms.damping, 0) + slight) / (terms.kerr + 2 * terms.loss)).min(axis=1)
+    degrees = {key: creations(key[1]) + annihilations(key[1]) for key in coefficients.drift}
+    tables = {
+        degree: {key: formula for key, formula in coefficients.drift.items() if degrees[key] == degree}
+        for degree in (2, 3)
+    }
+    tables[3] |= {pair: rate for pair, rate in coefficients.loss.items() if pair[0] != pair[1]}  # type: ignore[misc]
+    quadratic, cubic = (
+        np.array([sum(largest_sizes(table, job, values).values()) for values in realisations(job)])
+        for table in tables.values()
+    )
+    return np.fmin.reduce([damped, (slight / quadratic) ** 2, slight / cubic])
+
+
+def _of_equations(job: Job, system: System, values: Values) -> float:
+    """The second difference along rays from the origin leaves only what is not linear."""
+    random, schedule = np.random.default_rng(0), job.schedule
+    known = {**values, TIME: random.uniform(schedule.start, schedule.last, _DIRECTIONS), END: schedule.last}
+    radii = np.multiply.outer([0, 1, 2], _RADII)[..., None]
+    known |= {key: radii * np.exp(2j * np.pi * random.random(_DIRECTIONS)) for key in system.variables}
+    known[LOG_WEIGHT], rate = 0.0, np.zeros((len(_RADII), _DIRECTIONS))
+    for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
+        terms = [] if variable == LOG_WEIGHT else evaluate_all([drift, *noise.values()], known)
+        for place, term in enumerate(terms):
+            origin, near, far = np.broadcast_to(term, (3, *rate.shape))
+            bend = np.abs(far - 2 * near + origin) - _ROUNDING * (np.abs(far) + np.abs(origin))
+            rate += (np.maximum(bend, 0) / radii[1]) ** (2 if place else 1)
+    harmless = np.logical_and.accumulate((rate * schedule.duration < SLIGHT).all(axis=1))
+    return _ANY_SIZE if harmless.all() else float(_RADII[harmless].max(initial=0))
 
 
 def is_linear(system: System) -> bool:

@@ -13,11 +13,15 @@ import numpy as np
 
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
-from gpmpi.theory.analysis.coefficients import Coefficients, Strengths, strengths_of
+from gpmpi.theory.analysis.coefficients import (
+    NEGLIGIBLE_EFFECT,
+    Coefficients,
+    Strengths,
+    significant_strengths,
+)
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.circular import Circular
 from gpmpi.theory.gauges.kerr import KerrDiffusion, KerrDrift
-from gpmpi.theory.structure import site_count
 
 BY_HAND = "by hand"
 _NO_MODEL = "needs a [model]. For [sde], write the gauge as a table by noise."
@@ -51,7 +55,7 @@ class Choice:
     diffusion: DiffusionGauge
     stored: dict[str, dict]  # as the plan has them: by kind, the name or BY_HAND, and the parameters
     reason: str
-    untried: str  # a gauge that fits the model and is off, in words that follow "Try"
+    untried: str  # a gauge that is off and known to help, in words that follow "Try"
 
 
 class _Names(NamedTuple):
@@ -84,16 +88,21 @@ def _gauge(known: Mapping[str, Any], name: str, **parameters: Any) -> Any:
 
 
 def _untried(choice: _Names, job: Job, coefficients: Coefficients | None) -> str:
+    """Only what the job has turned off, of the gauges that benchmarks/gauges.py shows to help."""
     if choice.drift != "none":
         return ""
-    if coefficients and coefficients.loss:
-        return 'gauge.drift = "circular"'
-    if coefficients and coefficients.kerr:
-        modes = len(coefficients.modes) * site_count(job)
-        if modes <= MOST_WEIGHTED_MODES and not strengths_of(job, coefficients).drive.any():
-            return 'gauge.drift = "kerr"'
-        return 'gauge.diffusion = "kerr"' if choice.diffusion == "none" else ""
-    return "a drift gauge that turns large values back"
+    if coefficients is None:
+        return "a drift gauge that turns large values back"
+    advice = _advice(job, coefficients)
+    if advice.drift == "circular" and job.stage.keeps_trace:
+        terms = significant_strengths(job, coefficients)
+        amplified = terms.pump.any() or np.any(terms.damping * job.schedule.duration < -NEGLIGIBLE_EFFECT)
+        if amplified or np.count_nonzero(terms.loss.any(axis=0)) * terms.sites > MOST_WEIGHTED_MODES:
+            return ""
+    kinds = [
+        kind for kind in ("drift", "diffusion") if getattr(choice, kind) == "none" != getattr(advice, kind)
+    ]
+    return " with ".join(f'gauge.{kind} = "{getattr(advice, kind)}"' for kind in kinds)
 
 
 def _choose(job: Job, coefficients: Coefficients | None) -> _Names:
@@ -116,7 +125,7 @@ def _choose(job: Job, coefficients: Coefficients | None) -> _Names:
 def _drift_to_suit(diffusion: str, advice: _Names, job: Job, coefficients: Coefficients | None) -> _Names:
     if advice.diffusion != "kerr" or diffusion == "kerr" or coefficients is None:
         return _Names(advice.drift, diffusion, f"The job sets the diffusion gauge. {advice.reason}")
-    drift = "circular" if _undamped_loss(strengths_of(job, coefficients)) else "none"
+    drift = "circular" if _undamped_loss(significant_strengths(job, coefficients)) else "none"
     reason = "The job sets the diffusion gauge, and the Kerr drift gauge does harm without its own."
     return _Names(drift, diffusion, reason + " Two-boson loss needs the circular gauge." * (drift != "none"))
 
@@ -145,7 +154,7 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
         reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
         return _Names("none", "none", reason)
-    return _weighed(strengths_of(job, coefficients), job.schedule.times[-1])
+    return _weighed(significant_strengths(job, coefficients), job.schedule.times[-1])
 
 
 def _weighed(terms: Strengths, duration: float) -> _Names:

@@ -56,8 +56,8 @@ def symbols(job: Job) -> Scope:
     return Scope(job, [Mode(name, name, f"dag({name})") for name in names])
 
 
-def start(job: Job, scope: Scope) -> Start:
-    return start_of(job, scope.represented)
+def start(job: Job, choice: Choice, scope: Scope) -> Start:
+    return start_of(job, scope.represented, choice.drift.name)
 
 
 def moment(algebra: Algebra, operator: Polynomial) -> Expr:

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from gpmpi.job.spec import Job, Model
-from gpmpi.theory.analysis.coefficients import coefficients_of
+from gpmpi.theory.analysis.coefficients import NEGLIGIBLE_EFFECT, coefficients_of, largest_sizes
+from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.states.gaussian import Arguments, Draws, Sample, apply, gaussian, uniform_and_phase
 from gpmpi.theory.structure import site_count
 
-_MOST_RINGS = 4  # their weights multiply
+MOST_WEIGHTED_STATES = 4  # their weights multiply
 
 
 def needs_ring(job: Job) -> bool:
     """Two-boson loss brings a state's parity to light, which the cloud keeps where no draw ever falls."""
     rings = sum(state.kind == "fock" for state in job.initial.values()) * site_count(job)
-    if not isinstance(job.dynamics, Model) or not 0 < rings <= _MOST_RINGS:
+    if not isinstance(job.dynamics, Model) or not 0 < rings <= MOST_WEIGHTED_STATES:
         return False
-    return bool(coefficients_of(job, job.dynamics).loss)
+    coefficients = coefficients_of(job, job.dynamics)
+    rates = (
+        rate
+        for values in realisations(job)
+        for rate in largest_sizes(coefficients.loss, job, values).values()
+    )
+    return bool(max(rates, default=0) * job.schedule.duration > NEGLIGIBLE_EFFECT)
 
 
 def cloud(given: Arguments, draws: Draws) -> Sample:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from gpmpi.formula import Formula, name, number
 from gpmpi.job.spec import Equations, InitialState, Job
 from gpmpi.system import LOG_WEIGHT, Mode, draw_name
-from gpmpi.theory.states import cat, fock
+from gpmpi.theory.states import cat, fock, mirrored
 from gpmpi.theory.states.gaussian import (
     Arguments,
     Draws,
@@ -35,13 +35,14 @@ class Start:
         return [name(draw_name(index)) for index in range(self.draws)]
 
 
-def start_of(job: Job, modes: Sequence[Mode]) -> Start:
+def start_of(job: Job, modes: Sequence[Mode], drift_gauge: str) -> Start:
     if isinstance(job.dynamics, Equations):
         return _as_written(job.dynamics)
     indices = itertools.count()
     draws = (Term(name(draw_name(index))) for index in indices)
     forms = {**_STATES, "cat": cat.cloud} if cat.weights_too_heavy(job) else _STATES
     forms = {**forms, "fock": fock.ring} if fock.needs_ring(job) else forms
+    forms = {**forms, "squeezed": mirrored.mirrored} if mirrored.needs_mirror(job, drift_gauge) else forms
     values: dict[str, Formula] = {}
     log_weights = []
     samples: dict[str, Sample] = {}

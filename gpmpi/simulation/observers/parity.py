@@ -1,0 +1,140 @@
+"""The balance of a mode's parity: what trajectories hold, less the exact start and what has flowed in.
+
+Its mean is 0, whatever breaks the symmetry. Where it is not, the sample has missed a part of the state.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, evaluate
+from gpmpi.job.spec import Job, Lattice, Model, Values
+from gpmpi.kernel.runtime.population import Population, TimeGrid
+from gpmpi.system import LOG_WEIGHT, System
+from gpmpi.theory.analysis.coefficients import coefficients_of
+from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.analysis.parity import exposure, initial_parity
+
+MOST_STOPS, FEWEST_STEPS = 32, 4  # between samples, to sum the flow; and from one stop to the next
+LARGEST_EXPONENT = 300.0
+
+
+class WatchedParity:
+    """What the model says of one mode's parity, at one scan point."""
+
+    def __init__(self, job: Job, system: System, values: Values, mode: int) -> None:
+        assert isinstance(job.dynamics, Model)
+        self.job, self.system, self.mode = job, system, system.modes[mode]
+        flow = coefficients_of(job, job.dynamics).parity_flow
+        self.terms = {monomial: formula for (own, monomial), formula in flow.items() if own == mode}
+        hops = job.space.hopping if isinstance(job.space, Lattice) else ()
+        self.hops = [hop for hop in hops if self.mode.name in (hop.to_mode, hop.from_mode)]
+        # Where sites are coupled in other ways, only the start is held against the sample.
+        self.followed = not job.space or isinstance(job.space, Lattice)
+        cases = realisations(replace(job, points=(values,)))
+        self.exposure = np.max([exposure(job, case, mode) for case in cases], axis=0)
+
+    def stops(self, grid: TimeGrid) -> range:
+        """The steps before which the flow is read, besides the samples."""
+        steps = (len(grid.times) - 1) * bool(self.followed and (self.terms or self.hops))
+        return range(0, steps, max(steps // MOST_STOPS, FEWEST_STEPS))
+
+
+class ParityBalances:
+    """Of all watched modes in one population. The step check has no use for them, and gets zeros."""
+
+    def __init__(
+        self, watched: list[WatchedParity], values: Values, population: Population, grid: TimeGrid
+    ) -> None:
+        watched = [] if grid.halving else watched
+        self._each = [_Balance(one, values, population, grid.times[0]) for one in watched]
+        self.stops = {stop for one in watched for stop in one.stops(grid)}
+
+    def follow(self, time: float) -> None:
+        for balance in self._each:
+            balance.follow(time)
+
+    def record(self, sample: int, alive: np.ndarray, out: np.ndarray) -> None:
+        out[:] = np.concatenate([one.parts(sample) for one in self._each]) * alive if self._each else 0
+
+
+class _Balance:
+    """As a mean over the sites. Each amount is in units of the weight's modulus."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, watched: WatchedParity, values: Values, population: Population, time: float) -> None:
+        self._watched, self._population, self._time = watched, population, time
+        self._values = {key: value[:, None] if np.ndim(value) else value for key, value in values.items()}
+        self._values |= {key: population[key].real for key in watched.system.disorder}
+        exact = initial_parity(watched.job, watched.mode.name, self._values)
+        # Odd and even sites must not hide each other's gaps.
+        self._signs = 1.0 if exact is None else np.where(exact < 0, -1.0, 1.0)
+        self._log_weight = self._read_weight()
+        self._held, self._rate = self._read()
+        self._start = self._held if exact is None else self._turned(np.abs(exact))
+        self._flowed = np.zeros(population.capacity)
+
+    @np.errstate(all="ignore")
+    def follow(self, time: float) -> None:
+        before, self._log_weight = self._log_weight, self._read_weight()
+        amounts = np.exp((before - self._log_weight).real) * [
+            self._start,
+            self._flowed,
+            self._held,
+            self._rate,
+        ]
+        self._start, self._flowed, self._held, rate = amounts
+        span, self._time = time - self._time, time
+        if self._watched.followed:
+            self._held, self._rate = self._read()
+            self._flowed = self._flowed + (rate + self._rate) / 2 * span
+
+    @np.errstate(all="ignore")
+    def parts(self, sample: int) -> np.ndarray:
+        """[part, trajectory] of `unseen.PARITY`."""
+        mode = self._watched.mode
+        empty = self._turned(_decayed(self._population[mode.annihilator] * self._population[mode.creator]))
+        gap = self._held - self._start - self._flowed
+        parts = [gap, self._flowed, empty, self._turned(self._watched.exposure[sample])]
+        return np.nan_to_num(parts, posinf=0, neginf=0)
+
+    def _turned(self, values: Any) -> np.ndarray:
+        """The mean of values[site, trajectory] over the sites, with the weight's phase."""
+        return (np.atleast_2d(values).mean(axis=0) * np.exp(1j * self._log_weight.imag)).real
+
+    def _read_weight(self) -> np.ndarray:
+        if self._watched.system.weighted:
+            return self._population[LOG_WEIGHT].sum(axis=0)
+        return np.zeros(self._population.capacity)
+
+    def _read(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parity, and the rate at which the master equation changes it."""
+        watched, known = self._watched, {**self._values, TIME: self._time}
+        modes = watched.system.modes
+        betas = {mode.name: self._population[mode.creator] for mode in modes}
+        alphas = {mode.name: self._population[mode.annihilator] for mode in modes}
+        parity = self._signs * _decayed(2 * alphas[watched.mode.name] * betas[watched.mode.name])
+        flow: Any = 0
+        for monomial, formula in watched.terms.items():
+            term = evaluate(formula, known)
+            for mode, p, q in monomial:
+                term = math.prod([betas[modes[mode].name]] * p + [alphas[modes[mode].name]] * q, start=term)
+            flow = flow + term
+        for hop in watched.hops:
+            to, source, amplitude = hop.to_sites, hop.from_sites, evaluate(hop.amplitude, known)
+            amplitude = (amplitude[to] + amplitude[source]) / 2 if np.ndim(amplitude) else amplitude
+            amplitude = amplitude * hop.factors[:, None]
+            current = 1j * amplitude * betas[hop.to_mode][to] * alphas[hop.from_mode][source]
+            current -= 1j * np.conj(amplitude) * alphas[hop.to_mode][to] * betas[hop.from_mode][source]
+            flow = flow + np.zeros_like(parity)
+            np.add.at(flow, to, -2 * current * (hop.to_mode == watched.mode.name))
+            np.add.at(flow, source, 2 * current * (hop.from_mode == watched.mode.name))
+        return self._turned(parity), self._turned(flow * parity)
+
+
+def _decayed(exponent: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(-exponent.real, LARGEST_EXPONENT) - 1j * exponent.imag)

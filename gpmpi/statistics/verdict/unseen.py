@@ -1,0 +1,81 @@
+"""What the model knows of and the sample has not seen: a mode's parity, or the mean field's second branch.
+
+The other signs read the trajectories alone, and so are blind to what none of them has done.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpmpi.formula import name
+from gpmpi.statistics import estimates
+from gpmpi.statistics.layout import Estimand, Layout, Moment, moment_name
+from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict.doubts import Doubt
+from gpmpi.statistics.verdict.tails import tail_index
+
+_PARITY_MOMENTS = ("parity, less its exact value", "its flow", "the vacuum's share", "its exposure")
+PARITY = Estimand(
+    name(moment_name(0)), tuple(Moment(text, True) for text in _PARITY_MOMENTS), True, role="parity"
+)
+PARITY_ERRORS = 3.0  # a gap beyond these is no chance
+FLOW_ACCURACY = 0.05  # it is summed over a few dozen times
+PARITY_TAIL = 0.8  # with a heavier one, the gap's error bar says nothing, and is itself the least gap
+HARMLESS_SHIFT = 0.1  # times 1/√N: under an error of n, with room for the higher moments, which shift more
+BRANCH_TAIL = 0.25  # a moment whose tail is lighter gains too little from the way to the branch
+BRANCH_REACH = 6.0  # times the largest size so far: a branch further out is not visited in any run
+BRANCH_VISITS = 16  # with so many trajectories near it, the error bar knows of the branch
+
+
+def parity_name(mode: str) -> str:
+    """No observable can have it."""
+    return f"parity/{mode}"
+
+
+def of_parities(layout: Layout, sums: Sums) -> Iterator[Doubt]:
+    for label in (label for label, one in layout.estimands.items() if one.role == PARITY.role):
+        gap, flowed, empty, exposure = estimates.ratios(sums.batches, label)[:, :, 0].T
+        error, _, empty_error, _ = np.sqrt(np.einsum("rppe->pr", estimates.covariance_of(sums, label)))
+        missed = np.where(
+            np.abs(gap) > PARITY_ERRORS * error + FLOW_ACCURACY * np.abs(flowed), np.abs(gap), 0
+        )
+        heavy = tail_index(sums.tails[f"moment/{label}/0"], sums.count) > PARITY_TAIL
+        missed = np.maximum(missed, np.where(heavy, np.fmin(np.abs(gap) + error, 1), 0))
+        worst = _worst_so_far(layout, missed)
+        # In a mode that is kept full, no parity comes to light.
+        exposure = np.fmin(exposure, 4 * (np.abs(empty) + 2 * empty_error) ** 2)
+        yield Doubt(
+            missed[worst] * exposure * math.sqrt(sums.count) > HARMLESS_SHIFT,
+            f"two-boson loss brings the parity of {label.removeprefix(parity_name(''))} to light, "
+            "and the trajectories have not sampled it: theirs is off by {:.2g} ± {:.2g}",
+            (gap[worst], error[worst]),
+            "More trajectories hardly help. End the run sooner, or use gpmpi exact for a few modes.",
+            lasting=True,
+        )
+
+
+def _worst_so_far(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """[row]: the row, at the same scan point and no later, in which the value is largest."""
+    by_time = values.reshape(-1, len(layout.times))
+    rows = np.arange(len(values)).reshape(by_time.shape)
+    return np.maximum.accumulate(rows * (by_time == np.maximum.accumulate(by_time, axis=1)), axis=1).ravel()
+
+
+def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iterator[Doubt]:
+    """Trajectories stay long on such a branch, so a tail towards it grows heavier beyond the sample."""
+    if not any(layout.far_branches):
+        return
+    branch, peaks = np.repeat(layout.far_branches, len(layout.times)), np.exp(sums.tails["peak"])
+    largest = peaks[_worst_so_far(layout, peaks[:, -1]), -1]
+    unvisited = (branch < BRANCH_REACH * largest) & (peaks[:, -BRANCH_VISITS] < branch)
+    index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
+    yield Doubt(
+        unvisited & (index > BRANCH_TAIL),
+        "the mean field has a second branch at a size of {:.3g}, which too few trajectories reach, "
+        "and this moment leans on the largest values (tail index {:.2f})",
+        (branch, index),
+        "Run many more trajectories, until some dozens reach the branch.",
+    )

@@ -1,0 +1,116 @@
+"""Where the mean field can rest. A second, fuller branch shows here before any trajectory has reached it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.job.spec import Job, Model, Values
+from gpmpi.theory.algebra.monomials import Monomial
+from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, hopping_rate, over_the_run
+from gpmpi.theory.analysis.disorder import realisations
+
+MOST_MODES = 8  # of one site; the search costs their cube
+AMPLITUDES = np.geomspace(0.5, 200, 8)  # to start from; a brighter field has too little noise to switch
+SETTINGS, ROUNDS = 3, 40  # times and sites that are tried, and steps of the descent
+DRAWS_APART = 4  # of disorder, only some of its quantiles are tried
+SETTLING = 0.1  # per run: a damping of every mode, so that an undamped one has a place to rest too
+# Just outside a bistable range the second branch is gone, but trajectories still linger where it was.
+LINGERING = 0.3  # the most that the speed may be there, as a share of what damping alone would give
+DISTINCT = 2.5  # times the occupation of the first branch
+
+
+@dataclass(frozen=True, eq=False)
+class _MeanField:
+    """dα/dt, in units of the run's length. A point x[trial] holds the real parts, then the imaginary ones."""
+
+    terms: list[tuple[int, Monomial, np.ndarray]]  # the mode that each moves, and its coefficient by trial
+
+    def velocity(self, x: np.ndarray) -> np.ndarray:
+        real, imaginary = np.split(x, 2, axis=-1)
+        alpha = real + 1j * imaginary
+        total = -SETTLING * alpha
+        for mode, monomial, coefficient in self.terms:
+            for own, p, q in monomial:
+                coefficient = coefficient * alpha[..., own].conj() ** p * alpha[..., own] ** q
+            total[..., mode] += coefficient
+        return np.concatenate([total.real, total.imag], axis=-1)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        nudges = 1e-4 * np.eye(x.shape[-1])[:, None]
+        above, below = self.velocity(np.stack([x + nudges, x - nudges]))
+        return np.moveaxis(above - below, 0, -1) / 2e-4
+
+    def slowest_near(self, x: np.ndarray) -> np.ndarray:
+        """By Levenberg and Marquardt's descent of the speed."""
+        caution, unit, velocity = np.full(len(x), 1e-3), np.eye(x.shape[-1]), self.velocity(x)
+        for _ in range(ROUNDS):
+            slopes = self.jacobian(x)
+            curvature = slopes.swapaxes(1, 2) @ slopes
+            curvature += (caution * np.trace(curvature, axis1=1, axis2=2) + 1e-30)[:, None, None] * unit
+            moved = x - np.linalg.solve(curvature, slopes.swapaxes(1, 2) @ velocity[..., None])[..., 0]
+            new = self.velocity(moved)
+            better = np.linalg.norm(new, axis=1) < np.linalg.norm(velocity, axis=1)
+            x, velocity = np.where(better[:, None], moved, x), np.where(better[:, None], new, velocity)
+            caution = np.clip(caution * np.where(better, 0.2, 8), 1e-12, 1e3)
+        return x
+
+
+def far_branches(job: Job) -> tuple[float, ...]:
+    """By scan point, the |n| of a fuller branch beside a stable one, or 0."""
+    if (
+        not isinstance(job.dynamics, Model)
+        or not job.stage.keeps_trace
+        or len(job.dynamics.modes) > MOST_MODES
+    ):
+        return ()
+    coefficients = coefficients_of(job, job.dynamics)
+    degrees = {sum(p + q for _, p, q in monomial) for _, monomial in coefficients.drift}
+    if not (coefficients.kerr or coefficients.loss or max(degrees, default=0) > 1):
+        return ()
+    with np.errstate(all="ignore"):
+        sizes = [
+            _far_branch(job, coefficients, values)
+            for values in realisations(job)[:: DRAWS_APART if job.disorder else 1]
+        ]
+    return tuple(np.reshape(sizes, (len(job.points), -1)).max(axis=1).tolist())
+
+
+def _far_branch(job: Job, coefficients: Coefficients, values: Values) -> float:
+    count, random = len(coefficients.modes), np.random.default_rng(0)
+    # Each mode alone is filled, then all together.
+    shapes = np.vstack([np.eye(count), np.ones(count)])[: 1 if count == 1 else None]
+    sizes = np.tile(np.multiply.outer([0, *AMPLITUDES], shapes).reshape(-1, count), (SETTINGS, 1))
+    starts = sizes * np.exp(2j * np.pi * random.random(sizes.shape))
+    field = _MeanField(_terms(job, coefficients, values, np.arange(SETTINGS).repeat(len(starts) // SETTINGS)))
+    x = field.slowest_near(np.hstack([starts.real, starts.imag]))
+    slopes = np.nan_to_num(field.jacobian(x))
+    damping = -np.einsum("ti,tij,tj->t", x, slopes, x)
+    resting = np.linalg.norm(field.velocity(x), axis=1) * np.linalg.norm(x, axis=1) <= LINGERING * damping
+    stable = resting & (np.linalg.eigvals(slopes).real.max(axis=1) < 0)
+    size = np.linalg.norm(x[:, :count] ** 2 + x[:, count:] ** 2, axis=1)
+    first = np.where(stable, size, np.inf).reshape(SETTINGS, -1).min(axis=1)
+    last = np.where(resting, size, 0).reshape(SETTINGS, -1).max(axis=1)
+    return float(np.max(last, where=last > DISTINCT * first + 1, initial=0))
+
+
+def _terms(
+    job: Job, coefficients: Coefficients, values: Values, setting: np.ndarray
+) -> list[tuple[int, Monomial, np.ndarray]]:
+    """Each setting has its time and site. Hopping shifts the frequency: to a band's edges, or not at all."""
+    formulas = [(*key, 1 + 0j, formula) for key, formula in coefficients.drift.items()]
+    for factor, table in ((-1, coefficients.loss), (-1j, coefficients.kerr)):
+        for pair, formula in table.items():
+            formulas += [(j, ((j, 0, 1), (k, 1, 1)), factor, formula) for j, k in {pair, pair[::-1]}]
+    share, duration = (setting + 0.5) / SETTINGS, job.schedule.duration
+    terms = []
+    for (mode, monomial, factor, _), value in zip(
+        formulas, over_the_run([each[-1] for each in formulas], job, values), strict=True
+    ):
+        chosen = value[tuple((share * length).astype(int) for length in value.shape)]
+        terms.append((mode, monomial, factor * duration * np.nan_to_num(chosen)))
+    for mode, label in enumerate(coefficients.modes):
+        if rate := hopping_rate(job, label, values):
+            terms.append((mode, ((mode, 0, 1),), 1j * rate * duration * (setting - 1)))
+    return terms

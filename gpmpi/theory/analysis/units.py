@@ -1,0 +1,35 @@
+"""The unit that a job gives an observable, as in 1e-24*dag(a)*a. What counts as rounding scales with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, evaluate, evaluate_all, name, rebuild
+from gpmpi.job.spec import Values
+from gpmpi.statistics.layout import moment_name
+from gpmpi.system import Measurement, System
+
+
+def unit_of(observable: Measurement, system: System, points: Sequence[Values], time: float) -> float:
+    """Its size at amplitudes of about 1, or of about the start for equations by hand."""
+    random, parts = np.random.default_rng(0), [rebuild(part, _on_one_site) for part in observable.parts]
+    formulas = [*parts, *system.initial, observable.formula]
+    words = sorted({word for formula in formulas for word in formula.names()} - {"i", "pi"})
+    known: dict[str, Any] = {word: random.uniform(0.5, 1) for word in words} | {TIME: time}
+    known |= {key: max(np.abs(values[key]).max() for values in points) for key in points[0] if key in words}
+    amplitude = 1.0 if system.modes else np.abs(evaluate_all(system.initial, known)).max()
+    known |= {key: amplitude * complex(*random.uniform(0.5, 1, 2)) for key in system.variables}
+    sizes = iter(np.abs(evaluate_all(parts, known)))
+    for index, moment in enumerate(observable.moments):
+        known[moment_name(index)] = next(sizes) if moment.real else next(sizes) + 1j * next(sizes)
+    size = float(np.abs(evaluate(observable.formula, known)))
+    return size if np.isfinite(size) else 0.0
+
+
+def _on_one_site(node: Formula) -> Formula:
+    if node.op == "site":
+        return name(node.value)
+    return node.args[0] if node.op in ("mean", "sum") else node
