@@ -93,8 +93,10 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
         created=datetime.now(UTC).isoformat(timespec="seconds"),
     )
     kept = next((dict(one.record.kept) for one in inputs if one.record.kept), {})
-    summary = summarise(model.plan.layout, total)
-    return Record(provenance, model.plan, summary, total.count, FINISHED, total, kept=kept)
+    # Files of an earlier release lack some of the sums that the verdict reads.
+    estimands = {name: one for name, one in model.plan.layout.estimands.items() if name in total.spreads}
+    plan = replace(model.plan, layout=replace(model.plan.layout, estimands=estimands))
+    return Record(provenance, plan, summarise(plan.layout, total), total.count, FINISHED, total, kept=kept)
 
 
 def _tree(inputs: list[_Input]) -> ReductionTree:
@@ -131,7 +133,7 @@ def _plan_difference(a: Plan, b: Plan) -> str | None:
     for kind, gauge in a.gauges.items():
         if gauge != b.gauges[kind]:
             return f"the {kind} gauge is {a.choices[f'{kind}_gauge']} and {b.choices[f'{kind}_gauge']}"
-    for name, estimand in a.layout.estimands.items():
+    for name, estimand in a.layout.shown.items():
         if estimand.moments != b.layout.estimands[name].moments:
             return f"observables.{name} is formed from other moments"
     return None

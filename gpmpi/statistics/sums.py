@@ -7,7 +7,7 @@ Trajectory j belongs to batch j mod the number of batches.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +29,7 @@ class Batches:
         def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return by_row(mine, a) + by_row(theirs, b)
 
-        moments = {name: add(sums, other.moments[name]) for name, sums in self.moments.items()}
+        moments = _joined(add, self.moments, other.moments)
         return Batches(scale, add(self.weight, other.weight), moments)
 
 
@@ -74,8 +74,8 @@ class Sums:
                 self.lost + other.lost,
                 batches,
                 square,
-                {name: join(spread, other.spreads[name]) for name, spread in self.spreads.items()},
-                {name: largest(np.hstack([tail, other.tails[name]])) for name, tail in self.tails.items()},
+                _joined(join, self.spreads, other.spreads),
+                _joined(lambda *tails: largest(np.hstack(tails)), self.tails, other.tails),
                 {name: counts + other.histograms[name] for name, counts in self.histograms.items()},
                 {name: sums.merge(other.checks[name]) for name, sums in self.checks.items()}
                 if both_checked
@@ -131,6 +131,11 @@ def largest(values: np.ndarray) -> np.ndarray:
     if values.shape[-1] > 2 * TAIL:
         values = np.partition(values, -TAIL)[..., -TAIL:]
     return np.sort(values)[..., -TAIL:]
+
+
+def _joined(join: Callable, mine: Mapping, theirs: Mapping) -> dict:
+    """Of what both hold."""
+    return {name: join(own, theirs[name]) for name, own in mine.items() if name in theirs}
 
 
 def _under(prefix: str, items: Mapping) -> dict:
