@@ -14,6 +14,7 @@ from gpmpi.kernel.runtime.layout import Halving
 from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
 from gpmpi.simulation.observers.observer import Observer
+from gpmpi.simulation.pool import ALONE, RankPool
 from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import automatic_steps
@@ -35,13 +36,17 @@ class Simulation:
         self.propagators = [observer.propagator for observer in observers]
         self._time_grid = cache(self._make_time_grid)
 
-    def run_block(self, seed: int, first: int, count: int) -> Sums:
-        """Trajectories `first` to `first + count`, at every scan point with the same random numbers."""
+    def run_block(self, seed: int, first: int, count: int, points: range | None = None) -> Sums:
+        """Trajectories `first` to `first + count`, at every scan point with the same random numbers.
+
+        The sums of successive ranges of `points` give those of all by `Sums.stack`, to the bit.
+        """
         layout, histograms = self.plan.layout, self.problem.job.output.histograms
         checked_before = self._checked_before(first)
         checked = min(self._checked_before(first + self.plan.block) - checked_before, count)
         pieces = []
-        for index, observer in enumerate(self.observers):
+        for index in points or range(len(self.observers)):
+            observer = self.observers[index]
             rows = observer.rows_at_once(count)
             halved = (
                 observer.samples(self._time_grid(index, Halving.BRIDGED), seed, first, checked, rows)
@@ -91,31 +96,31 @@ class Simulation:
         return tile * math.ceil(trajectory * self.problem.job.run.step_check / tile)
 
 
-def prepare(job: Job, plan: Plan | None = None) -> Simulation:
+def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simulation:
     """Derive and compile, or load from the cache. Without a plan, make one."""
-    cooling = _cooling(job.cooling, plan.cooling if plan else None) if job.cooling else None
+    cooling = _cooling(job.cooling, plan.cooling if plan else None, pool) if job.cooling else None
     problem = Problem(job, plan.gauges if plan else None, cooling)
     keep_freed_memory()
-    refuse_what_cannot_fit(problem)
+    refuse_what_cannot_fit(problem, pool.on_node)
     given = given_steps(job) if job.schedule.steps and not plan else None
     observers = [Observer(Propagator(problem, index)) for index in range(len(job.points))]
     # Everything is compiled here, so that the other ranks find it in the cache.
     for program in [DRAW_PROGRAM, problem.program, *problem.reader.programs]:
         program.load()
-    return Simulation(problem, observers, plan or _make_plan(problem, observers, given))
+    return Simulation(problem, observers, plan or _make_plan(problem, observers, given, pool))
 
 
-def _cooling(job: Job, plan: CoolingPlan | None) -> Cooling:
+def _cooling(job: Job, plan: CoolingPlan | None, pool: RankPool) -> Cooling:
     """Its gauge and steps are those that the thermal run alone would get."""
     if plan:
         return Cooling(Problem(job, plan.gauges), plan)
-    alone = prepare(job)
+    alone = prepare(job, pool=pool)
     return Cooling(alone.problem, CoolingPlan(alone.plan.steps, alone.plan.gauges))
 
 
-def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None) -> Plan:
+def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None, pool: RankPool) -> Plan:
     if given is None:
-        steps, remark = tuple(map(automatic_steps, observers)), ", chosen by a pilot run"
+        steps, remark = tuple(pool.map(automatic_steps, observers)), ", chosen by a pilot run"
     else:
         # The step check cannot see a pulse that both a step and its halves leap over.
         steps = tuple(resolve_pulses(one.propagator.bound, given, LEAPT_OVER) for one in observers)

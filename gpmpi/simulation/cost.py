@@ -21,7 +21,9 @@ SECONDS_PER_PRODUCT = 3e-10  # of a network's entry with an amplitude
 SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
 USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
+COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache needs
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
+_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
 
 
 def trajectory_seconds(problem: Problem, steps: int) -> float:
@@ -71,9 +73,22 @@ def rank_bytes(problem: Problem) -> float:
         problem.layout.estimands
     )
     fields = len(problem.points) * len(problem.program.tables.fields) * problem.tiling.stride
-    kept = 4 * problem.job.output.trajectories * math.prod(problem.layout.shape) * problem.sites
-    numbers = block * state + fields + kept * len(problem.system.variables)
-    return BASE_BYTES + 8.0 * numbers + SUMS_AT_ONCE * sums_bytes(problem)
+    return (
+        BASE_BYTES
+        + 8.0 * (block * state + fields)
+        + _kept_bytes(problem)
+        + SUMS_AT_ONCE * sums_bytes(problem)
+    )
+
+
+def _kept_bytes(problem: Problem) -> float:
+    values = problem.job.output.trajectories * math.prod(problem.layout.shape) * problem.sites
+    return 32.0 * values * len(problem.system.variables)
+
+
+def node_bytes(problem: Problem, ranks: int) -> float:
+    """The most that so many ranks hold together. Only one of them gathers the kept trajectories."""
+    return ranks * rank_bytes(problem) - (ranks - 1) * (COMPILER_BYTES + _kept_bytes(problem))
 
 
 def available_bytes() -> float:
@@ -81,21 +96,29 @@ def available_bytes() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::")[1].splitlines()[0])
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int(Path(f"/sys/fs/cgroup{folder}/memory.max").read_text()))
+    for controller, limit in _CGROUP_LIMITS.items():
+        with contextlib.suppress(OSError, IndexError):
+            group = Path(Path("/proc/self/cgroup").read_text().split(f":{controller}:")[1].splitlines()[0])
+            for folder in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int(Path(f"/sys/fs/cgroup/{controller}{folder}/{limit}").read_text()))
     return min(limits)
 
 
-def refuse_what_cannot_fit(problem: Problem) -> None:
+def refuse_what_cannot_fit(problem: Problem, ranks_on_node: int) -> None:
     needed, available = rank_bytes(problem), available_bytes()
     if needed > available:
         raise problem.job.source.error(
             "observables" if 2 * SUMS_AT_ONCE * sums_bytes(problem) > needed else "run",
             f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "
             "Use fewer sites, samples, scan points or kept trajectories, or mean(...) in place of a profile",
+        )
+    if (together := node_bytes(problem, ranks_on_node)) > available:
+        fitting = max(ranks for ranks in range(1, ranks_on_node) if node_bytes(problem, ranks) <= available)
+        raise problem.job.source.error(
+            "run",
+            f"the {ranks_on_node} ranks of a node would need about {together / 1e9:,.1f} GB of memory, "
+            f"out of {available / 1e9:,.1f} GB. Put at most {fitting} on a node, or ask for more memory",
         )
 
 

@@ -12,8 +12,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from gpmpi.kernel.runtime.target import host
-
 TILES, TILE_SIZE, STRIDE, CELLS, SITE_SHIFT, FIRST, SEED, OUT_STRIDE = range(8)
 # What to do: the steps from START to STOP.
 HALVING, START, STOP = range(8, 11)
@@ -22,6 +20,7 @@ DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM = range(11, 17)
 COUNT = 17
 
 PADDING = 32  # the most lanes that a kernel has
+WIDEST_VECTOR = 8  # doubles
 MOST_NOISES = 2**15
 FEWEST_CELLS = 128
 MOST_SITES_ACROSS_TRAJECTORIES = 256
@@ -66,11 +65,12 @@ class Tiling:
 def choose_tiling(sites: int, regular: bool) -> Tiling:
     """Vectors run across trajectories while such a tile is small, and across sites beyond.
 
-    Across the sites of an irregular graph, few lanes of a vector would share a bond's distance.
+    Across the sites of an irregular graph, few lanes of a vector would share a bond's distance. The blocks,
+    the pilot and the step check count in tiles, so a tile is the same on every processor.
     """
-    lanes, together = host().width, 1
+    together = 1
     if sites <= (MOST_SITES_ACROSS_TRAJECTORIES if regular else MOST_SITES_OF_A_GRAPH):
-        together = lanes
+        together = WIDEST_VECTOR
     while together * sites < FEWEST_CELLS:
         together *= 2
     return Tiling(sites, together)

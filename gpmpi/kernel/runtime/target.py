@@ -10,6 +10,8 @@ import llvmlite.binding as llvm
 
 from gpmpi.errors import InputError
 
+PORTABLE = " with FMA"  # ends the description of a processor that gives the same bits as the others that do
+
 
 @dataclass(frozen=True)
 class Target:
@@ -17,6 +19,11 @@ class Target:
     processor: str
     features: str
     width: int  # doubles in a hardware vector
+
+    @property
+    def portable(self) -> bool:
+        """Whether it is among the processors that all give the same bits: x86 with AVX2 and FMA."""
+        return {"+avx2", "+fma"} <= set(self.features.split(","))
 
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_native_target()
@@ -44,4 +51,4 @@ def host() -> Target:
 
 
 def describe() -> str:
-    return f"{host().processor}, {64 * host().width}-bit vectors"
+    return f"{host().processor}, {64 * host().width}-bit vectors" + PORTABLE * host().portable

@@ -1,0 +1,99 @@
+"""Makes NumPy's elementary functions round alike on every x86 processor with AVX2 and FMA.
+
+With AVX-512, NumPy has its own exp, log, power and so on, whose last bit differs from that of the C library,
+which it calls elsewhere. It picks them as it is imported, which may be long before a run. So for the length
+of a run, their loops over doubles are exchanged through NumPy's C interface for loops over the C library's
+functions. That reaches all code, however it spells the call.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import importlib
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from gpmpi.kernel.runtime.target import host
+
+# By NumPy's names. C's lacks the "rc" of "arc".
+FUNCTIONS = (
+    *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "cbrt", "power", "arctan2"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
+)
+# Places in the table of NumPy's C interface for ufuncs, which are the same in all versions.
+_LOOP_OF_ONE, _LOOP_OF_TWO, _REPLACE_LOOP = 5, 15, 30
+
+# Pointers are passed as whole numbers, which is the same on x86.
+_LOOP = """
+declare void @gpmpi_c_{name}()
+define void @{name}_loop(i64 %arrays, i64 %counts, i64 %strides, i64 %unused) {{
+  call void @gpmpi_loop_of_{inputs}(i64 %arrays, i64 %counts, i64 %strides, void ()* @gpmpi_c_{name})
+  ret void
+}}
+"""
+_SHARED = """
+declare void @gpmpi_loop_of_1(i64, i64, i64, void ()*)
+declare void @gpmpi_loop_of_2(i64, i64, i64, void ()*)
+"""
+
+_lock = threading.Lock()
+_users = 0
+_own_loops: dict[str, int] = {}
+
+
+@contextmanager
+def portable_numpy() -> Iterator[None]:
+    """NumPy gets its own loops back when the last thread leaves."""
+    global _users, _own_loops
+    with _lock:
+        if _users == 0 and host().portable and sys.platform == "linux":
+            _own_loops = _exchange(_portable_loops()[0])
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _exchange(_own_loops)
+
+
+def _exchange(loops: dict[str, int]) -> dict[str, int]:
+    """Install loops by their addresses, and give those that were there."""
+    before = {}
+    for name, loop in loops.items():
+        kind = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, *[ctypes.c_void_p] * 3)
+        doubles, old = (ctypes.c_int * 3)(*[np.dtype(float).num] * 3), ctypes.c_void_p()
+        if kind(_interface(_REPLACE_LOOP))(getattr(np, name), loop, doubles, ctypes.byref(old)) == 0:
+            before[name] = old.value or 0
+    return before
+
+
+@cache
+def _interface(place: int) -> int:
+    core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+    capsule = importlib.import_module(f"{core}._multiarray_umath")._UFUNC_API
+    kind = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
+    return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, None)[place]
+
+
+@cache
+def _portable_loops() -> tuple[dict[str, int], llvm.ExecutionEngine]:
+    """Each hands a function of the C library to NumPy's general loop. They live as long as their engine."""
+    library, source = ctypes.CDLL("libm.so.6"), _SHARED
+    llvm.add_symbol("gpmpi_loop_of_1", _interface(_LOOP_OF_ONE))
+    llvm.add_symbol("gpmpi_loop_of_2", _interface(_LOOP_OF_TWO))
+    for name in FUNCTIONS:
+        function = library[name.replace("arc", "a").replace("power", "pow")]
+        llvm.add_symbol(f"gpmpi_c_{name}", ctypes.cast(function, ctypes.c_void_p).value)
+        source += _LOOP.format(name=name, inputs=getattr(np, name).nin)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), host().machine())
+    engine.finalize_object()
+    return {name: engine.get_function_address(f"{name}_loop") for name in FUNCTIONS}, engine

@@ -1,0 +1,27 @@
+"""Independent pieces of the work before a run, such as the pilot of each scan point, shared among ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Found = TypeVar("Found")
+
+
+class RankPool:
+    """The ranks that prepare a run together. This one is a process on its own; ensemble/ has the other."""
+
+    on_node = 1  # the ranks that share this node's memory
+
+    def map(self, function: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
+        """`function` of each item, in order, on every rank.
+
+        All ranks make the same calls in the same order, and each item is done by one of them or recalled
+        from an earlier start. So `function` must give all that it finds as its result, which is pickled, and
+        must depend on the job and the item alone: on no clock, and not on the run's seed.
+        """
+        return [function(item) for item in items]
+
+
+ALONE = RankPool()
