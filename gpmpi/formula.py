@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any
@@ -13,6 +13,7 @@ from gpmpi.functions import OPERATIONS
 
 TIME = "t"
 CONSTANTS = {"i": 1j, "pi": np.pi}
+OTHER = "other"
 CORRELATIONS = ("g1", "g2", "momentum")  # of all pairs of sites at once
 _BINDING = {"add": 1, "neg": 2, "mul": 3, "div": 3, "pow": 4}
 
@@ -28,6 +29,7 @@ class Formula:
     expect           <args[0]>; `value` holds the text between the brackets
     site             the mode `value` at the site whose indices are the numbers in `args`
     normal, uniform  a random draw; `value` numbers the draws from 0
+    other            the name args[0] at the far end of a bond
     mean, sum        over the sites of a lattice or grid
     one of CORRELATIONS, of the mode named by args[0]
     """
@@ -127,6 +129,19 @@ def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
 
 def has(formula: Formula, *ops: str) -> bool:
     return any(node.op in ops for node in formula.walk())
+
+
+def split_in_time(formula: Formula, fixed: Collection[str]) -> tuple[Formula, Formula] | None:
+    """A factor without t, and one without the names in `fixed`. None if it is no such product."""
+    if TIME not in formula.names():
+        return formula, number(1)
+    if formula.names().isdisjoint(fixed):
+        return number(1), formula
+    parts = [split_in_time(arg, fixed) for arg in formula.args]
+    if formula.op not in ("mul", "neg", "div") or None in parts:
+        return None
+    still, timed = zip(*filter(None, parts), strict=True)
+    return call(formula.op, *still), timed[0] if formula.op == "neg" else call(formula.op, *timed)
 
 
 def spell(formula: Formula, binding: int = 0) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpmpi.formula import evaluate
+from gpmpi.job.local_names import box_separations, box_waves
 from gpmpi.job.spec import Grid, Job, Lattice, Values
 from gpmpi.statistics.layout import Axis
 
@@ -41,7 +42,21 @@ def wave_numbers(space: Lattice | Grid) -> list[np.ndarray]:
     return [2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(space.shape, spacings(space), strict=True)]
 
 
-def kinetic_energies(grid: Grid, values: Values) -> list[np.ndarray]:
-    """k²/2m for each axis, in the order of an FFT."""
-    mass = np.mean(np.real(evaluate(grid.mass, values)))
-    return [waves**2 / (2 * mass) for waves in wave_numbers(grid)]
+def kinetic_energy(grid: Grid, field: str, values: Values) -> np.ndarray:
+    """Of each plane wave, in the order of an FFT."""
+    energy = evaluate(grid.dispersion[field], {**values, **box_waves(grid.shape, grid.box)})
+    return np.broadcast_to(np.real(energy), grid.shape)
+
+
+def pair_energies(grid: Grid, field: str, values: Values) -> np.ndarray:
+    """The profile of a pair potential between the first point and each one. Only its even part acts."""
+    profile = evaluate(
+        grid.pair_potential[field].profile, {**box_separations(grid.shape, grid.box), **values}
+    )
+    energies = np.broadcast_to(np.real(profile), grid.shape)
+    return (energies + reversed_waves(energies)) / 2
+
+
+def reversed_waves(values: np.ndarray) -> np.ndarray:
+    """At -k, of values at k in the order of an FFT."""
+    return np.roll(np.flip(values), 1, tuple(range(values.ndim)))

@@ -35,6 +35,11 @@ def hop_name(variable: str) -> str:
     return f"hop({variable})"
 
 
+def contact_name(field: str) -> str:
+    """The parameter that holds a field's pair potential at distance 0."""
+    return f"V0({field})"
+
+
 def draw_name(index: int) -> str:
     """A standard normal number, drawn once for each trajectory and site."""
     return f"normal({index})"
@@ -54,10 +59,42 @@ class Mode:
 
 
 @dataclass(frozen=True)
+class BondPart:
+    """What the bonds of one of a lattice's terms give to a sum."""
+
+    term: int
+    far: bool  # whether they give to their far ends, and not their near ones
+    coefficient: Formula  # of BondTerm.values
+    noise: int | None  # which of a bond's own noises multiplies it
+
+
+@dataclass(frozen=True)
+class BondSum:
+    """Σ coefficient × summand over the bonds of a site. With noises in it, it stands as a noise does."""
+
+    name: str
+    summand: Formula  # at the bond's other end
+    parts: tuple[BondPart, ...]
+
+    @property
+    def noisy(self) -> bool:
+        return self.parts[0].noise is not None
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """Σ_j V_ij summand_j with a field's pair potential; or, with no summand, a noise of covariance V_ij."""
+
+    name: str
+    field: str
+    summand: Formula | None
+
+
+@dataclass(frozen=True)
 class System:
     modes: tuple[Mode, ...]  # empty for equations by hand
     variables: tuple[str, ...]  # LOG_WEIGHT is the last, where trajectories have weights
-    noises: tuple[str, ...]
+    noises: tuple[str, ...]  # independent, and each site's own
     drift: tuple[Formula, ...]
     noise: tuple[Mapping[str, Formula], ...]  # for each variable, by noise; zeros are left out
     initial: tuple[Formula, ...]  # of parameters and draws
@@ -68,6 +105,13 @@ class System:
     disorder: tuple[
         str, ...
     ] = ()  # parameters that each trajectory and site draws, and keeps beside its variables
+    # What joins the sites, beside hopping. The drift names those that are sums, and `noise` the others.
+    bond_sums: tuple[BondSum, ...] = ()
+    convolutions: tuple[Convolution, ...] = ()
+
+    @property
+    def sums(self) -> tuple[BondSum | Convolution, ...]:
+        return *self.bond_sums, *self.convolutions
 
     @property
     def weighted(self) -> bool:

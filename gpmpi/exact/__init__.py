@@ -53,10 +53,6 @@ def _check_kind(job: Job) -> None:
         raise job.source.error(
             "sde", "equations by hand have no number basis. The exact solver needs a [model]."
         )
-    if isinstance(job.space, Grid):
-        raise job.source.error(
-            "grid", "a field has too many states to solve exactly. Write a few points of it as a [lattice]."
-        )
     if job.disorder:
         raise job.source.error(
             "parameters",
@@ -66,7 +62,7 @@ def _check_kind(job: Job) -> None:
     modes = len(job.dynamics.modes) * (math.prod(job.space.shape) if job.space else 1)
     if modes > MOST_MODES:
         raise job.source.error(
-            "lattice.shape" if job.space else "model.modes",
+            "grid.points" if isinstance(job.space, Grid) else "lattice.shape" if job.space else "model.modes",
             f"too large to solve exactly: {modes:,} modes have 10^{modes * math.log10(2):.0f} states "
             f"with at most one boson in each. The limit is {MOST_MODES} modes, and with losses three or four "
             "are practical.",

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpmpi.exact.operators import Monomial, NormalForm, Operators, lowering
 from gpmpi.formula import CORRELATIONS, TIME, Formula, evaluate, name
-from gpmpi.geometry import site_axes
+from gpmpi.geometry import distance_axes, momentum_axes, site_axes
+from gpmpi.job.spec import Grid, Lattice
 from gpmpi.statistics.layout import Axis
 
 Moments = Callable[[Monomial], np.ndarray]
@@ -68,7 +69,7 @@ class Observables:
         waves = [np.fft.fftshift(2 * np.pi * np.fft.fftfreq(length)) for length in shape]
         momenta = np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1).reshape(-1, len(shape))
         fourier = np.exp(-1j * momenta @ self._places.T) / np.sqrt(len(momenta))
-        axes = tuple(Axis(f"k{axis}", values) for axis, values in zip("xyz", waves, strict=False))
+        axes = momentum_axes(self._space)
         return Measure(axes, lambda m: np.einsum("kr,trs,ks->tk", fourier.conj(), pairs(m), fourier))
 
     def _by_distance(self, mode: str, join: Callable[..., NormalForm], power: float) -> Measure:
@@ -82,8 +83,12 @@ class Observables:
                 columns.append(both[:, here, there].mean(axis=1) / densities**power)
             return np.column_stack(columns)
 
-        lengths = zip("xyz", self._shape, strict=False)
-        return Measure(tuple(Axis(f"d{axis}", np.arange(length)) for axis, length in lengths), value)
+        return Measure(distance_axes(self._space), value)
+
+    @property
+    def _space(self) -> Lattice | Grid:
+        assert self.operators.job.space
+        return self.operators.job.space
 
     def _displaced(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites r and r + d of every pair that the lattice has."""

@@ -14,8 +14,8 @@ from operator import mul
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import TIME, Formula, call, evaluate, name, number
-from gpmpi.job.spec import Hopping, Job, Lattice, Model, Values
+from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, name, number
+from gpmpi.job.spec import BondTerm, Hopping, Job, Lattice, Model, Values
 
 # (mode, p, q) for each factor a†^p a^q, by rising mode. A lattice has one mode here for each mode and site.
 Monomial = tuple[tuple[int, int, int], ...]
@@ -143,7 +143,12 @@ class Operators:
             _check_hermitian(on_site, self.job.schedule.times[-1])
         with self.job.source.blaming("lattice.hopping"):
             hops = total(map(self._hops, self.lattice.hopping if self.lattice else ()))
-        return total([on_site, hops, hops.dag()])
+        parts = [on_site, hops, hops.dag()]
+        for key, term in self._terms.items():
+            with self.job.source.blaming(f"{key}.hamiltonian"):
+                parts.append(total(self._on_bonds(term.hamiltonian, term)))
+                _check_hermitian(parts[-1], self.job.schedule.times[-1])
+        return total(parts)
 
     @cached_property
     def jumps(self) -> list[NormalForm]:
@@ -151,6 +156,9 @@ class Operators:
         for index, formula in enumerate(self.model.jumps):
             with self.job.source.blaming(f"model.jumps[{index}]"):
                 jumps += [self.read(formula, site) for site in range(self.sites)]
+        for key, term in self._terms.items():
+            with self.job.source.blaming(f"{key}.jumps"):
+                jumps += [jump for formula in term.jumps for jump in self._on_bonds(formula, term)]
         return [jump for jump in jumps if jump.terms]
 
     @cached_property
@@ -215,6 +223,26 @@ class Operators:
         if power not in range(HIGHEST_POWER + 1):
             raise Refusal(f"an operator's power must be a whole number from 0 to {HIGHEST_POWER}.")
         return int(complex(power or 0).real)
+
+    @property
+    def _terms(self) -> dict[str, BondTerm]:
+        return {
+            f"lattice.terms[{k}]": own for k, own in enumerate(self.lattice.terms if self.lattice else ())
+        }
+
+    def _on_bonds(self, formula: Formula, term: BondTerm) -> Iterator[NormalForm]:
+        assert self.lattice
+        for bond, (near, far) in enumerate(zip(term.near.tolist(), term.far.tolist(), strict=True)):
+            indices = tuple(number(int(index)) for index in np.unravel_index(far, self.lattice.shape))
+            known = {name(word): number(values[bond]) for word, values in term.by_bond.items()}
+            for word in formula.names():
+                at_far = (
+                    Formula("site", indices, word)
+                    if word in self.model.modes
+                    else self._at_site(name(word), far)
+                )
+                known[call(OTHER, name(word))] = at_far
+            yield self.read(formula.substitute(known), near)
 
     def _hops(self, hopping: Hopping) -> NormalForm:
         def hop(to_site: int, from_site: int, factor: complex) -> NormalForm:

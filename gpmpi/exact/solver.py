@@ -12,10 +12,11 @@ from gpmpi.errors import Refusal
 from gpmpi.exact.cutoffs import CutoffSearch, Solution, Solver, describe
 from gpmpi.exact.equilibrium import Equilibrium
 from gpmpi.exact.evolution import Evolution
+from gpmpi.exact.grid import as_lattice
 from gpmpi.exact.observables import Observables, is_real
 from gpmpi.exact.operators import Operators
 from gpmpi.exact.start import AfterNetwork, ProductState, StartingState
-from gpmpi.job.spec import Job, Lattice, Model
+from gpmpi.job.spec import Grid, Job, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
 from gpmpi.results.text.report import point_text
 from gpmpi.stages import COOL
@@ -61,8 +62,14 @@ def _search(job: Job, point: int, tolerance: float, limit: int | None, tell: Cal
 
 
 def _operators(job: Job, point: int) -> Operators:
-    assert isinstance(job.dynamics, Model) and isinstance(job.space, Lattice | None)
-    return Operators(job, job.dynamics, job.space, job.points[point])
+    if isinstance(job.space, Grid):
+        from gpmpi.theory.grid_modes import on_points
+
+        job = on_points(job)
+    assert isinstance(job.dynamics, Model)
+    values = job.points[point]
+    lattice = as_lattice(job.space, values) if isinstance(job.space, Grid) else job.space
+    return Operators(job, job.dynamics, lattice, values)
 
 
 def _solver(operators: Operators, point: int, patient: bool) -> Solver:

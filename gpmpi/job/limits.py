@@ -18,6 +18,7 @@ SAMPLES = 1_000_000
 STEPS = 20_000_000  # over all scan points; a table holds each
 SCAN_POINTS = 10_000
 SITES = 1 << 24
+BONDS = 1 << 26  # of all pairs within a range
 SITE_VALUES = 1 << 27  # held by all parameters over all scan points
 TRAJECTORIES = (1 << 48) - 1
 SEED = (1 << 63) - 1

@@ -55,6 +55,16 @@ KEYS = {
 }
 TABLES = (*KEYS, "parameters", "scan", "initial", "observables")
 _HOMES = {key: f"{table}.{key}" for table in reversed(KEYS) for key in KEYS[table]}
+# Where a lattice has what a grid calls by these keys, and the other way round.
+_COUNTERPARTS = {
+    "lattice": {
+        "interaction": "model.hamiltonian, for one site, or [[lattice.terms]], between sites",
+        "pair_potential": "[[lattice.terms]], with a range",
+        "trap": "a term of model.hamiltonian that depends on x",
+        **dict.fromkeys(("mass", "dispersion"), "lattice.hopping"),
+    },
+    "grid": {"terms": "grid.pair_potential", "hopping": "grid.mass or grid.dispersion"},
+}
 _CLASHES = (
     ("sde", "model", "Give a master equation or stochastic equations, not both."),
     ("lattice", "sde", "Equations by hand have no sites."),
@@ -109,7 +119,10 @@ class _Reader:
         self.root, self.source = root, root.origin.source
         self.tables = root.keywords("title", *TABLES, misplaced=_HOMES | _parameter_homes(root))
         homes = _HOMES | {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
-        self.keys = {table: self.tables[table].keywords(*KEYS[table], misplaced=homes) for table in KEYS}
+        self.keys = {
+            table: self.tables[table].keywords(*KEYS[table], misplaced=homes | _COUNTERPARTS.get(table, {}))
+            for table in KEYS
+        }
         self._check_tables()
         # No expression names a noise, so a frequency w may stand beside a noise w.
         self.noises = Names().declare_list(self.keys["sde"]["noises"], "noise")
@@ -257,7 +270,9 @@ class _Reader:
             return space.read_lattice(keys["lattice"], self.variables, expressions, self.sites)
         alone = not keys["model"]["hamiltonian"].value
         return (
-            space.read_grid(keys["grid"], self.geometry, expressions, alone) if self.tables["grid"] else None
+            space.read_grid(keys["grid"], self.geometry, self.variables, expressions, alone)
+            if self.tables["grid"]
+            else None
         )
 
     def _title(self) -> str:

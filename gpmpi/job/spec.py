@@ -11,6 +11,7 @@ import numpy as np
 
 from gpmpi.errors import InputError, Refusal
 from gpmpi.formula import Formula, number
+from gpmpi.job.local_names import far_name
 from gpmpi.stages import COOL, EVOLVE, Stage
 
 # Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
@@ -110,12 +111,40 @@ class Hopping:
     factors: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class BondTerm:
+    """A model of two sites, on each bond from near[b] to far[b]. A bare name belongs to the near end."""
+
+    hamiltonian: Formula
+    jumps: tuple[Formula, ...]
+    near: np.ndarray
+    far: np.ndarray
+    by_bond: Mapping[str, np.ndarray]  # the distance and the like, where the formulas name them
+
+    def values(self, point: Values) -> dict[str, Any]:
+        """The parameters of the formulas `with_far_names`, for each bond where they differ by site."""
+        values = dict(self.by_bond)
+        for word in {word for own in (self.hamiltonian, *self.jumps) for word in own.names()} & point.keys():
+            for key, sites in ((word, self.near), (far_name(word), self.far)):
+                values[key] = point[word][sites] if np.ndim(point[word]) else point[word]
+        return values
+
+
 @dataclass(frozen=True)
 class Lattice:
     shape: tuple[int, ...]  # (sites,) for a graph
     periodic: tuple[bool, ...]
     regular: bool  # False for a graph, which has no distances
     hopping: tuple[Hopping, ...]
+    terms: tuple[BondTerm, ...] = ()
+
+
+@dataclass(frozen=True)
+class PairPotential:
+    """V = strength × profile in ½ ∫∫ V ψ†ψ†ψψ."""
+
+    profile: Formula  # of the separation
+    strength: Formula  # of t
 
 
 @dataclass(frozen=True)
@@ -124,7 +153,8 @@ class Grid:
 
     shape: tuple[int, ...]
     box: tuple[float, ...]  # point j of an axis lies at (j - points // 2) * box / points
-    mass: Formula
+    dispersion: Mapping[str, Formula]  # for each field, its energy in the wave vector, by `wave_name`s
+    pair_potential: Mapping[str, PairPotential]  # of the fields that have one
     trap: Formula
     interaction: Formula  # g in (g/2) ∫ψ†²ψ²
 

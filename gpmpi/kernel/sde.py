@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -24,6 +24,32 @@ class Coupling:
 
     names: tuple[str, str]
     real: bool
+
+
+@dataclass(frozen=True)
+class Gather:
+    """A sum over bonds of a function of the neighbours, of the bonds' noises, or of their product."""
+
+    name: str
+    summand: Formula | None
+    noisy: bool
+    real: bool  # its factors
+    bonds: float  # of a site, on average
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The sums over bonds that a step reads. The kernel gets a BondMatrix for each, in this order."""
+
+    couplings: tuple[Coupling, ...] = ()
+    gathers: tuple[Gather, ...] = ()
+    noises: int = 0  # rows of the bonds' noises, which follow the site's own
+
+    def __bool__(self) -> bool:
+        return bool(self.couplings or self.gathers)
+
+
+ALONE = Neighbours()
 
 
 @dataclass(frozen=True)
@@ -62,10 +88,12 @@ def proportional_equations(system: System) -> dict[str, list[Formula]]:
     return {v: rates for v, drift, noise in rows if (rates := _rates(v, [drift, *noise.values()]))}
 
 
-def _linear_noises(system: System) -> dict[str, list[Formula]]:
+def _linear_noises(system: System, gathers: tuple[Gather, ...]) -> dict[str, list[Formula]]:
     """For each variable whose noises are fixed multiples of it: those multiples."""
+    moving = {gather.name for gather in gathers if gather.summand}
     found = {
-        v: _rates(v, list(noise.values())) for v, noise in zip(system.variables, system.noise, strict=True)
+        v: _rates(v, list(noise.values())) if moving.isdisjoint(noise) else None
+        for v, noise in zip(system.variables, system.noise, strict=True)
     }
     return {
         v: rates
@@ -82,10 +110,10 @@ def squared_size(system: System, state: StateVector) -> Value:
 
 
 class Sde:
-    """Inputs of its graph are labelled ("row", k), ("step", 0), or as the entries of its tables."""
+    """Its graph's inputs are labelled ("row", k), ("held", k), ("step", 0), or as its tables' entries."""
 
-    def __init__(self, system: System, parameters: ParameterKinds, couplings: tuple[Coupling, ...]) -> None:
-        self.system, self.couplings = system, couplings
+    def __init__(self, system: System, parameters: ParameterKinds, neighbours: Neighbours) -> None:
+        self.system, self.couplings, self.gathers = system, neighbours.couplings, neighbours.gathers
         self.graph, self.tables = Graph(), Tables()
         self.order = row_order(system)
         self.peak_row = 2 * len(self.order)
@@ -93,12 +121,18 @@ class Sde:
         self.start = StateVector(
             {v: Complex(self.row(2 * k), self.row(2 * k + 1)) for k, v in enumerate(self.order)}
         )
-        roots = {root for row in system.noise for entry in row.values() for root in square_roots(entry)}
-        self._real_inputs = {STEP, *map(increment_name, system.noises)}
+        entries = [entry for row in system.noise for entry in row.values()]
+        entries += [gather.summand for gather in self.gathers if gather.noisy and gather.summand]
+        roots = {root for entry in entries for root in square_roots(entry)}
+        real_sums = [gather.name for gather in self.gathers if gather.real and not gather.summand]
+        self._real_inputs = {STEP, *map(increment_name, [*system.noises, *real_sums])}
         self._lower = Lowering(parameters, self._real_inputs, followed=roots)
         self._roots: dict[Hashable, Value] = {}
-        self._proportional, self._linear = proportional_equations(system), _linear_noises(system)
-        self._routine = cache(self._make_routine)
+        self._proportional, self._linear = (
+            proportional_equations(system),
+            _linear_noises(system, self.gathers),
+        )
+        self._routine, self._summands = cache(self._make_routine), cache(self._make_summands)
 
     def row(self, index: int) -> Value:
         return self.graph.input(("row", index))
@@ -141,21 +175,37 @@ class Sde:
 
     @cached_property
     def _read_alone(self) -> set[str]:
-        """The variables that the growth reads other than as αβ. Bonds read them all."""
+        """The variables that the growth reads other than as αβ. Hopping reads them all."""
         system, pairs = self.system, [tuple(map(name, mode.variables)) for mode in self.system.modes]
         products = {call("mul", *pair[::way]): number(1) for pair in pairs for way in (1, -1)}
         rows = zip(system.variables, system.drift, system.noise, strict=True)
-        terms = (term for row in rows for term, _ in self._terms("growth", *row))
+        terms = [term for row in rows for term, _ in self._terms("growth", *row)]
+        terms += [gather.summand for gather in self.gathers if gather.summand]
         read = {variable for term in terms for variable in term.substitute(products).names()}
         return set(system.variables) if self.couplings else read
 
     def _make_routine(self, kind: str) -> Routine:
         system, outputs = self.system, dict[Hashable, Value]()
         changing = {*system.variables, *(its for coupling in self.couplings for its in coupling.names)}
+        changing |= {own.name for own in system.sums if own.summand != number(1)}
         is_costly = cache(lambda factor: not changing.isdisjoint(factor.names()))
         for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
             value = self._lower(factored_sum(self._terms(kind, variable, drift, noise), is_costly))
             outputs |= {(variable, "re"): value.re, (variable, "im"): value.im}
+        return self._with_roots(kind, outputs)
+
+    def _make_summands(self, kind: str) -> tuple[list[Formula], Routine]:
+        """What a routine needs of a site's neighbours, and the routine with which they work it out."""
+        read = {node.label[0] for node in self._routine(kind).arguments if node.op == "input"}
+        wanted = (gather for gather in self.gathers if _input_name(gather.name, gather.noisy) in read)
+        summands = list(dict.fromkeys(gather.summand for gather in wanted if gather.summand))
+        outputs: dict[Hashable, Value] = {}
+        for place, value in enumerate(map(self._lower, summands)):
+            outputs |= {(place, "re"): value.re, (place, "im"): value.im}
+        return summands, self._with_roots(f"{kind}_summands", outputs)
+
+    def _with_roots(self, kind: str, outputs: dict[Hashable, Value]) -> Routine:
+        """The roots that it follows are among its results, for the next call."""
         needed = {node.label for node in Routine(kind, outputs).arguments}
         for root, value in self._lower.roots.items():
             if (root, "re") in needed:
@@ -177,35 +227,62 @@ class Sde:
         return list(zip(chosen, increments[first:], strict=False))
 
     def _call(self, kind: str, state: StateVector, at: float, share: float) -> StateVector:
-        routine = self._routine(kind)
-        inputs: dict[Hashable, Value] = {
-            (root, part): 0.0 for root in self._lower.roots for part in ("re", "im")
-        }
-        inputs |= self._roots | self._neighbours(state)
         step = self.graph.input(("step", 0), Varies.IN_TIME)
-        inputs[STEP, "re"] = step * share
-        for place, noise in enumerate(self.system.noises):
-            inputs[increment_name(noise), "re"] = self.row(self.noise_row + place) * (
-                apply("sqrt", step) * share
-            )
+        spread = apply("sqrt", step) * share
+        inputs: dict[Hashable, Value] = {(STEP, "re"): step * share}
         for variable in self.order:
             inputs |= {(variable, "re"): state[variable].re, (variable, "im"): state[variable].im}
-        outputs = routine.call(self.graph, self.tables, inputs, at)
-        self._roots |= {key: value for key, value in outputs.items() if isinstance(key[0], Formula)}  # type: ignore[index]
+        for place, noise in enumerate(self.system.noises):
+            inputs[increment_name(noise), "re"] = self.row(self.noise_row + place) * spread
+        for label, noisy, value in [*self._held(), *self._over_bonds(kind, inputs, at)]:
+            key, scaled = _input_name(label, noisy), value * (spread if noisy else 1.0)
+            inputs |= {(key, "re"): scaled.re, (key, "im"): scaled.im}
+        outputs = self._follow(self._routine(kind), inputs, at)
         return StateVector({v: Complex(outputs[v, "re"], outputs[v, "im"]) for v in self.system.variables})
 
-    def _neighbours(self, state: StateVector) -> dict[Hashable, Value]:
-        paired = [variable for mode in self.system.modes for variable in mode.variables]
-        rows = tuple(part for variable in paired for part in (state[variable].re, state[variable].im))
-        sums: dict[Hashable, Value] = {}
+    def _follow(self, routine: Routine, inputs: Mapping[Hashable, Value], at: float) -> dict[Hashable, Value]:
+        first: dict[Hashable, Value] = {
+            (root, part): 0.0 for root in self._lower.roots for part in ("re", "im")
+        }
+        outputs = routine.call(self.graph, self.tables, {**first, **self._roots, **inputs}, at)
+        self._roots |= {key: value for key, value in outputs.items() if isinstance(key[0], Formula)}  # type: ignore[index]
+        return outputs
+
+    def _held(self) -> Iterator[tuple[str, bool, Complex]]:
+        """What the caller works out before the step, in two rows each."""
+        for place, own in enumerate(self.system.convolutions):
+            parts = (self.graph.input(("held", 2 * place + part)) for part in (0, 1))
+            yield own.name, not own.summand, Complex(*parts)
+
+    def _over_bonds(
+        self, kind: str, inputs: Mapping[Hashable, Value], at: float
+    ) -> Iterator[tuple[str, bool, Complex]]:
+        """Each sum's name, whether it holds noises, and its value."""
+        summands, routine = self._summands(kind)
+        paired = [variable for mode in self.system.modes for variable in mode.variables if self.couplings]
+        rows = [inputs[variable, part] for variable in paired for part in ("re", "im")]
+        if summands:
+            values = self._follow(routine, inputs, at)
+            rows += [values[place, part] for place in range(len(summands)) for part in ("re", "im")]
+        shared = (self.graph.node("share", tuple(rows), None, Varies.BY_CELL),) if rows else ()
         for index, coupling in enumerate(self.couplings):
-            shared = self.graph.node("share", rows, None, Varies.BY_CELL)
-            gathered = self.graph.node("gather", (shared,), (index, coupling.real), Varies.BY_CELL)
-            keys = [(its, part) for its in coupling.names for part in ("re", "im")]
-            sums |= {
-                key: self.graph.node("result", (gathered,), k, Varies.BY_CELL) for k, key in enumerate(keys)
-            }
-        return sums
+            gathered = self.graph.node("hop", shared, (index, coupling.real), Varies.BY_CELL)
+            yield from ((its, False, self._result(gathered, k)) for k, its in enumerate(coupling.names))
+        for index, gather in enumerate(self.gathers, len(self.couplings)):
+            if gather.summand is None or gather.summand in summands:
+                row = 2 * (len(paired) + summands.index(gather.summand)) if gather.summand else 0
+                label = index, gather, row
+                gathered = self.graph.node("gather", shared if gather.summand else (), label, Varies.BY_CELL)
+                yield gather.name, gather.noisy, self._result(gathered, 0)
+
+    def _result(self, gathered: Value, place: int) -> Complex:
+        return Complex(
+            *(self.graph.node("result", (gathered,), 2 * place + k, Varies.BY_CELL) for k in (0, 1))
+        )
+
+
+def _input_name(label: str, noisy: bool) -> str:
+    return increment_name(label) if noisy else label
 
 
 def factored_sum(pairs: list[tuple[Formula, Formula]], is_costly: Callable[[Formula], bool]) -> Formula:

@@ -33,7 +33,12 @@ def trajectory_seconds(problem: Problem, steps: int) -> float:
         return summing
     job, variables = problem.job, len(problem.system.variables)
     transforms = 2 * variables * isinstance(job.space, Grid)
-    step = problem.program.cost * SECONDS_PER_INSTRUCTION + transforms * SECONDS_PER_TRANSFORM
+    convolutions = len(problem.system.convolutions)  # they take a trial step too
+    transforms += 2 * convolutions
+    step = (
+        problem.program.cost * (1 + bool(convolutions)) * SECONDS_PER_INSTRUCTION
+        + transforms * SECONDS_PER_TRANSFORM
+    )
     correlations = len(job.observables) - len(problem.derivation.observables)
     reading = 4 * variables * SECONDS_PER_QUANTITY + 10 * correlations * SECONDS_PER_TRANSFORM
     running = steps * problem.sites * step + len(problem.times) * (problem.sites - 1) * reading + summing
@@ -68,6 +73,7 @@ def rank_bytes(problem: Problem) -> float:
     """The most that one rank holds."""
     block = block_size(problem, 1)
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
+    in_numpy += 6 * len(problem.system.convolutions)
     populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling)
     state = problem.sites * (populations * problem.program.rows + in_numpy) + 4 * quantity_count(
         problem.layout.estimands

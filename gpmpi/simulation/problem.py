@@ -14,13 +14,15 @@ from gpmpi.job.spec import Job, Lattice, Model, Values
 from gpmpi.kernel.codegen.program import step_program
 from gpmpi.kernel.ir.lowering import Lowering, ParameterKinds, square_roots
 from gpmpi.kernel.runtime.layout import MOST_NOISES, choose_tiling
-from gpmpi.kernel.sde import proportional_equations
+from gpmpi.kernel.sde import Neighbours, proportional_equations
 from gpmpi.simulation.observers.modes import ModeReader, Reader
 from gpmpi.simulation.observers.sites import SiteReader
+from gpmpi.simulation.space.bond_sums import BondSums
 from gpmpi.simulation.space.hopping import Hops
+from gpmpi.simulation.space.pair_potential import contact_values
 from gpmpi.statistics.layout import Axis, CoolingPlan, Layout
 from gpmpi.statistics.verdict.unseen import PARITY, parity_name
-from gpmpi.system import END, LOG_WEIGHT, System
+from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
 from gpmpi.theory import derive
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
@@ -53,6 +55,9 @@ class Problem:
         self.times = np.array(job.schedule.times)
         self.sites = math.prod(job.space.shape) if job.space else 1
         self.points = [{**values, END: self.times[-1], **start_values(job, values)} for values in job.points]
+        self.bond_sums = BondSums(job, self.derivation.system)
+        for values in self.points:
+            values |= self.bond_sums.fixed_values(values) | contact_values(job, values)
         self.tiling = choose_tiling(
             self.sites, regular=not isinstance(job.space, Lattice) or job.space.regular
         )
@@ -61,13 +66,14 @@ class Problem:
         self.system = self.hops.applied(self.derivation.system)
         if self.sites > 1 and _reads_weight(self.system):
             self.system = _with_other_sites(self.system)
-        if max(len(self.system.noises), self.system.draws) > MOST_NOISES:
+        if max(len(self.system.noises) + self.bond_sums.noise_count, self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
         self.deterministic = [
             self.sites > 1 and not cooling and is_deterministic(self.system, values) for values in self.points
         ]
         self.method = choose_method(job, self.system, parameters, self.derivation.gauges["diffusion"]["name"])
-        self.program = step_program(self.system, parameters, self.method, self.hops.couplings)
+        neighbours = Neighbours(self.hops.couplings, self.bond_sums.gathers, self.bond_sums.noise_count)
+        self.program = step_program(self.system, parameters, self.method, neighbours)
         self.reader: Reader = (
             SiteReader(job, self.derivation)
             if job.space
@@ -77,7 +83,7 @@ class Problem:
         self.layout = self._layout()
 
     def _parameters(self) -> ParameterKinds:
-        names = self.job.points[0]
+        names = [key for key in self.points[0] if key not in (END, START_OCCUPATION)]
         kinds = {
             key: "complex" if any(np.iscomplexobj(v[key]) for v in self.points) else "real" for key in names
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpmpi.kernel.sde import row_order
 from gpmpi.simulation.problem import OTHER_SITES, Problem
 from gpmpi.simulation.space.kinetic import Kinetic
 from gpmpi.simulation.space.network import pass_network
+from gpmpi.simulation.space.pair_potential import PairFields
 from gpmpi.simulation.space.thermal_start import ThermalStart
 from gpmpi.system import LOG_WEIGHT, draw_name
 
@@ -23,15 +25,17 @@ from gpmpi.system import LOG_WEIGHT, draw_name
 class Propagator:
     def __init__(self, problem: Problem, index: int) -> None:
         self.problem, self.values = problem, problem.points[index]
-        self.bound = BoundProgram(
-            problem.program, problem.tiling, self.values, problem.hops.bonds(self.values)
-        )
+        bonds = [*problem.hops.bonds(self.values), *problem.bond_sums.matrices(self.values)]
+        self.bound = BoundProgram(problem.program, problem.tiling, self.values, bonds)
         own = {key: values[index : index + 1] for key, values in problem.layout.parameters.items()}
         self.layout = replace(problem.layout, scan=(), parameters=own)
         self.deterministic = problem.deterministic[index]
         self._order = row_order(problem.system)
         space, modes, stage = problem.job.space, problem.system.modes, problem.job.stage
         self._kinetic = Kinetic(space, self.values, modes, stage) if isinstance(space, Grid) else None
+        self._pairs = None
+        if isinstance(space, Grid) and space.pair_potential:
+            self._pairs = PairFields(space, self.values, problem.system, stage)
         aims = stage.aims_at_end and problem.sites > 1
         self._aimed = ThermalStart(problem.job, self.values, modes) if aims else None
         self._index = index
@@ -80,7 +84,11 @@ class Propagator:
 
     def advance(self, population: Population, time_grid: TimeGrid, start: int, stop: int) -> None:
         def step(index: int) -> None:
-            self._advance_sites(population, time_grid, start + index, start + index + 1)
+            take = partial(self._advance_sites, population, time_grid, start + index, start + index + 1)
+            if self._pairs:
+                self._pairs.around(population, time_grid, start + index, take)
+            else:
+                take()
 
         if self._kinetic:
             self._kinetic.around(population, time_grid.times[start : stop + 1], step)

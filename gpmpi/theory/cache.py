@@ -12,7 +12,7 @@ from gpmpi.formula import Formula
 
 Result = TypeVar("Result")
 SOURCES = (
-    *("theory", "job/spec.py", "statistics/layout.py"),
+    *("theory", "job/local_names.py", "job/spec.py", "statistics/layout.py"),
     *("formula.py", "functions.py", "geometry.py", "stages.py", "system.py"),
 )
 

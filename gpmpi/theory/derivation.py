@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
-from gpmpi.system import Derivation, Measurement, Mode, System
+from gpmpi.system import BondPart, BondSum, Convolution, Derivation, Measurement, Mode, System
+from gpmpi.theory.analysis.across_sites import check_real_energies
 from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.gauges.select import Choice, choose_gauges
@@ -33,7 +34,9 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
 
     forms = weights_too_heavy(job), needs_ring(job), needs_mirror(job, choice.drift.name)
     key = [structure(job), choice.stored, forms]
-    system, observables = remembered("derivation", key, make, [System, Mode, Measurement, Moment])
+    system, observables = remembered(
+        "derivation", key, make, [System, BondPart, BondSum, Convolution, Mode, Measurement, Moment]
+    )
     choices = {f"{kind}_gauge": gauge["name"] for kind, gauge in choice.stored.items()}
     return Derivation(
         system, observables, choice.stored, choices | {"gauge_reason": choice.reason}, choice.untried
@@ -46,5 +49,6 @@ def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice
         return choose_gauges(job, None, gauges)
     coefficients = coefficients_of(job, job.dynamics)
     check_hermitian(job, coefficients)
+    check_real_energies(job)
     check_bounded(job, coefficients)
     return choose_gauges(job, coefficients, gauges)

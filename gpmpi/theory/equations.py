@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
 from gpmpi.formula import Formula, number
-from gpmpi.job.spec import Equations, Job
-from gpmpi.system import LOG_WEIGHT, Measurement, System
+from gpmpi.job.spec import Equations, Job, Model
+from gpmpi.system import LOG_WEIGHT, Convolution, Measurement, System, contact_name
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.emit import Emitter
-from gpmpi.theory.algebra.operators import collected
+from gpmpi.theory.algebra.operators import added, collected, scaled
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact
 from gpmpi.theory.algebra.symbols import THETA, ZERO, Expr, Variable
+from gpmpi.theory.bonds.separation import Ends, SiteSums
+from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.custom import gauged_by_hand
 from gpmpi.theory.gauges.select import Choice
 from gpmpi.theory.observables import read_observables
 from gpmpi.theory.representations import gauge_p
 from gpmpi.theory.states.sampling import Start
 from gpmpi.theory.stratonovich import Column, Ito, ito_excess
-from gpmpi.theory.structure import parameter_kinds
+from gpmpi.theory.structure import parameter_kinds, site_parameters
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Gauged:
     columns: Mapping[str, Column]
     potential: bool
     start: Start
+    # What joins the sites. The drifts and columns above hold the pair potential, but not the bonds.
+    convolutions: tuple[Convolution, ...] = ()
+    bonds: tuple[tuple[Ends, Gauged], ...] = ()  # for each of a lattice's terms, the equations of one bond
 
     def rows(self) -> dict[Variable, dict[str, Expr]]:
         rows: dict[Variable, dict[str, Expr]] = {variable: {} for variable in self.variables}
@@ -50,17 +56,56 @@ def gauged_equations(job: Job, choice: Choice) -> Gauged:
     else:
         equations = gauge_p.ito_equations(job, job.dynamics, choice, scope)
     equations, start = gauged_by_hand(equations, job, scope), gauge_p.start(job, choice, scope)
-    parts = (equations.drift, *equations.columns.values())
+    bonds = tuple(_on_a_bond(job, index, choice, start) for index in range(len(bond_terms(job))))
+    pairs = list(gauge_p.pair_equations(job, choice, scope))
+    parts = (equations.drift, *equations.columns.values(), *(own.variables for _, own in bonds))
     weighted = LOG_WEIGHT in start.values or any(THETA in part for part in parts)
     if not weighted:
         equations = _with_unit_weight(equations)
     variables = (*scope.variables, *([THETA] if weighted else []))
     excess, hops = ito_excess(equations.columns, scope), collected(gauge_p.hopping_terms(job, scope))
+    columns, convolutions, emit = dict(equations.columns), [], Emitter(scope.meanings)
+    for pair in pairs:
+        own = {
+            scope.subscripted(f"ξ{k}", scope.modes.index(pair.field)) + "'": column
+            for k, column in enumerate(pair.columns, 1)
+        }
+        contact = s.symbol(contact_name(pair.field), s.Kind.REAL)
+        excess = added(excess, scaled(ito_excess(own, scope), contact))
+        equations, columns = equations.pushed(pair.drift.items()), columns | own
+        convolutions += [
+            Convolution(x.name, pair.field, emit(summand)) for x, summand in pair.summands.items()
+        ]
+        convolutions += [Convolution(noise, pair.field, None) for noise in own]
     ito, stratonovich = {}, {}
     for x in variables:
         drift, hop = equations.drift.get(x, ZERO), hops.get(x, ZERO)
         ito[x], stratonovich[x] = drift + hop, compact(drift - excess.get(x, ZERO)) + hop
-    return Gauged(scope, variables, ito, stratonovich, equations.columns, equations.potential, start)
+    return Gauged(
+        scope, variables, ito, stratonovich, columns, equations.potential, start, tuple(convolutions), bonds
+    )
+
+
+def _on_a_bond(job: Job, index: int, choice: Choice, start: Start) -> tuple[Ends, Gauged]:
+    """Each bond has noises of its own, so its Stratonovich term needs no other bond's equations."""
+    two_sites = two_site_jobs(job)[index]
+    model, scope = two_sites.dynamics, gauge_p.symbols(two_sites)
+    assert isinstance(model, Model)
+    # A stretch of the noises would mix the two ends, and a Kerr drift gauge does harm without one.
+    drift_gauge = DriftGauge() if choice.drift.tells_kerr_from_loss else choice.drift
+    choice = replace(choice, drift=drift_gauge, diffusion=DiffusionGauge())
+    whole = gauge_p.ito_equations(two_sites, model, choice, scope)
+    # What a stage does to a site with no terms at all is in that site's own equations.
+    bare = gauge_p.ito_equations(two_sites, replace(model, hamiltonian=number(0), jumps=()), choice, scope)
+    ends = Ends(scope, bond_terms(job)[index], site_parameters(job), job.disorder)
+    with two_sites.source.blaming("model"):
+        separate = [own for column in whole.columns.values() for own in ends.with_separate_roots(column)]
+    columns = {f"u{number}": column for number, column in enumerate(separate, 1)}
+    drift, excess = whole.pushed((x, -own) for x, own in bare.drift.items()).drift, ito_excess(columns, scope)
+    variables = tuple(x for x in (*scope.variables, THETA) if any(x in own for own in (drift, *separate)))
+    ito = {x: compact(drift.get(x, ZERO)) for x in variables}
+    stratonovich = {x: compact(ito[x] - excess.get(x, ZERO)) for x in variables}
+    return ends, Gauged(scope, variables, ito, stratonovich, columns, whole.potential, start)
 
 
 def _with_unit_weight(equations: Ito) -> Ito:
@@ -77,16 +122,27 @@ def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, 
     system = System(
         modes=gauged.scope.represented,
         variables=tuple(variable.name for variable in gauged.variables),
-        noises=tuple(gauged.columns),
+        noises=tuple(
+            noise for noise in gauged.columns if noise not in {own.name for own in gauged.convolutions}
+        ),
         drift=tuple(map(emit, gauged.stratonovich.values())),
         noise=tuple({noise: emit(entry) for noise, entry in row.items()} for row in gauged.rows().values()),
         initial=tuple(gauged.start.values.get(variable.name, number(0)) for variable in gauged.variables),
         draws=gauged.start.draws,
         potential=gauged.potential,
         kinds=parameter_kinds(job),
+        convolutions=gauged.convolutions,
         disorder=tuple(job.disorder),
     )
-    return system, read_observables(job, gauged.scope, _staying_real(gauged))
+    return _with_bonds(system, job, gauged), read_observables(job, gauged.scope, _staying_real(gauged))
+
+
+def _with_bonds(system: System, job: Job, gauged: Gauged) -> System:
+    sums = SiteSums()
+    for two_sites, (ends, bond) in zip(two_site_jobs(job), gauged.bonds, strict=True):
+        with two_sites.source.blaming("model"):
+            sums.add(ends, bond.stratonovich, list(bond.columns.values()))
+    return sums.added_to(system)
 
 
 def _staying_real(gauged: Gauged) -> dict[Variable, Variable]:

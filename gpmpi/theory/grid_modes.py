@@ -1,7 +1,7 @@
 """A field on a grid as one mode at each point, a = ψ √ΔV, so that the rest of the theory knows only modes.
 
 A point's Hamiltonian is ΔV times the density, and its jumps are √ΔV times the field's. The kinetic energy
-is no part of it. ΔV enters as a parameter, so that one derivation serves every grid.
+and the pair potential are no part of it. ΔV enters as a parameter, so that one derivation serves every grid.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ def on_points(job: Job) -> Job:
         job,
         dynamics=units.model(model, grid),
         initial={mode: units.state(job, mode) for mode in job.initial},
-        space=Points(grid.shape, grid.box, grid.mass, ZERO, ZERO, volume),
+        space=Points(grid.shape, grid.box, grid.dispersion, grid.pair_potential, ZERO, ZERO, volume),
         observables={label: units.observable(formula) for label, formula in job.observables.items()},
         points=tuple({**values, volume: point_volume(job)} for values in job.points),
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpmpi.formula import evaluate, name
 from gpmpi.job.spec import COOLED, InitialState, Job, Model
+from gpmpi.theory.analysis.across_sites import check_real_energies
 from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
 from gpmpi.theory.grid_modes import on_points, point_volume
 from gpmpi.theory.states.ground import GroundState, ground_state
@@ -34,6 +35,7 @@ def with_ground_state(job: Job) -> Job:
     assert isinstance(held.dynamics, Model)
     modes, coefficients = held.dynamics.modes, coefficients_of(held, held.dynamics)
     check_hermitian(held, coefficients)
+    check_real_energies(held)
     used = sorted({word for formula in formulas_in([held.dynamics, held.space]) for word in formula.names()})
     known: dict[Hashable, GroundState] = {}  # a scan of what comes later has one ground state
     points = []

@@ -7,7 +7,7 @@ over the reals, and so passes through re, im and conj.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -35,6 +35,16 @@ class Ito:
     def pushed(self, terms: Iterable[tuple[Variable, Expr]]) -> Ito:
         """With more terms in the drift."""
         return Ito(collected([*self.drift.items(), *terms]), self.columns, self.potential)
+
+
+@dataclass(frozen=True)
+class PairTerms:
+    """What a field's pair potential V adds to the Itô equations of a point."""
+
+    field: str
+    drift: Mapping[Variable, Expr]
+    summands: Mapping[Variable, Expr]  # the drift holds Σ_j V_ij summand_j under these names
+    columns: Sequence[Column]  # none or two, for noises whose covariance between points is V_ij
 
 
 def ito_excess(columns: Mapping[str, Column], scope: Scope) -> dict[Variable, Expr]:

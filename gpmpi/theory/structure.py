@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpmpi.formula import CORRELATIONS, Formula
-from gpmpi.job.spec import Job, Lattice, Model
+from gpmpi.job.spec import Grid, Job, Lattice, Model
+from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 
 _SIGN_MATTERS = ("sqrt", "log", "abs")
 
@@ -24,6 +25,7 @@ def structure(job: Job) -> dict[str, Any]:
         "disorder": job.disorder,
         "sites": site_count(job) if any(map(_sums_over_sites, own_observables(job).values())) else None,
         "hopping": hopping_modes(job),
+        "bonds": [(own.dynamics, parameter_kinds(own)) for own in two_site_jobs(job)],
     }
 
 
@@ -61,9 +63,17 @@ def hopping_modes(job: Job) -> list[str]:
     return sorted({mode for hop in hops for mode in (hop.to_mode, hop.from_mode)})
 
 
+def pair_strengths(job: Job) -> dict[str, Formula]:
+    """By field, the factor of its pair potential that depends on time."""
+    potentials = job.space.pair_potential if isinstance(job.space, Grid) else {}
+    return {field: potential.strength for field, potential in potentials.items()}
+
+
 def _with_formulas(job: Job) -> list[Any]:
     return [
         job.dynamics,
+        [(term.hamiltonian, term.jumps) for term in bond_terms(job)],
+        pair_strengths(job),
         job.initial,
         job.gauge,
         job.thermal and job.thermal.chemical_potential,

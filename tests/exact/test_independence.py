@@ -11,6 +11,8 @@ OF_A_RUN = {"gpmpi.theory", "gpmpi.kernel", "gpmpi.simulation", "sympy"}
 START_OCCUPATION = ("gpmpi.exact.solver", "gpmpi.theory.thermal.start")
 # A ground state is a coherent state, whose amplitudes tests/theory/states/test_ground.py checks.
 GROUND_STATE = ("gpmpi.exact.solver", "gpmpi.theory.preparation")
+# A field is rescaled to modes, which tests/simulation/space/test_grid.py checks against a ring.
+FIELD_UNITS = ("gpmpi.exact.solver", "gpmpi.theory.grid_modes")
 
 
 def test_only_the_numbers_of_a_start_are_imported_from_a_run():
@@ -23,6 +25,7 @@ def test_only_the_numbers_of_a_start_are_imported_from_a_run():
     assert {(module, name) for module, name in imports if part(name) in OF_A_RUN} == {
         START_OCCUPATION,
         GROUND_STATE,
+        FIELD_UNITS,
     }
 
 

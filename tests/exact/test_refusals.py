@@ -18,7 +18,7 @@ def lattice(*shape):
     ("refused", "cause"),
     [
         (BY_HAND | {"run": {"trajectories": 100}}, "sde: .*no number basis"),
-        (job(KERR, grid={"points": [4], "box": [1]}), "grid: .*too many states"),
+        (job(KERR, grid={"points": [100], "box": [1]}), "grid.points: too large"),
         (lattice(16, 16), r"too large.* 256 modes have 10\^77 states"),
         (lattice(4, 4), "too large.* 4,845 states"),
         (job(KERR, ["a"], coherent(100)), r"too large.* 1\d,\d\d\d states"),

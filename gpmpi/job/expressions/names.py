@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from gpmpi.formula import CONSTANTS, CORRELATIONS, TIME, Formula, number
+from gpmpi.formula import CONSTANTS, CORRELATIONS, OTHER, TIME, Formula, number
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten, suggestion
 from gpmpi.job.expressions.parser import CALLS, is_name, parse
 from gpmpi.job.limits import check_size
+from gpmpi.job.local_names import DISTANCE, SEPARATIONS, WAVE_VECTOR
 from gpmpi.job.toml.entry import Entry, plain_name
 
 WEIGHT = "weight"
 COORDINATES = ("x", "y", "z")
 _RESERVED = {"i": "the imaginary unit", "pi": "π", TIME: "the time", WEIGHT: "a trajectory's weight"}
 _ONLY_IN = {
+    OTHER: "other() belongs only in [[lattice.terms]], where it is the far end of a bond.",
     "expect": "<...> belongs only in [observables].",
     "site": "a site such as a[0] belongs only in the [observables] of a lattice or grid.",
     "normal": 'normal() belongs only in [parameters], as in D = "normal()", or the [initial] of an [sde].',
@@ -30,11 +33,19 @@ _HINTS = {
     **dict.fromkeys(("hc", "HC"), " Write X + dag(X)."),
     **dict.fromkeys(COORDINATES, " x, y and z are coordinates only along the axes of a lattice or grid."),
 }
+_OF_PAIRS = (
+    "is known only within grid.pair_potential and the [[lattice.terms]] of a regular lattice, along its axes."
+)
+_LOCAL_HINTS = {
+    DISTANCE: f" Give it a value in [parameters]. As a distance, it {_OF_PAIRS}",
+    **dict.fromkeys(SEPARATIONS, f" Give it a value in [parameters]. As a separation, it {_OF_PAIRS}"),
+    **dict.fromkeys(WAVE_VECTOR, " It is a wave number only within grid.dispersion, along the grid's axes."),
+}
 
 
 @dataclass
 class Names:
-    """What each of the job's names is: "mode", "variable", "parameter" or "coordinate"."""
+    """What each of the job's names is: "mode", "variable", "parameter", "coordinate" or "local"."""
 
     kinds: dict[str, str] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
@@ -68,6 +79,16 @@ class Names:
             self.declare(plain_name(word), kind, item)
         return tuple(plain_name(word) for word, _ in words)
 
+    @contextmanager
+    def locally(self, *words: str) -> Iterator[tuple[str, ...]]:
+        """For a while, know those of the words that the job has not taken for itself; and give them."""
+        free = self.offer("local", words)
+        try:
+            yield free
+        finally:
+            for word in free:
+                del self.kinds[word]
+
     def read(
         self, entry: Entry, allowed: Collection[str] = (), draws: Iterator[int] | None = None
     ) -> Formula:
@@ -97,6 +118,8 @@ class Names:
     def _hint(self, word: str) -> str:
         if word in self.noises:
             return " It is a noise: give its coefficient in the table sde.noise."
+        if word in _LOCAL_HINTS:
+            return _LOCAL_HINTS[word]
         if word in CALLS or word == "dagger":
             return f" It is a function: write {word}(...)."
         for ending in ("dag", "_dag", "d", "dagger", "_dagger"):

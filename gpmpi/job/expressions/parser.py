@@ -16,7 +16,7 @@ from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import CORRELATIONS, Formula, call, name, number
+from gpmpi.formula import CORRELATIONS, OTHER, Formula, call, name, number
 from gpmpi.functions import DEFINED, FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
@@ -31,7 +31,7 @@ _ALIASES = {
     "imag": "im",
     **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
-CALLS = (*FUNCTIONS, *DEFINED, "dag", *RANGES, "mean", "sum", *CORRELATIONS)
+CALLS = (*FUNCTIONS, *DEFINED, "dag", *RANGES, "mean", "sum", OTHER, *CORRELATIONS)
 # These may be called beside a mode or parameter of the same name. Any other function yields to the job's own
 # name, so that adding one can never change a job.
 _OLDEST_CALLS = re.compile(

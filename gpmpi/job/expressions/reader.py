@@ -11,6 +11,7 @@ import numpy as np
 from gpmpi.formula import (
     CONSTANTS,
     CORRELATIONS,
+    OTHER,
     TIME,
     Formula,
     evaluate,
@@ -26,7 +27,7 @@ from gpmpi.job.expressions.names import WEIGHT
 from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE, Parameters, plain
 from gpmpi.job.toml.entry import Entry
 
-_NOT_NUMBERS = ("expect", "site", "normal", "mean", "sum", *CORRELATIONS)
+_NOT_NUMBERS = ("expect", "site", "normal", "mean", "sum", OTHER, *CORRELATIONS)
 _ROUNDING = 1e-14
 _JUST_BEFORE = 1e-12
 
@@ -137,7 +138,7 @@ class ExpressionReader:
         if node.op != "name":
             return node.op not in _NOT_NUMBERS
         kind = self.parameters.names.kinds.get(node.value)
-        return node.value not in (TIME, WEIGHT) and kind not in ("mode", "variable")
+        return node.value not in (TIME, WEIGHT) and kind not in ("mode", "variable", "local")
 
     def _zero_if_off(self, node: Formula) -> Formula:
         """A drive or disorder that is switched off must not keep a state from being prepared."""

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmpi.formula import TIME
 from gpmpi.job import limits
 from gpmpi.job.errors import describe, suggestion
 from gpmpi.job.expressions.names import COORDINATES
-from gpmpi.job.expressions.parameters import DISORDER, SITE
+from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.reader import POSITIVE, REAL, Demand, ExpressionReader
+from gpmpi.job.sections.fields import FieldReader
+from gpmpi.job.sections.terms import TermReader
 from gpmpi.job.spec import Grid, Hopping, Lattice
-from gpmpi.job.tables.bonds import Bonds, offset_bonds, read_bonds
+from gpmpi.job.tables.bonds import Bonds, offset_bonds, read_bonds, read_offset
 from gpmpi.job.tables.site_values import Sites
 from gpmpi.job.toml.entry import Entry, plain_name
 
-LATTICE_KEYS = ("shape", "boundary", "hopping", "sites", "bonds")
-GRID_KEYS = ("box", "points", "mass", "trap", "interaction")
+LATTICE_KEYS = ("shape", "boundary", "hopping", "sites", "bonds", "terms")
+GRID_KEYS = ("box", "points", "mass", "dispersion", "trap", "interaction", "pair_potential")
 _REPULSIVE = Demand("0 or more, for an attractive gas collapses and has no thermal state", lambda x: x >= 0)
 
 
@@ -67,13 +68,22 @@ def grid_geometry(keys: dict[str, Entry], expressions: ExpressionReader) -> Geom
     return Geometry(_read_shape(keys["points"], axes, expressions), box=box)
 
 
-def read_grid(keys: dict[str, Entry], geometry: Geometry, expressions: ExpressionReader, alone: bool) -> Grid:
+def read_grid(
+    keys: dict[str, Entry],
+    geometry: Geometry,
+    fields: tuple[str, ...],
+    expressions: ExpressionReader,
+    alone: bool,
+) -> Grid:
     """`alone` says that the model has no Hamiltonian of its own."""
-    interaction = _REPULSIVE if alone and expressions.timeless else REAL
+    reader = FieldReader(geometry.shape, geometry.box, fields, expressions)
+    interaction = _REPULSIVE if alone and expressions.timeless and not keys["pair_potential"] else REAL
+    reader.refuse_distances(keys["interaction"])
     return Grid(
         geometry.shape,
         geometry.box,
-        mass=expressions.checked(keys["mass"].otherwise(1), POSITIVE, fixed=[TIME, SITE]),
+        dispersion=reader.dispersions(keys["mass"], keys["dispersion"]),
+        pair_potential=reader.pair_potentials(keys["pair_potential"]),
         trap=expressions.checked(keys["trap"].otherwise(0), REAL, DISORDER),
         interaction=expressions.checked(keys["interaction"].otherwise(0), interaction, DISORDER),
     )
@@ -87,7 +97,7 @@ def read_lattice(
         raise boundary.error(
             "a graph has no boundary, only its bonds. For a regular lattice, give shape alone."
         )
-    if keys["bonds"] and not hopping.value:
+    if keys["bonds"] and not hopping.value and not keys["terms"].value:
         raise hopping.error(
             f'is missing, so the bonds would do nothing. Add hopping = {{ {modes[0]} = "J" }}.'
         )
@@ -96,8 +106,12 @@ def read_lattice(
     edges = _by_axis(boundary.otherwise("open"), len(sites.shape))
     periodic = tuple(edge.choice("periodic", "open") == "periodic" for edge in edges)
     reader = _HoppingReader(modes, periodic, keys["bonds"], expressions, sites)
-    terms = reader.general(hopping) if isinstance(hopping.value, list) else reader.by_mode(hopping)
-    return Lattice(sites.shape, periodic, sites.regular, tuple(term for term in terms if len(term.factors)))
+    hops = reader.general(hopping) if isinstance(hopping.value, list) else reader.by_mode(hopping)
+    read_term = TermReader(modes, periodic, boundary, keys["bonds"], expressions, sites).term
+    terms = tuple(map(read_term, keys["terms"].items()))
+    return Lattice(
+        sites.shape, periodic, sites.regular, tuple(hop for hop in hops if len(hop.factors)), terms
+    )
 
 
 def _by_axis(entry: Entry, axes: int) -> list[Entry]:
@@ -157,16 +171,12 @@ class _HoppingReader:
 
     def general_bonds(self, keys: dict[str, Entry], one_mode: bool) -> Bonds:
         shape, given = self.sites.shape, keys["offset"]
-        if given and (keys["bonds"] or not self.sites.regular):
+        if given and keys["bonds"]:
             raise given.error("belongs to a regular lattice, and cannot go with bonds.")
-        if keys["bonds"] or not self.sites.regular:
+        if keys["bonds"] or not (given or self.sites.regular):
             return read_bonds(keys["bonds"] or self.bonds, self.sites, one_mode)
-        if given and len(given.items()) != len(shape):
-            raise given.must_be(f"a list of {len(shape)}: one whole number for each axis")
-        offset = [self.expressions.whole(shift, -limits.SITES, limits.SITES) for shift in given.items()]
-        if one_mode and not any(offset):
-            raise given.error("must lead to another site. A site's own energy belongs in the Hamiltonian.")
-        return offset_bonds(shape, self.periodic, offset or [0] * len(shape), one_mode)
+        offset = read_offset(given, self.sites, self.expressions, one_mode)
+        return offset_bonds(shape, self.periodic, offset, one_mode)
 
     def mode(self, entry: Entry) -> str:
         word = plain_name(entry.text())

@@ -10,8 +10,10 @@ import numpy as np
 
 from gpmpi.errors import Refusal
 from gpmpi.formula import spell_number
+from gpmpi.job import limits
 from gpmpi.job.errors import listing
 from gpmpi.job.expressions.parameters import plain
+from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.tables.csv_file import Table
 from gpmpi.job.tables.site_values import Sites, read_numbers
 from gpmpi.job.toml.entry import Entry
@@ -50,6 +52,17 @@ def offset_bonds(
     if one_mode and returns:
         starts, ends = starts[starts < ends], ends[starts < ends]
     return Bonds(ends, starts, np.ones(len(starts)))
+
+
+def read_offset(entry: Entry, sites: Sites, expressions: ExpressionReader, one_mode: bool) -> list[int]:
+    if not sites.regular:
+        raise entry.error("belongs to a regular lattice, and cannot go with bonds.")
+    if entry and len(entry.items()) != len(sites.shape):
+        raise entry.must_be(f"a list of {len(sites.shape)}: one whole number for each axis")
+    offset = [expressions.whole(shift, -limits.SITES, limits.SITES) for shift in entry.items()]
+    if one_mode and not any(offset):
+        raise entry.error("must lead to another site. A site's own energy belongs in the Hamiltonian.")
+    return offset or [0] * len(sites.shape)
 
 
 def read_bonds(entry: Entry, sites: Sites, one_mode: bool) -> Bonds:

@@ -46,10 +46,14 @@ def statements(nodes: Sequence[Real], kept: Iterable[Value], names: dict[Real, s
             return f"{operand(node.args[0], level)} {node.op} {operand(node.args[1], level + 1)}"
         if node.op == "result":
             return f"{operand(node.args[0])}[{node.label}]"
-        if node.op == "gather":
+        if node.op == "hop":
             index, real = node.label
-            function = "gather_real" if real else "gather_complex"
+            function = "hop_real" if real else "hop_complex"
             return f"{function}(y, {operand(node.args[0])} + cell, stride, bonds, {index}, cell, factors)"
+        if node.op == "gather":
+            index, gather, row = node.label
+            here = f"{operand(node.args[0])} + {row} * stride + cell" if node.args else "0"
+            return f"gather{index}(y, {here}, bond_noises + cell, stride, bonds, {index}, cell, factors)"
         vectors = node.op != "below"
         arguments = [
             operand(a) if isinstance(a, Real) or not vectors else as_vector(a, names) for a in node.args

@@ -25,11 +25,13 @@ class Sweeps:
         self.lines = statements(uniform, uniform, self._names)
         self._stores = stores
         self._sweep: dict[Real, int] = {}
-        calls = itertools.count()
+        calls, sharing = itertools.count(), 0
         for node in self.nodes:
             latest = max((self._sweep[arg] for arg in node.args if isinstance(arg, Real)), default=0)
             latest = max(latest, next(calls)) if short and node.op == "call" else latest
-            self._sweep[node] = latest + (node.op == "share" and not _is_whole_start(node))
+            if node.op == "share" and not _is_whole_start(node):  # a sweep has rows for only one
+                latest = sharing = max(latest, sharing) + 1
+            self._sweep[node] = latest
         self._last = max(self._sweep.values(), default=0)
         self._last_use = {value: self._last for value in stores.values()}
         for node in self.nodes:
@@ -38,12 +40,13 @@ class Sweeps:
                     self._last_use.get(arg, 0), self._sweep[node] - (node.op == "share")
                 )
         # Sweeps write to two sets of rows in turn, while their neighbours read the other.
+        shares = [node for node in self.nodes if node.op == "share"]
+        widest = max((len(share.args) for share in shares), default=0)
         self._shared = {
-            node: 0 if _is_whole_start(node) else first_spare + self._sweep[node] % 2 * len(node.args)
-            for node in self.nodes
-            if node.op == "share"
+            share: 0 if _is_whole_start(share) else first_spare + self._sweep[share] % 2 * widest
+            for share in shares
         }
-        self.rows = first_spare + 2 * max((len(share.args) for share in self._shared), default=0)
+        self.rows = first_spare + 2 * widest
         self._waiting: dict[Real, int] = {}
         self._free: list[int] = []
         self.lines += [line for sweep in range(self._last + 1) for line in self._loop(sweep)]
@@ -93,6 +96,10 @@ class Sweeps:
             names[node] = f"{kind}{place}"
             if kind == "row":
                 lines.append(f"{names[node]} = load(y, {self._place(place)} + cell)")
+            elif kind == "held":
+                lines.append(
+                    f"{names[node]} = load(out, tile * cells + cell + {place} * sizes[at.OUT_STRIDE])"
+                )
             elif kind == "field":
                 lines.append(f"{names[node]} = load(fields, cell + {place} * stride)")
         lines += statements(own, stores.values(), names)

@@ -6,6 +6,7 @@ different lists of them ("patterns"), so the tables stay in the cache at any siz
 
 The table of whole numbers holds, for each coupling, where its index begins; each index, with the place of
 every vector's pattern; and the patterns, each its own end followed by pairs (distance, place of the factors).
+Where a bond's noise multiplies its value, an entry has a second distance, to the noise.
 """
 
 from __future__ import annotations
@@ -23,12 +24,13 @@ SITES_AT_ONCE = 2**15
 
 @dataclass(frozen=True, eq=False)
 class BondMatrix:
-    """One coupling: site to_sites[b] receives factors[b] × the mode at from_rows[b], site from_sites[b]."""
+    """One coupling: site to_sites[b] receives factors[b] × what is at from_rows[b], site from_sites[b]."""
 
     to_sites: np.ndarray
     from_sites: np.ndarray
     from_rows: np.ndarray
     factors: np.ndarray
+    noises: tuple[np.ndarray, np.ndarray] | None = None  # the sites and rows of noises that multiply them
 
 
 def bond_tables(couplings: Sequence[BondMatrix], tiling: Tiling, lanes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,10 +46,10 @@ def bond_tables(couplings: Sequence[BondMatrix], tiling: Tiling, lanes: int) -> 
             key = distances.tobytes() + factors.tobytes()
             if key not in places:
                 places[key] = patterns_start + len(patterns)
-                patterns.append(places[key] + 1 + 2 * len(distances))
+                patterns.append(places[key] + 1 + distances.size + len(distances))
                 for distance, row in zip(distances.tolist(), factors, strict=True):
                     place = factor_places.setdefault(row.tobytes(), len(factor_places) * 2 * lanes)
-                    patterns += [distance, place]
+                    patterns += [*distance, place]
             numbers.append(places[key])
     all_factors = aligned_zeros(len(factor_places) * 2 * lanes)
     all_factors[:] = np.frombuffer(b"".join(factor_places))
@@ -57,7 +59,7 @@ def bond_tables(couplings: Sequence[BondMatrix], tiling: Tiling, lanes: int) -> 
 def _entries_by_vector(
     bonds: BondMatrix, tiling: Tiling, lanes: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each vector: distances [entry], and factors [entry, real or imaginary, lane]."""
+    """For each vector: distances [entry, one or two], and factors [entry, real or imaginary, lane]."""
     together = tiling.trajectories
     sites_in_vector, vectors_in_site = max(lanes // together, 1), max(together // lanes, 1)
     order = np.argsort(bonds.to_sites, kind="stable")
@@ -65,9 +67,11 @@ def _entries_by_vector(
     for start, low, high in zip(range(0, tiling.sites, SITES_AT_ONCE), edges, edges[1:], strict=False):
         chosen = order[low:high]
         to_sites = bonds.to_sites[chosen].astype(np.int64)
-        distance = (bonds.from_sites[chosen] - to_sites) * together + tiling.stride * bonds.from_rows[chosen]
+        sources = [(bonds.from_sites, bonds.from_rows), *([bonds.noises] if bonds.noises else [])]
+        distances, which = _distinct(
+            [(sites[chosen] - to_sites) * together + tiling.stride * rows[chosen] for sites, rows in sources]
+        )
         group, slot = np.divmod(to_sites - start, sites_in_vector)
-        distances, which = np.unique(distance, return_inverse=True)
         keys, entry = np.unique(group * len(distances) + which, return_inverse=True)
         values = np.zeros((len(keys), sites_in_vector), complex)
         np.add.at(values, (entry, slot), bonds.factors[chosen])
@@ -77,3 +81,12 @@ def _entries_by_vector(
         entry_distances = distances[keys % max(len(distances), 1)]
         for begin, end in pairwise(bounds):
             yield from [(entry_distances[begin:end], factors[begin:end])] * vectors_in_site
+
+
+def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and which of them each row is. NumPy's own way is slow."""
+    keys = columns[0]
+    for column in columns[1:]:
+        keys = np.unique(keys, return_inverse=True)[1] * len(keys) + np.unique(column, return_inverse=True)[1]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return np.column_stack(columns)[first], which

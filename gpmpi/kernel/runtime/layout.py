@@ -15,9 +15,9 @@ import numpy as np
 TILES, TILE_SIZE, STRIDE, CELLS, SITE_SHIFT, FIRST, SEED, OUT_STRIDE = range(8)
 # What to do: the steps from START to STOP.
 HALVING, START, STOP = range(8, 11)
-# The kernel that draws: its address, its place in y, the number of pairs, the tile, the step and the stream.
-DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM = range(11, 17)
-COUNT = 17
+# The kernel that draws: its address, its place in y, how many pairs, the tile, step, stream and first pair.
+DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM, FIRST_PAIR = range(11, 18)
+COUNT = 18
 
 PADDING = 32  # the most lanes that a kernel has
 WIDEST_VECTOR = 8  # doubles

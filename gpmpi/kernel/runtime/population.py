@@ -79,6 +79,7 @@ class Population:
         self.sizes[[at.FIRST, at.SEED]] = first, seed - (seed >> 63 << 64)
         self.sizes[at.DRAW] = address_of(DRAW_PROGRAM.load())
         self.addresses = self._memory.ctypes.data, self.sizes.ctypes.data
+        self._held = np.zeros((0, 0))
 
     def __getitem__(self, variable: str) -> np.ndarray:
         row = 2 * self.variables.index(variable)
@@ -118,6 +119,27 @@ class Population:
         # Whole vectors were filled, but the padding must hold zeros.
         self._memory[:, PADDING + self.tiling.cells :] = 0
 
+    def normals(self, cells: Cells, time_grid: TimeGrid, index: int, pair: int) -> np.ndarray:
+        """A pair of one step's normal numbers as real and imaginary parts, as a kernel would draw them."""
+        tiling, sizes, draw = self.tiling, self.sizes.copy(), DRAW_PROGRAM.load()
+        drawn, room = np.empty(cells.peaks.shape, complex), aligned_zeros(4 * tiling.stride)
+        parts = room.reshape(4, -1)[:2, : tiling.cells].reshape(2, tiling.sites, -1)
+        sizes[[at.HALVING, at.START, at.STEP]] = time_grid.halving, *[index + time_grid.skip] * 2
+        sizes[[at.NOISE_START, at.PAIRS, at.FIRST_PAIR]] = 0, 1, pair
+        addresses = room.ctypes.data, sizes.ctypes.data, *[0] * 6
+        for tile, own in enumerate(drawn, cells.trajectories.start // tiling.trajectories):
+            sizes[at.TILE] = tile
+            draw(*addresses)
+            own.real, own.imag = parts
+        return drawn
+
+    def held_rows(self, count: int) -> np.ndarray:
+        """For what steps read but do not work out. Axes: row, tile, site, trajectory in the tile."""
+        cells = self.capacity * self.tiling.sites
+        if len(self._held) != count:
+            self._held = aligned_zeros(count * (cells + PADDING)).reshape(count, -1)
+        return self._held[:, :cells].reshape(count, -1, self.tiling.sites, self.tiling.trajectories)
+
     def advance(self, steps: BoundProgram, time_grid: TimeGrid, start: int, stop: int) -> None:
         """Go from path.times[start] to path.times[stop]."""
         self.sizes[at.HALVING : at.STOP + 1] = (
@@ -127,7 +149,8 @@ class Population:
         )
         constants, *others = steps.addresses
         table = time_grid.table.ctypes.data - time_grid.skip * time_grid.table.strides[0]
-        steps.program.load()(*self.addresses, constants, table, *others, 0)
+        self.sizes[at.OUT_STRIDE] = self._held.shape[1]
+        steps.program.load()(*self.addresses, constants, table, *others, self._held.ctypes.data)
 
     def sample(self, values: BoundProgram, table_row: np.ndarray, out: np.ndarray) -> None:
         """Fill out[quantity, trajectory], as `sample_program` says."""

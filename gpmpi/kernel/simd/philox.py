@@ -76,7 +76,9 @@ def draw(y: Pointer, sizes: Pointer) -> None:
         variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
         for pair in range(pairs):
             rows = start + half * spare + 2 * pair * stride
-            _fill(y, rows, sizes, stream, pair, step >> 1 if halving else step, variance)
+            _fill(
+                y, rows, sizes, stream, sizes[at.FIRST_PAIR] + pair, step >> 1 if halving else step, variance
+            )
     for row in range(2 * pairs if halving else 0):
         for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
             mean, swing = load(y, place), load(y, place + spare)

@@ -34,7 +34,7 @@ class WatchedParity:
         hops = job.space.hopping if isinstance(job.space, Lattice) else ()
         self.hops = [hop for hop in hops if self.mode.name in (hop.to_mode, hop.from_mode)]
         # Where sites are coupled in other ways, only the start is held against the sample.
-        self.followed = not job.space or isinstance(job.space, Lattice)
+        self.followed = not job.space or (isinstance(job.space, Lattice) and not job.space.terms)
         cases = realisations(replace(job, points=(values,)))
         self.exposure = np.max([exposure(job, case, mode) for case in cases], axis=0)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, call, evaluate, name, number
+from gpmpi.formula import Formula, call, evaluate, name, number, split_in_time
 from gpmpi.job.spec import Hopping, Job, Lattice, Values
 from gpmpi.kernel.runtime.bonds import BondMatrix
 from gpmpi.kernel.sde import Coupling, row_order
@@ -66,7 +66,7 @@ class Hops:
         columns = (
             zip(*(way.bonds(self._rows, values) for way in ways), strict=True) for ways in self._ways.values()
         )
-        return [BondMatrix(*map(np.concatenate, each)) for each in columns]
+        return [BondMatrix(*map(np.concatenate, each)) for each in columns]  # type: ignore[arg-type]
 
 
 def _are_real(ways: list[_Way], points: tuple[Values, ...]) -> bool:
@@ -76,14 +76,7 @@ def _are_real(ways: list[_Way], points: tuple[Values, ...]) -> bool:
 
 def _split(job: Job, amplitude: Formula, by_site: Collection[str]) -> tuple[Formula, Formula]:
     """The amplitude as a fixed factor and a timed one."""
-    if TIME not in amplitude.names():
-        return amplitude, number(1)
-    if amplitude.names().isdisjoint(by_site):
-        return number(1), amplitude
-    if amplitude.op not in ("mul", "neg", "div"):
-        cause = (
-            "an amplitude that varies both by site and in time must be a product of one factor of each kind"
-        )
-        raise job.source.error("lattice.hopping", cause)
-    fixed, timed = zip(*(_split(job, arg, by_site) for arg in amplitude.args), strict=True)
-    return call(amplitude.op, *fixed), timed[0] if amplitude.op == "neg" else call(amplitude.op, *timed)
+    if factors := split_in_time(amplitude, by_site):
+        return factors
+    cause = "an amplitude that varies both by site and in time must be a product of one factor of each kind"
+    raise job.source.error("lattice.hopping", cause)

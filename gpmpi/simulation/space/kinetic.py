@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from gpmpi.geometry import kinetic_energies
+from gpmpi.geometry import kinetic_energy, reversed_waves
 from gpmpi.job.spec import Grid, Values
 from gpmpi.kernel.runtime.population import Cells, Population, pieces
 from gpmpi.stages import Stage
@@ -16,7 +16,7 @@ from gpmpi.system import LOG_WEIGHT, Mode
 
 class Kinetic:
     def __init__(self, grid: Grid, values: Values, modes: Sequence[Mode], stage: Stage) -> None:
-        self._energies, self._shape = kinetic_energies(grid, values), grid.shape
+        self._energies, self._shape = [kinetic_energy(grid, mode.name, values) for mode in modes], grid.shape
         self._modes, self._stage = modes, stage
         self._axes = [axis - len(grid.shape) for axis, points in enumerate(grid.shape) if points > 1]
         self._factors = lru_cache(maxsize=2)(self._make_factors)
@@ -34,14 +34,12 @@ class Kinetic:
 
     def _make_factors(self, length: float) -> np.ndarray:
         """[variable, momenta...], with the 1/N of the transforms."""
-        each = [
-            np.exp(self._stage.flow * length * energies + 0j) / len(energies) for energies in self._energies
-        ]
-        factors = reduce(np.multiply.outer, each)
+        factors = [np.exp(self._stage.flow * length * energy + 0j) / energy.size for energy in self._energies]
+        # The wave k of β belongs to the bosons of wave -k.
         return np.stack(
             [
-                factors if variable == mode.annihilator else factors.conj()
-                for mode in self._modes
+                own if variable == mode.annihilator else reversed_waves(own).conj()
+                for mode, own in zip(self._modes, factors, strict=True)
                 for variable in mode.variables
             ]
         )

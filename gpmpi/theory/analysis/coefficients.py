@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from gpmpi.formula import TIME, Formula, evaluate_all, number
-from gpmpi.geometry import kinetic_energies
-from gpmpi.job.spec import Grid, Hopping, InitialState, Job, Lattice, Model, Values
+from gpmpi.geometry import kinetic_energy
+from gpmpi.job.spec import BondTerm, Grid, Hopping, InitialState, Job, Lattice, Model, Values
 from gpmpi.theory.algebra.monomials import Monomial, adjoint, annihilations, creations, spelt
 from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.structure import parameter_kinds, site_count
 
@@ -45,13 +47,20 @@ def coefficients_of(job: Job, model: Model) -> Coefficients:
     return remembered("coefficients", [model, job.stage.table, parameter_kinds(job)], make, [Coefficients])
 
 
+@lru_cache(maxsize=2)
+def bond_coefficients(job: Job) -> list[tuple[BondTerm, Coefficients]]:
+    """Of each of a lattice's terms. The modes of the far end follow those of the near end."""
+    models = ((own, own.dynamics) for own in two_site_jobs(job) if isinstance(own.dynamics, Model))
+    return [(term, coefficients_of(*own)) for term, own in zip(bond_terms(job), models, strict=True)]
+
+
 def flattened(values: Values) -> dict[str, Any]:
     return {name: np.ravel(value) if np.ndim(value) else value for name, value in values.items()}
 
 
-def over_the_run(formulas: Iterable[Formula], job: Job, values: Values) -> list[np.ndarray]:
+def over_the_run(formulas: Iterable[Formula], job: Job, values: Values, sites: int = 0) -> list[np.ndarray]:
     """Each formula's values with the axes time and site, either of which may have one entry."""
-    count = max(_FEWEST_TIMES, min(_MOST_TIMES, _MOST_VALUES // site_count(job)))
+    count = max(_FEWEST_TIMES, min(_MOST_TIMES, _MOST_VALUES // (sites or site_count(job))))
     golden = np.arange(count) * (5**0.5 - 1) / 2 % 1  # even times could all be zeros of a periodic drive
     times = job.schedule.times[-1] * np.sort(golden)[:, None]
     return [np.atleast_2d(value) for value in evaluate_all(formulas, {**flattened(values), TIME: times})]
@@ -198,7 +207,7 @@ def _driven_occupation(
 def hopping_rate(job: Job, mode: str, values: Values) -> float:
     """The largest Σ |J| over the bonds of one site, or the same of a grid's kinetic energy."""
     if isinstance(job.space, Grid):
-        return float(sum(waves.max() for waves in kinetic_energies(job.space, values)) / 2)
+        return float(np.ptp(kinetic_energy(job.space, mode, values)) / 2)
     total = np.zeros(site_count(job))
     for hop, amplitudes in bond_amplitudes(job, values):
         for end, sites in ((hop.to_mode, hop.to_sites), (hop.from_mode, hop.from_sites)):
@@ -212,6 +221,16 @@ def bond_amplitudes(job: Job, values: Values) -> Iterator[tuple[Hopping, np.ndar
         (in_time,) = over_the_run([hop.amplitude], job, values)
         by_site = np.broadcast_to(in_time[np.argmax(np.abs(in_time).max(axis=1))], site_count(job))
         yield hop, hop.factors * (by_site[hop.to_sites] + by_site[hop.from_sites]) / 2
+    for term, coefficients in bond_coefficients(job):
+        modes, ends = coefficients.modes[: len(coefficients.modes) // 2], (term.near, term.far)
+        for monomial, formula in coefficients.hamiltonian.items():
+            if creations(monomial) == annihilations(monomial) == 1:
+                to, source = (divmod(entry[0], len(modes)) for k in (1, 2) for entry in monomial if entry[k])
+                ones = np.ones(len(term.near))
+                hop = Hopping(modes[to[1]], modes[source[1]], formula, ends[to[0]], ends[source[0]], ones)
+                (in_time,) = over_the_run([formula], job, term.values(values), len(ones))
+                # A half, for a hop brings its adjoint along, and that is among the terms too.
+                yield hop, -ones * in_time[np.argmax(np.abs(in_time).max(axis=1, initial=0))] / 2
 
 
 def _largest_occupation(state: InitialState, values: Values) -> float:

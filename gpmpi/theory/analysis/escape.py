@@ -16,7 +16,16 @@ import numpy as np
 
 from gpmpi.formula import TIME, Formula, evaluate_all
 from gpmpi.job.spec import Job, Model
-from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, Derivation, System, draw_name, hop_name
+from gpmpi.system import (
+    END,
+    LOG_WEIGHT,
+    START_OCCUPATION,
+    Derivation,
+    System,
+    contact_name,
+    draw_name,
+    hop_name,
+)
 from gpmpi.theory.analysis.disorder import realisations
 
 _FAR, _WIDEST_RATIO, _NUDGE = 1e8, 30.0, 1e-6
@@ -128,6 +137,8 @@ def _trial_values(job: Job, system: System) -> dict[str, Any]:
     random, end = np.random.default_rng(0), job.schedule.times[-1]
     values: dict[str, Any] = {TIME: end * random.random(_TRIALS), END: end, START_OCCUPATION: 1.0}
     values |= dict.fromkeys([*system.variables, *map(hop_name, system.variables), LOG_WEIGHT], 0.0)
+    values |= {own.name: 0.0 for own in system.sums}
+    values |= {contact_name(own.field): 0.0 for own in system.convolutions}
     values |= {draw_name(index): random.normal(size=_TRIALS) for index in range(system.draws)}
     places, points = random.random((_TRIALS, 2)), realisations(job)
     for name in system.kinds:

@@ -6,10 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, evaluate_all
+from gpmpi.formula import TIME, Formula, call, evaluate_all, name
 from gpmpi.job.spec import Job, Model, Values
 from gpmpi.system import END, LOG_WEIGHT, System, hop_name
 from gpmpi.theory.algebra.monomials import annihilations, creations
+from gpmpi.theory.analysis.across_sites import rates_across_sites
 from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, largest_sizes, strengths_of
 from gpmpi.theory.analysis.disorder import realisations
 
@@ -35,7 +36,9 @@ def safe_sizes(job: Job, system: System) -> tuple[float, ...]:
 def _of_a_model(job: Job, coefficients: Coefficients) -> np.ndarray:
     """Damping counts against Kerr terms and a mode's own two-boson loss, which depend on n alone."""
     terms, slight = strengths_of(job, coefficients), np.divide(SLIGHT, job.schedule.duration)
-    damped = ((np.maximum(terms.damping, 0) + slight) / (terms.kerr + 2 * terms.loss)).min(axis=1)
+    gain, kerr, *others = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
+    damping, density = terms.damping - gain[:, None], terms.kerr + 2 * terms.loss + kerr[:, None]
+    damped = ((np.maximum(damping, 0) + slight) / density).min(axis=1)
     degrees = {key: creations(key[1]) + annihilations(key[1]) for key in coefficients.drift}
     tables = {
         degree: {key: formula for key, formula in coefficients.drift.items() if degrees[key] == degree}
@@ -43,8 +46,8 @@ def _of_a_model(job: Job, coefficients: Coefficients) -> np.ndarray:
     }
     tables[3] |= {pair: rate for pair, rate in coefficients.loss.items() if pair[0] != pair[1]}  # type: ignore[misc]
     quadratic, cubic = (
-        np.array([sum(largest_sizes(table, job, values).values()) for values in realisations(job)])
-        for table in tables.values()
+        np.array([sum(largest_sizes(table, job, values).values()) for values in realisations(job)]) + more
+        for table, more in zip(tables.values(), others, strict=True)
     )
     return np.fmin.reduce([damped, (slight / quadratic) ** 2, slight / cubic])
 
@@ -69,11 +72,14 @@ def _of_equations(job: Job, system: System, values: Values) -> float:
 def is_linear(system: System) -> bool:
     """The weight does not count: it has signs of its own."""
     moving = {*system.variables, *map(hop_name, system.variables)}
+    summands = {own.name: own.summand for own in system.sums if own.summand}
 
     @cache
     def degree(formula: Formula) -> int:
         if formula.op == "name":
-            return int(formula.value in moving)
+            return (
+                degree(summands[formula.value]) if formula.value in summands else int(formula.value in moving)
+            )
         degrees = [degree(arg) for arg in formula.args]
         if formula.op in ("add", "neg", "conj", "re", "im"):
             return max(degrees)
@@ -86,5 +92,8 @@ def is_linear(system: System) -> bool:
         degree(term) < _NOT_LINEAR
         for variable, drift, noise in equations
         if variable != LOG_WEIGHT
-        for term in (drift, *noise.values())
+        for term in (
+            drift,
+            *(call("mul", entry, name(key)) if key in summands else entry for key, entry in noise.items()),
+        )
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import Coefficients
 from gpmpi.theory.gauges import DriftGauge, Expr
 
@@ -13,7 +14,7 @@ class Circular(DriftGauge):
     name = "circular"
 
     def misfit(self, job: Job, coefficients: Coefficients) -> str | None:
-        if coefficients.loss:
+        if coefficients.loss or has_density_loss(job):
             return None
         real_time = job.stage.keeps_trace
         term = "two-boson loss, a jump such as a^2" if real_time else "an interaction such as dag(a)^2*a^2"

@@ -13,15 +13,18 @@ import numpy as np
 
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
+from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import (
     NEGLIGIBLE_EFFECT,
     Coefficients,
     Strengths,
     significant_strengths,
 )
+from gpmpi.theory.bonds.two_sites import bond_terms
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.circular import Circular
 from gpmpi.theory.gauges.kerr import KerrDiffusion, KerrDrift
+from gpmpi.theory.structure import pair_strengths
 
 BY_HAND = "by hand"
 _NO_MODEL = "needs a [model]. For [sde], write the gauge as a table by noise."
@@ -147,10 +150,11 @@ def _diffusion_to_suit(drift: str, advice: _Names) -> _Names:
 def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     if coefficients is None:
         return _Names("none", "none", "Equations written by hand get only the gauges written with them.")
-    if not job.stage.keeps_trace and coefficients.loss:
+    if not job.stage.keeps_trace and (coefficients.loss or has_density_loss(job)):
         return _Names("circular", "none", "In imaginary time the interaction acts as two-boson loss does.")
     if not coefficients.loss and not coefficients.kerr:
-        return _Names("none", "none", "The model has neither two-boson loss nor a Kerr term to gauge.")
+        owner = "A single site" if bond_terms(job) or pair_strengths(job) else "The model"
+        return _Names("none", "none", f"{owner} has neither two-boson loss nor a Kerr term to gauge.")
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
         reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
         return _Names("none", "none", reason)

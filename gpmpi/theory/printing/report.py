@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import sympy as sp
 
+from gpmpi.formula import OTHER
 from gpmpi.job.spec import Job
-from gpmpi.system import hop_name
+from gpmpi.system import contact_name, hop_name
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.simplify import compact
 from gpmpi.theory.algebra.symbols import Expr, Variable
+from gpmpi.theory.bonds.two_sites import bond_terms
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.equations import Gauged, gauged_equations
 from gpmpi.theory.gauges.select import Choice
@@ -21,6 +24,7 @@ from gpmpi.theory.printing.notation import Latex, Text, latex_name
 from gpmpi.theory.structure import hopping_modes
 
 _WIDTH = 100
+_FAR_END = re.compile(rf"{OTHER}\((\w+(?:\(.*\))?)\)")
 _SPECIAL = {s.THETA: "θ", s.T_END: "t_end", s.N_START: "n_0"}
 
 
@@ -36,12 +40,12 @@ class _Sheet:
 
 
 def as_text(job: Job) -> str:
-    return "\n\n\n".join(map(_stage_as_text, _stages(job)))
+    return "\n\n\n".join(_as_text(sheet) for stage in _stages(job) for sheet in _sheets(stage, str))
 
 
 def as_latex(job: Job) -> str:
     """A fragment for a document that loads amsmath."""
-    return "\n%\n".join(map(_stage_as_latex, _stages(job)))
+    return "\n%\n".join(_as_latex(sheet) for stage in _stages(job) for sheet in _sheets(stage, latex_name))
 
 
 def _stages(job: Job) -> list[Job]:
@@ -53,8 +57,7 @@ def _stages(job: Job) -> list[Job]:
     ]
 
 
-def _stage_as_text(job: Job) -> str:
-    sheet = _sheet(job, str)
+def _as_text(sheet: _Sheet) -> str:
     write, lines = Text(sheet.labels).written, list(sheet.notes)
     for title, rows in sheet.sections.items():
         lines += ["", f"{title} equations"]
@@ -70,8 +73,7 @@ def _stage_as_text(job: Job) -> str:
     )
 
 
-def _stage_as_latex(job: Job) -> str:
-    sheet = _sheet(job, latex_name)
+def _as_latex(sheet: _Sheet) -> str:
     write, lines = Latex(sheet.labels).written, [f"% {note}".rstrip() for note in sheet.notes]
     blocks: dict[str, list[str]] = {}
     for title, rows in sheet.sections.items():
@@ -104,10 +106,23 @@ def _terms(
     return [terms[0].removeprefix("+ "), *terms[1:]] if terms else ["0"]
 
 
-def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
+def _sheets(job: Job, shown: Callable[[str], str]) -> Iterator[_Sheet]:
+    """Of a site, and then of a bond of each of the lattice's terms."""
     job = prepared(job)
     choice = checked_choice(job)
     gauged = gauged_equations(job, choice)
+    sheet, used = _sheet(job, gauged, shown)
+    notes = [*_heading(job, choice, gauged, sheet.labels), *_remarks(job, choice, used, sheet.labels)]
+    yield replace(sheet, notes=[*notes, *_pair_remarks(gauged)])
+    for index, (term, (_, bond)) in enumerate(zip(bond_terms(job), gauged.bonds, strict=True)):
+        bonds = f"each of its {len(term.near):,} bonds" if len(term.near) != 1 else "its one bond"
+        notes = [f"lattice.terms[{index}] adds these on {bonds}. A prime marks the far end."]
+        notes += [f"Real noises of each bond: {', '.join(bond.columns) or 'none'}"]
+        yield replace(_sheet(job, bond, shown)[0], notes=notes)
+
+
+def _sheet(job: Job, gauged: Gauged, shown: Callable[[str], str]) -> tuple[_Sheet, set[sp.Symbol]]:
+    """With no notes yet; and the symbols that it uses."""
     noise, drifts = gauged.rows(), {"Itô": gauged.ito, "Stratonovich": gauged.stratonovich}
     sections: dict[str, dict[Variable, dict[str | None, Expr]]] = {title: {} for title in drifts}
     for title, drift in drifts.items():
@@ -120,8 +135,7 @@ def _sheet(job: Job, shown: Callable[[str], str]) -> _Sheet:
         used |= meaning.free_symbols if short in used else set()
     meanings = {short: meaning for short, meaning in gauged.scope.meanings.items() if short in used}
     labels = _labels(gauged, used, shown)
-    notes = [*_heading(job, choice, gauged, labels), *_remarks(job, choice, used, labels)]
-    return _Sheet(notes, sections, meanings, labels, "t" if job.stage.keeps_trace else "τ")
+    return _Sheet([], sections, meanings, labels, "t" if job.stage.keeps_trace else "τ"), used
 
 
 def _labels(gauged: Gauged, used: set[sp.Symbol], shown: Callable[[str], str]) -> dict[sp.Symbol, str]:
@@ -130,6 +144,8 @@ def _labels(gauged: Gauged, used: set[sp.Symbol], shown: Callable[[str], str]) -
     for index, pair in enumerate(zip(scope.alphas, scope.betas, strict=True)):
         wanted |= {x: scope.subscripted(letter, index) for x, letter in zip(pair, "αβ", strict=True)}
     wanted |= {short: short.name.partition("#")[0] for short in scope.meanings if short in used}
+    wanted |= {symbol: symbol.name for symbol in used - wanted.keys() if _FAR_END.search(symbol.name)}
+    wanted = {symbol: _FAR_END.sub(r"\1'", label) for symbol, label in wanted.items()}
     taken, labels = {shown(symbol.name) for symbol in {*used, *scope.variables} - wanted.keys()}, {}
     for symbol, label in wanted.items():
         while shown(label) in taken:
@@ -170,3 +186,15 @@ def _remarks(
     if isinstance(job.space, Points):
         yield f"A point's mode is the field times sqrt({job.space.volume}), the root of a cell's volume."
         yield "The kinetic energy acts beside these equations, in momentum space."
+
+
+def _pair_remarks(gauged: Gauged) -> Iterator[str]:
+    for field in dict.fromkeys(own.field for own in gauged.convolutions):
+        noises = [own.name for own in gauged.convolutions if own.field == field and not own.summand]
+        yield (
+            f"With the pair potential V of {field}, less any factor that depends on t, pair(f) is "
+            f"Σ V_jk f_k and {contact_name(field)} is V_jj."
+        )
+        yield from [f"Each of {' and '.join(noises)} has the covariance V_jk between points."] * bool(noises)
+    if any("_kept" in own.name for own in gauged.convolutions):
+        yield "n_kept is what the drift gauge puts in the place of n."

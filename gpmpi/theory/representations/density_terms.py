@@ -11,14 +11,16 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from gpmpi.stages import Stage
 from gpmpi.theory.algebra import symbols as s
+from gpmpi.theory.algebra.operators import collected
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact
 from gpmpi.theory.algebra.symbols import ONE, THETA, ZERO, Expr, Variable
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.select import Choice
 from gpmpi.theory.master import Master, Pair
-from gpmpi.theory.stratonovich import Column
+from gpmpi.theory.stratonovich import Column, PairTerms
 
 
 @dataclass(frozen=True)
@@ -83,3 +85,20 @@ def density_terms(master: Master, choice: Choice) -> Iterator[DensityTerm]:
             yield DensityTerm(pair, loss, ZERO, on_loss, DiffusionGauge())
         if kerr != 0:
             yield DensityTerm(pair, ZERO, kerr, drift if drift.tells_kerr_from_loss else on_loss, diffusion)
+
+
+def pair_terms(mode: int, strength: Expr, stage: Stage, choice: Choice, scope: Scope) -> PairTerms:
+    """½ Σ V_ij a_i† a_j† a_j a_i is one mode's density term, with V in its drift and in its noises."""
+    loss, kerr = (ZERO, strength) if stage.keeps_trace else (strength / 2, ZERO)
+    gauge = DriftGauge() if stage.keeps_trace else choice.drift
+    term, n = DensityTerm((mode, mode), loss, kerr, gauge, DiffusionGauge()), scope.occupation(mode)
+    (kept, taken), label = gauge.split(n), scope.subscripted("n", mode)
+    whole = Variable(f"pair({label})")
+    felt = whole if kept == n else Variable(f"pair({label}_kept)")
+    alpha, beta = scope.alphas[mode], scope.betas[mode]
+    drift = [
+        (alpha, -term.strength * alpha * felt),
+        (beta, -s.conj(term.strength) * beta * felt),
+        (THETA, loss * (taken * (whole - felt) - n * whole)),
+    ]
+    return PairTerms(scope.modes[mode], collected(drift), {whole: n, felt: kept}, list(term.columns(scope)))

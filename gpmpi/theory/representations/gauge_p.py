@@ -1,6 +1,6 @@
 """The gauge-P representation, with its operator rules.
 
-A representation is a module with these five functions. Other parts learn a mode's variables from `Mode`.
+A representation is a module with these six functions. Other parts learn a mode's variables from `Mode`.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.symbols import THETA, Expr, Variable
 from gpmpi.theory.gauges.select import Choice
 from gpmpi.theory.master import read_master
-from gpmpi.theory.representations.density_terms import density_terms
+from gpmpi.theory.representations.density_terms import density_terms, pair_terms
 from gpmpi.theory.representations.diffusion import noise_columns
 from gpmpi.theory.states.sampling import Start, start_of
-from gpmpi.theory.stratonovich import Column, Ito
-from gpmpi.theory.structure import hopping_modes
+from gpmpi.theory.stratonovich import Column, Ito, PairTerms
+from gpmpi.theory.structure import hopping_modes, pair_strengths
 
 
 def ito_equations(job: Job, model: Model, choice: Choice, scope: Scope) -> Ito:
@@ -48,6 +48,11 @@ def hopping_terms(job: Job, scope: Scope) -> Iterator[tuple[Variable, Expr]]:
         yield from ((alpha, flow * to_alpha), (beta, s.conj(flow) * to_beta))
         if not job.stage.keeps_trace:
             yield THETA, flow * (beta * to_alpha + alpha * to_beta)
+
+
+def pair_equations(job: Job, choice: Choice, scope: Scope) -> Iterator[PairTerms]:
+    for field, strength in pair_strengths(job).items():
+        yield pair_terms(scope.modes.index(field), s.re(scope.read(strength)), job.stage, choice, scope)
 
 
 def symbols(job: Job) -> Scope:

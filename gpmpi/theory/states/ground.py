@@ -17,7 +17,8 @@ from gpmpi.errors import Refusal
 from gpmpi.formula import evaluate
 from gpmpi.job.spec import Grid, Job, Values
 from gpmpi.theory.algebra.monomials import annihilations, creations
-from gpmpi.theory.analysis.coefficients import Coefficients, flattened
+from gpmpi.theory.analysis.across_sites import pair_potentials
+from gpmpi.theory.analysis.coefficients import Coefficients, bond_coefficients, flattened
 from gpmpi.theory.structure import site_count
 from gpmpi.theory.thermal.one_body import Operator, one_body
 
@@ -103,15 +104,34 @@ def ground_state(
 
 def mean_field_force(job: Job, coefficients: Coefficients, values: Values) -> Operator:
     """∂H/∂α* of a coherent state."""
-    linear = one_body(job, coefficients, values)
+    linear, on_site = one_body(job, coefficients, values), _other_terms(coefficients, flattened(values))
+    on_bonds = [(term, _other_terms(own, term.values(values))) for term, own in bond_coefficients(job)]
+    spectra = {coefficients.modes.index(mode): np.fft.fftn(own) for mode, own in pair_potentials(job, values)}
+
+    def force(field: np.ndarray) -> np.ndarray:
+        image = linear(field) + on_site(field)
+        for term, on_bond in on_bonds:
+            pushes = on_bond(np.concatenate([field[:, term.near], field[:, term.far]]))
+            for mode, push in enumerate(pushes):
+                np.add.at(image[mode % len(field)], term.near if mode < len(field) else term.far, push)
+        for mode, spectrum in spectra.items():
+            waves = np.fft.fftn(np.abs(field[mode].reshape(spectrum.shape)) ** 2)
+            image[mode] += np.fft.ifftn(spectrum * waves).real.ravel() * field[mode]
+        return image
+
+    return force
+
+
+def _other_terms(coefficients: Coefficients, values: Values) -> Operator:
+    """The force of the terms that are not in the one-body Hamiltonian."""
     others = [
-        (monomial, evaluate(formula, flattened(values)))
+        (monomial, evaluate(formula, values))
         for monomial, formula in coefficients.hamiltonian.items()
         if (creations(monomial), annihilations(monomial)) != (1, 1)
     ]
 
     def force(field: np.ndarray) -> np.ndarray:
-        image, conjugate = linear(field), field.conj()
+        image, conjugate = np.zeros_like(field), field.conj()
         for monomial, coefficient in others:
             raised = [mode for mode, p, _ in monomial for _ in range(p)]
             lowered = reduce(np.multiply, [field[j] for j, _, q in monomial for _ in range(q)], coefficient)

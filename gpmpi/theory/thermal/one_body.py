@@ -9,11 +9,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from gpmpi.formula import evaluate
-from gpmpi.geometry import kinetic_energies
+from gpmpi.geometry import kinetic_energy, reversed_waves
 from gpmpi.job.spec import Grid, Job, Values
 from gpmpi.theory.algebra.monomials import annihilations, creations
 from gpmpi.theory.analysis.coefficients import Coefficients, bond_amplitudes, flattened
@@ -55,9 +56,8 @@ def one_body(job: Job, coefficients: Coefficients, values: Values) -> Operator:
         if creations(m) == annihilations(m) == 1
     ]
     bonds = list(bond_amplitudes(job, values))
-    kinetic = (
-        reduce(np.add.outer, kinetic_energies(job.space, values)) if isinstance(job.space, Grid) else None
-    )
+    grid = job.space
+    kinetic = [kinetic_energy(grid, mode, values) for mode in coefficients.modes if isinstance(grid, Grid)]
 
     def apply(field: np.ndarray) -> np.ndarray:
         image = np.zeros_like(field)
@@ -67,10 +67,8 @@ def one_body(job: Job, coefficients: Coefficients, values: Values) -> Operator:
             to, source = coefficients.modes.index(hop.to_mode), coefficients.modes.index(hop.from_mode)
             np.add.at(image[to], hop.to_sites, -amplitudes * field[source, hop.from_sites])
             np.add.at(image[source], hop.from_sites, -np.conj(amplitudes) * field[to, hop.to_sites])
-        if kinetic is not None:
-            image += [
-                np.fft.ifftn(kinetic * np.fft.fftn(one.reshape(kinetic.shape))).ravel() for one in field
-            ]
+        for mode, energy in enumerate(kinetic):
+            image[mode] += np.fft.ifftn(energy * np.fft.fftn(field[mode].reshape(energy.shape))).ravel()
         return image
 
     return apply
@@ -137,9 +135,13 @@ def line_of(matrix: np.ndarray) -> Line:
 def lines_of(job: Job, mode: str, values: Values) -> Iterator[Line]:
     """Of one mode. Hopping to other modes and across the axes is left out."""
     if isinstance(job.space, Grid):
-        for waves in kinetic_energies(job.space, values):
-            steps, short = np.arange(len(waves)), len(waves) <= LONGEST_DIAGONALISED
-            yield Line(waves, np.fft.ifft(waves).real[steps[:, None] - steps] if short else None)
+        energy = kinetic_energy(job.space, mode, values)
+        lowest: list[Any] = list(np.unravel_index(energy.argmin(), energy.shape))
+        for axis, length in enumerate(energy.shape):  # through the lowest wave, whose energy counts once
+            waves = energy[(*lowest[:axis], slice(None), *lowest[axis + 1 :])] - energy.min() * (axis > 0)
+            even, steps = np.array_equal(waves, reversed_waves(waves)), np.arange(length)
+            hops = np.fft.ifft(waves).real if even else np.fft.ifft(waves)
+            yield Line(waves, hops[steps[:, None] - steps] if length <= LONGEST_DIAGONALISED else None)
         return
     assert job.space
     for axis, length in enumerate(job.space.shape):

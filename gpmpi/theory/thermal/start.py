@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from gpmpi.formula import Formula, evaluate
-from gpmpi.job.spec import Job, Model, Values
+from gpmpi.job.spec import Grid, Job, Model, Values
 from gpmpi.system import START_OCCUPATION
 from gpmpi.theory.algebra.monomials import creations, spelt
+from gpmpi.theory.analysis.across_sites import quartic_across_sites
 from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, flattened
 from gpmpi.theory.structure import site_count
 from gpmpi.theory.thermal.one_body import one_body_levels
@@ -65,6 +66,8 @@ def mean_repulsion(job: Job, coefficients: Coefficients, values: Values) -> floa
     }
     own = sum(2 * c for (j, k), c in strengths.items() if j == k)
     mutual = sum(4 * c for (j, k), c in strengths.items() if j != k)
+    # Across sites a boson feels the density once, and on its own site twice.
+    mutual += quartic_across_sites(job, values).felt.mean(axis=1).sum() / 2
     return float(max(own + mutual, own / 100) / len(coefficients.modes))
 
 
@@ -76,6 +79,15 @@ def check_bounded(job: Job, coefficients: Coefficients) -> None:
 
 def _check_point(job: Job, coefficients: Coefficients, values: Values) -> None:
     interactions = _interactions(job, coefficients, values)
+    across = quartic_across_sites(job, values).least
+    scale, interactions = np.abs(interactions), interactions + across
+    interactions[np.abs(interactions) <= _ROUNDING * scale] = 0
+    if np.any((interactions < 0) & (across < 0)):
+        raise job.source.error(
+            "grid.pair_potential" if isinstance(job.space, Grid) else "lattice.terms",
+            "can attract more strongly than bosons on one site repel each other. The energy may then be "
+            "unbounded below, with no thermal state. Raise the repulsion on a site.",
+        )
     if attractive := [mode for mode, row in enumerate(interactions) if np.any(row < 0)]:
         term = spelt(((attractive[0], 2, 2),), coefficients.modes)
         raise _unbounded(job, f"the coefficient of {term} is negative")

@@ -1,0 +1,31 @@
+"""A small grid as a lattice, on which every point hops to every other and interacts with it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpmpi.formula import OTHER, call, name, number
+from gpmpi.geometry import kinetic_energy, pair_energies
+from gpmpi.job.spec import BondTerm, Grid, Hopping, Lattice, Values
+
+_ENERGY = "V(pair)"
+
+
+def as_lattice(grid: Grid, values: Values) -> Lattice:
+    """For the modes of the points. Its bonds are all ordered pairs, so each carries half of a term."""
+    first, second = np.indices((math.prod(grid.shape),) * 2).reshape(2, -1)
+    places = np.array(list(np.ndindex(grid.shape)))
+    apart = tuple((places[first] - places[second]).T)
+    hopping, terms = [], []
+    for field in grid.dispersion:
+        hops = np.fft.ifftn(kinetic_energy(grid, field, values))[apart]
+        hopping.append(Hopping(field, field, number(-0.5), first, second, hops))
+    for field, potential in grid.pair_potential.items():
+        near, far = name(field), call(OTHER, name(field))
+        pairs = call("mul", potential.strength, name(_ENERGY), call("dag", near), call("dag", far), far, near)
+        terms.append(
+            BondTerm(pairs, (), first, second, {_ENERGY: pair_energies(grid, field, values)[apart] / 2})
+        )
+    return Lattice(grid.shape, (True,) * len(grid.shape), True, tuple(hopping), tuple(terms))

@@ -1,0 +1,49 @@
+"""Names that only some entries know, and only if the job has not taken them; and what they stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpmpi.formula import OTHER, Formula, name, rebuild
+
+DISTANCE, SEPARATIONS = "r", ("dx", "dy", "dz")
+WAVE_NUMBER, WAVE_VECTOR = "k", ("kx", "ky", "kz")
+FACTOR = "factor"  # of a listed bond
+
+
+def far_name(word: str) -> str:
+    return f"{OTHER}({word})"
+
+
+def with_far_names(formula: Formula) -> Formula:
+    return rebuild(formula, lambda node: name(far_name(node.args[0].value)) if node.op == OTHER else node)
+
+
+def wave_name(word: str) -> str:
+    """How a dispersion holds a wave number, so that it cannot be taken for a parameter."""
+    return f"wave({word})"
+
+
+def separations(components: Sequence[np.ndarray] | np.ndarray) -> dict[str, np.ndarray]:
+    return {DISTANCE: _length(components), **dict(zip(SEPARATIONS, components, strict=False))}
+
+
+def box_separations(shape: Sequence[int], box: Sequence[float]) -> dict[str, np.ndarray]:
+    """From the first point to each one, the short way round."""
+    return separations(_mesh([np.fft.fftfreq(n) * side for n, side in zip(shape, box, strict=True)]))
+
+
+def box_waves(shape: Sequence[int], box: Sequence[float]) -> dict[str, np.ndarray]:
+    """By `wave_name`, in the order of an FFT."""
+    waves = _mesh([2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(shape, box, strict=True)])
+    return dict(zip(map(wave_name, (WAVE_NUMBER, *WAVE_VECTOR)), (_length(waves), *waves), strict=False))
+
+
+def _mesh(axes: list[np.ndarray]) -> Sequence[np.ndarray]:
+    return np.meshgrid(*axes, indexing="ij", sparse=True)
+
+
+def _length(components: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    return np.sqrt(sum(component**2 for component in components))

@@ -1,0 +1,111 @@
+"""What a [grid] may give each field of its own: a mass or a dispersion, and a pair potential."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.formula import TIME, Formula, call, evaluate, name, number, spell_number, split_in_time
+from gpmpi.job.expressions.parameters import SITE
+from gpmpi.job.expressions.reader import POSITIVE, ExpressionReader
+from gpmpi.job.local_names import (
+    DISTANCE,
+    SEPARATIONS,
+    WAVE_NUMBER,
+    WAVE_VECTOR,
+    box_separations,
+    box_waves,
+    wave_name,
+)
+from gpmpi.job.spec import PairPotential
+from gpmpi.job.toml.entry import Entry
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class FieldReader:
+    shape: tuple[int, ...]
+    box: tuple[float, ...]
+    fields: tuple[str, ...]
+    expressions: ExpressionReader
+
+    def dispersions(self, mass: Entry, dispersion: Entry) -> dict[str, Formula]:
+        masses, energies = self._by_field(mass), self._by_field(dispersion)
+        for field in self.fields:
+            if field in masses and field in energies:
+                raise energies[field].error(
+                    f"stands in place of the mass, and {field} has both. Put the mass into it: kx^2/(2*m)."
+                )
+            if (masses or energies) and field not in masses | energies:
+                raise (mass or dispersion).error(
+                    f"leaves out the field {field}. Give it a mass or a dispersion."
+                )
+        return {
+            field: self._dispersion(energies[field])
+            if field in energies
+            else self._parabola(masses.get(field, mass.holding(1)))
+            for field in self.fields
+        }
+
+    def pair_potentials(self, entry: Entry) -> dict[str, PairPotential]:
+        return {field: self._pair_potential(own) for field, own in self._by_field(entry).items()}
+
+    def refuse_distances(self, interaction: Entry) -> None:
+        names = self.expressions.parameters.names
+        with names.locally(DISTANCE, *SEPARATIONS) as own:
+            if interaction and not names.read(interaction).names().isdisjoint(own):
+                raise interaction.error(
+                    "is the strength of a contact interaction, which may vary with the place x. "
+                    "For a potential between bosons a distance r apart, use grid.pair_potential."
+                )
+
+    def _by_field(self, entry: Entry) -> dict[str, Entry]:
+        if isinstance(entry.value, dict):
+            return entry.by_name(dict.fromkeys(self.fields), "one of the fields")
+        return dict.fromkeys(self.fields, entry) if entry else {}
+
+    def _parabola(self, entry: Entry) -> Formula:
+        mass = self.expressions.checked(entry, POSITIVE, fixed=[TIME, SITE])
+        squares = (call("pow", name(wave_name(word)), number(2)) for word in WAVE_VECTOR[: len(self.shape)])
+        return call("div", call("add", *squares), call("mul", number(2), mass))
+
+    def _dispersion(self, entry: Entry) -> Formula:
+        with self.expressions.parameters.names.locally(WAVE_NUMBER, *WAVE_VECTOR[: len(self.shape)]) as own:
+            formula = self.expressions.checked(entry, None, fixed=[TIME, SITE])
+        formula = formula.substitute({name(word): name(wave_name(word)) for word in own})
+        waves = box_waves(self.shape, self.box)
+        self._require_real(entry, formula, waves, "|k|", waves[wave_name(WAVE_NUMBER)])
+        return formula
+
+    def _pair_potential(self, entry: Entry) -> PairPotential:
+        parameters = self.expressions.parameters
+        with parameters.names.locally(DISTANCE, *SEPARATIONS[: len(self.shape)]) as own:
+            formula = self.expressions.formula(entry)
+        if SITE in parameters.varies(formula):
+            raise entry.error(
+                "cannot vary with the place, only with the distance r and its components dx, dy and dz."
+            )
+        if not (factors := split_in_time(formula, own)):
+            raise entry.error("must be a product of a factor that depends on t and one that depends on r.")
+        apart = box_separations(self.shape, self.box)
+        self._require_real(entry, factors[0], {word: apart[word] for word in own}, "r", apart[DISTANCE])
+        return PairPotential(*factors)
+
+    def _require_real(
+        self, entry: Entry, formula: Formula, known: dict[str, np.ndarray], label: str, sizes: np.ndarray
+    ) -> None:
+        for point in self.expressions.parameters.points:
+            value = np.broadcast_to(evaluate(formula, {**point, **known}), self.shape)
+            if np.any(bad := ~np.isfinite(value)):
+                where = spell_number(sizes.flat[bad.argmax()])
+                raise entry.error(
+                    f"is not finite at {label} = {where}, which the grid holds. "
+                    "Soften it there, as 1/(0.1 + r^6) softens 1/r^6."
+                )
+            if np.any(bad := np.abs(value.imag) > _ROUNDING * np.abs(value).max()):
+                found, where = (spell_number(own.flat[bad.argmax()]) for own in (value, sizes))
+                raise entry.error(
+                    f"must be real, but is {found} at {label} = {where}. Losses belong in jumps."
+                )

@@ -1,0 +1,197 @@
+"""[[lattice.terms]]: models of two sites, and the bonds on which they act."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpmpi.formula import (
+    CONSTANTS,
+    OTHER,
+    Formula,
+    call,
+    evaluate_all,
+    has,
+    name,
+    number,
+    rebuild,
+    spell,
+    spell_number,
+)
+from gpmpi.job import limits
+from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.parameters import DISORDER, SITE
+from gpmpi.job.expressions.reader import POSITIVE, ExpressionReader
+from gpmpi.job.local_names import DISTANCE, FACTOR, SEPARATIONS, separations, with_far_names
+from gpmpi.job.spec import BondTerm
+from gpmpi.job.tables.bonds import Bonds, offset_bonds, read_bonds, read_offset
+from gpmpi.job.tables.site_values import Sites
+from gpmpi.job.toml.entry import Entry
+
+TERM_KEYS = ("hamiltonian", "jumps", "offset", "bonds", "range")
+_SLACK = 1e-9  # so that range = "sqrt(2)" reaches the diagonal
+_EXAMPLE = '{ offset = [1], hamiltonian = "V*dag(a)*a*dag(other(a))*other(a)" }'
+
+
+@dataclass(frozen=True)
+class TermReader:
+    modes: tuple[str, ...]
+    periodic: tuple[bool, ...]
+    boundary: Entry
+    graph: Entry  # the lattice's own bonds
+    expressions: ExpressionReader
+    sites: Sites
+
+    def term(self, entry: Entry) -> BondTerm:
+        if not isinstance(entry.value, dict):
+            raise entry.must_be(f"a table such as {_EXAMPLE}")
+        keys = entry.keywords(*TERM_KEYS)
+        names, items = self.expressions.parameters.names, {key: keys[key].items() for key in TERM_KEYS[:2]}
+        geometric = (DISTANCE, *SEPARATIONS[: len(self.periodic)]) if self.sites.regular else ()
+        with names.locally(*geometric, FACTOR) as own:
+            # The bonds follow from all that is written, though a part is off while a state is prepared.
+            everything = (*items["hamiltonian"], *items["jumps"])
+            written = [self._settled(names.read(item, ("mode", OTHER)), item) for item in everything]
+            energies = [(item, self._operator(item)) for item in items["hamiltonian"]]
+            preparing = self.expressions.frozen_at is not None
+            jumps = [(item, self._operator(item)) for item in items["jumps"] if not preparing]
+        if jumps and self.expressions.timeless:
+            raise keys["jumps"].error(
+                "cannot go with [thermal] alone, which needs only a Hamiltonian. "
+                "Add [time] for a run that starts from the thermal state."
+            )
+        if not any(has(formula, OTHER) for formula in written):
+            raise entry.error(
+                f"needs a hamiltonian or jumps that reach the far end of a bond, as in {_EXAMPLE}. "
+                "A site's own terms belong in [model]."
+            )
+        used = {word for formula in written for word in formula.names()} & set(own)
+        near, far, factors = self._bonds(keys, self._shares_a_mode(written), bool(used - {FACTOR}))
+        known = {FACTOR: factors} | (separations(self._displacements(near, far)) if used - {FACTOR} else {})
+        by_bond = {word: known[word] for word in sorted(used)}
+        if FACTOR not in used and np.any(factors != 1):
+            word = FACTOR + "'" * (FACTOR not in own)
+            by_bond[word] = factors
+            energies = [(item, call("mul", name(word), formula)) for item, formula in energies]
+            jumps = [(item, call("mul", call("sqrt", name(word)), formula)) for item, formula in jumps]
+            self._check_plain_factors(entry, factors, bool(jumps))
+        hamiltonian = call("add", number(0), *(formula for _, formula in energies))
+        term = BondTerm(hamiltonian, tuple(formula for _, formula in jumps), near, far, by_bond)
+        for index, (item, formula) in enumerate([*energies, *jumps]):
+            self._check_numbers(item, replace(term, hamiltonian=formula, jumps=()), index >= len(energies))
+        return term
+
+    def _operator(self, entry: Entry) -> Formula:
+        return self._settled(self.expressions.operator(entry, OTHER, DISORDER), entry)
+
+    def _settled(self, formula: Formula, entry: Entry) -> Formula:
+        """With other(...) around single names only."""
+
+        def moved(node: Formula) -> Formula:
+            differs = node.op == "name" and (
+                node.value in self.modes or {SITE, DISORDER} & self.expressions.parameters.varies(node)
+            )
+            return call(OTHER, node) if differs else node
+
+        def settled(node: Formula) -> Formula:
+            if node.op == OTHER and has(node.args[0], OTHER):
+                raise entry.error("other(...) cannot stand inside other(...): a term joins two sites.")
+            return rebuild(node.args[0], moved) if node.op == OTHER else node
+
+        return rebuild(formula, settled)
+
+    def _shares_a_mode(self, formulas: list[Formula]) -> bool:
+        """Whether one mode occurs at both ends, so that a bond is the same pair when read backwards."""
+        words = {word for formula in formulas for word in with_far_names(formula).names()}
+        far = {node.args[0].value for formula in formulas for node in formula.walk() if node.op == OTHER}
+        return not (words & far).isdisjoint(self.modes)
+
+    def _bonds(self, keys: dict[str, Entry], one_mode: bool, measured: bool) -> Bonds:
+        """From the near sites, which come first, to the far ones. `measured` terms ask for distances."""
+        given = [keys[key] for key in ("offset", "bonds", "range") if keys[key]]
+        if len(given) > 1:
+            raise given[1].error(f"cannot go with {given[0].path[-1]}. Give one of offset, bonds and range.")
+        if keys["bonds"] or not (given or self.sites.regular):
+            self._need_boundary(measured)
+            return read_bonds(keys["bonds"] or self.graph, self.sites, one_mode)
+        if keys["offset"]:
+            offsets = [read_offset(keys["offset"], self.sites, self.expressions, one_mode)]
+            self._need_boundary(True)
+        else:
+            offsets, one_mode = self._offsets_within(keys["range"].otherwise(1), measured), True
+        found = [offset_bonds(self.sites.shape, self.periodic, offset, one_mode) for offset in offsets]
+        far, near = (np.concatenate([np.zeros(0, int), *(own[end] for own in found)]) for end in (0, 1))
+        return Bonds(near, far, np.ones(len(near)))
+
+    def _offsets_within(self, entry: Entry, measured: bool) -> list[list[int]]:
+        """One of each two opposite offsets, the short way round."""
+        every = entry.value == math.inf or (entry.value == "all" and "all" not in self._names)
+        reach = math.inf if every else self.expressions.real(entry, POSITIVE) * (1 + _SLACK)
+        if not (every or self.sites.regular):
+            raise entry.error('a graph has no distances. Give bonds, or range = "all" for every pair.')
+        if reach < 1:
+            raise entry.must_be("1 or more, for neighbouring sites are 1 apart")
+        shape = np.array(self.sites.shape)
+        self._need_boundary(measured or reach < math.hypot(*(shape - 1)))
+        axes = [
+            np.arange(-((length - 1) // 2), length // 2 + 1) if wraps else np.arange(1 - length, length)
+            for length, wraps in zip(self.sites.shape, self.periodic, strict=True)
+        ]
+        meshes = np.meshgrid(*(axis[np.abs(axis) <= reach] for axis in axes), indexing="ij")
+        offsets = np.stack(meshes, axis=-1).reshape(-1, len(shape))
+        offsets = offsets[offsets.any(axis=1) & (np.linalg.norm(offsets, axis=1) <= reach)]
+        count = np.where(self.periodic, shape, shape - np.abs(offsets)).prod(axis=1).sum() // 2
+        if count > limits.BONDS:
+            raise entry.error(f"gives {count:,} bonds, past the limit of {limits.BONDS:,}. Shorten it.")
+        pairs = zip(offsets.tolist(), self._shortest(-offsets).tolist(), strict=True)
+        return [offset for offset, opposite in pairs if offset >= opposite]
+
+    def _displacements(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """[axis, bond]"""
+        start, end = (np.array(np.unravel_index(sites, self.sites.shape)) for sites in (near, far))
+        return self._shortest((end - start).T).T.astype(float)
+
+    def _shortest(self, offsets: np.ndarray) -> np.ndarray:
+        shape = np.array(self.sites.shape)
+        return np.where(self.periodic, (offsets + (shape - 1) // 2) % shape - (shape - 1) // 2, offsets)
+
+    def _need_boundary(self, it_matters: bool) -> None:
+        if it_matters and self.sites.regular and not self.boundary:
+            raise self.boundary.must_be('"periodic" or "open"')
+
+    @property
+    def _names(self) -> dict[str, str]:
+        return self.expressions.parameters.names.kinds
+
+    def _check_plain_factors(self, entry: Entry, factors: np.ndarray, has_jumps: bool) -> None:
+        if np.any(bad := (np.imag(factors) != 0) | (has_jumps & (np.real(factors) < 0))):
+            raise entry.error(
+                f"a bond has the factor {spell_number(factors[bad.argmax()])}, which cannot multiply "
+                f"{'a rate' if has_jumps else 'a Hamiltonian'}. Say where it enters with the name "
+                f'{FACTOR}, as in "sqrt(abs({FACTOR}))*(a - {FACTOR}/abs({FACTOR})*other(a))".'
+            )
+
+    def _check_numbers(self, entry: Entry, term: BondTerm, is_jump: bool) -> None:
+        """Of the term's Hamiltonian, which holds the entry's formula."""
+        formula = with_far_names(term.hamiltonian)
+        rates = {node.args[0] for node in formula.walk() if is_jump and node.op == "sqrt"}
+        divisors = {node.args[1] for node in formula.walk() if node.op == "div"}
+        for part, value in self._numbers(formula, term):
+            negative = (part in rates) & (np.imag(value) == 0) & (np.real(value) < 0)
+            for bad, cause in (
+                (~np.isfinite(value), "{} is not finite"),
+                ((part in divisors) & (value == 0), "the divisor {} is zero"),
+                (negative, "the rate {} is negative"),
+            ):
+                if np.any(bad):
+                    ends = f"sites {term.near[np.argmax(bad)]} and {term.far[np.argmax(bad)]}"
+                    raise entry.error(f"{cause.format(shorten(spell(part)))} between {ends}.")
+
+    def _numbers(self, formula: Formula, term: BondTerm) -> Iterator[tuple[Formula, np.ndarray]]:
+        points = self.expressions.parameters.points if len(term.near) else ()
+        for values in map(term.values, points):
+            parts = [node for node in formula.walk() if node.names() <= {*values, *CONSTANTS}]
+            yield from zip(parts, map(np.asarray, evaluate_all(parts, values)), strict=True)

@@ -1,0 +1,76 @@
+"""Sums over the bonds of a vector of cells. kernel/runtime/bonds.py describes the tables."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from gpmpi.kernel.simd.vectors import Floats, Pointer, inlined, makers
+
+
+@cache
+def hopper(lanes: int, real: bool) -> Any:
+    """Gives the parts of Σ factor × α and of Σ conj(factor) × β. `here` is the cell, in the first row."""
+    load, floats = makers(lanes)[:2]
+
+    def hop(
+        y: Pointer, here: int, stride: int, bonds: Pointer, coupling: int, cell: int, factors: Pointer
+    ) -> tuple[Floats, ...]:
+        alpha_re = alpha_im = beta_re = beta_im = floats(0.0)
+        pattern = bonds[bonds[coupling] + cell // lanes]
+        entry, end = pattern + 1, bonds[pattern]
+        while entry < end:
+            source, re = here + bonds[entry], load(factors, bonds[entry + 1])
+            a, b = load(y, source), load(y, source + stride)
+            c, d = load(y, source + 2 * stride), load(y, source + 3 * stride)
+            alpha_re, alpha_im = alpha_re + re * a, alpha_im + re * b
+            beta_re, beta_im = beta_re + re * c, beta_im + re * d
+            if not real:
+                im = load(factors, bonds[entry + 1] + lanes)
+                alpha_re, alpha_im = alpha_re - im * b, alpha_im + im * a
+                beta_re, beta_im = beta_re + im * d, beta_im - im * c
+            entry += 2
+        return alpha_re, alpha_im, beta_re, beta_im
+
+    return inlined(hop)
+
+
+@cache
+def gatherer(lanes: int, real: bool, values: bool, noises: bool) -> Any:
+    """Gives the parts of Σ factor × value × noise, in which the values or the noises may be left out.
+
+    `here` is the cell in the values' first row, and `drawn` in the noises'.
+    """
+    load, floats = makers(lanes)[:2]
+    distances = values + noises
+
+    def gather(
+        y: Pointer,
+        here: int,
+        drawn: int,
+        stride: int,
+        bonds: Pointer,
+        coupling: int,
+        cell: int,
+        factors: Pointer,
+    ) -> tuple[Floats, ...]:
+        # Each product has a sum of its own, so that none waits for another.
+        re_re = re_im = im_re = im_im = floats(0.0)
+        pattern = bonds[bonds[coupling] + cell // lanes]
+        entry, end = pattern + 1, bonds[pattern]
+        while entry < end:
+            a = b = floats(1.0)
+            if values:
+                a, b = load(y, here + bonds[entry]), load(y, here + bonds[entry] + stride)
+            if noises:
+                noise = load(y, drawn + bonds[entry + distances - 1])
+                a, b = a * noise, b * noise
+            re = load(factors, bonds[entry + distances])
+            re_re, re_im = re_re + re * a, re_im + re * b
+            if not real:
+                im = load(factors, bonds[entry + distances] + lanes)
+                im_re, im_im = im_re + im * a, im_im + im * b
+            entry += distances + 1
+        return (re_re - im_im, re_im + im_re) if values else (re_re, im_re)
+
+    return inlined(gather)

@@ -1,0 +1,102 @@
+"""A grid's pair potential: its convolutions and its noises, made by FFT and held while the kernel steps.
+
+A convolution is held at the mean of its values before and after the step, which a trial step finds.
+In real time that is Strang's splitting, since the potential's own flow leaves every density as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import fft
+
+from gpmpi.formula import evaluate
+from gpmpi.geometry import pair_energies
+from gpmpi.job.spec import Grid, Job, Values
+from gpmpi.kernel.runtime.population import Cells, Population, TimeGrid, pieces
+from gpmpi.stages import Stage
+from gpmpi.system import Convolution, System, contact_name
+
+ROUNDING = 1e-14  # of the largest Fourier component: below it, one has no sign and needs no noise
+
+
+def contact_values(job: Job, values: Values) -> dict[str, float]:
+    """The variance of each pair potential's noise at one point, which its Stratonovich term holds."""
+    if not isinstance(grid := job.space, Grid):
+        return {}
+    return {contact_name(own): float(pair_energies(grid, own, values).flat[0]) for own in grid.pair_potential}
+
+
+class PairFields:
+    def __init__(self, grid: Grid, values: Values, system: System, stage: Stage) -> None:
+        self._shape, self._stage = grid.shape, stage
+        self._first_pair = (len(system.noises) + 1) // 2  # the kernel draws the earlier normal numbers
+        self._axes = tuple(range(1, 1 + len(grid.shape)))
+        self._rows = {own: 2 * place for place, own in enumerate(system.convolutions)}
+        self._spectra, self._filters = {}, {}
+        for field in grid.pair_potential:
+            spectrum = fft.fftn(pair_energies(grid, field, values)).real[..., None]
+            spectrum[np.abs(spectrum) < ROUNDING * np.abs(spectrum).max()] = 0
+            self._spectra[field] = spectrum / spectrum.size
+            # The noise is real where the spectrum is positive, and imaginary where it is negative.
+            self._filters[field] = [np.sqrt(np.maximum(sign * self._spectra[field], 0)) for sign in (1, -1)]
+        self._sums = [own for own in system.convolutions if own.summand]
+        noises = [own for own in system.convolutions if not own.summand]
+        self._noises = list(zip(noises[::2], noises[1::2], strict=True))
+
+    @np.errstate(all="ignore")
+    def around(
+        self, population: Population, time_grid: TimeGrid, index: int, step: Callable[[], None]
+    ) -> None:
+        """`step` takes the step from time_grid.times[index]."""
+        held = population.held_rows(2 * len(self._rows))
+        before = population.rows.copy("K")
+        starts = []
+        for cells, rows in self._pieces(population, held):
+            starts.append(self._summands(cells))
+            self._draw(population, cells, time_grid, index, rows)
+            for own, summand in zip(self._sums, starts[-1], strict=True):
+                # Only in imaginary time does the trial's density depend on the potential.
+                self._hold(rows, own, 0 if self._stage.keeps_trace else self._convolved(own, summand.copy()))
+        step()
+        for (cells, rows), first in zip(self._pieces(population, held), starts, strict=True):
+            for own, start, end in zip(self._sums, first, self._summands(cells), strict=True):
+                self._hold(rows, own, self._convolved(own, (start + end) * 0.5))
+        population.rows[...] = before
+        step()
+
+    def _pieces(self, population: Population, held: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
+        each = population.tiling.trajectories
+        for cells in pieces(population):
+            yield cells, held[:, cells.trajectories.start // each : cells.trajectories.stop // each]
+
+    def _summands(self, cells: Cells) -> list[np.ndarray]:
+        formulas = [own.summand for own in self._sums if own.summand]
+        variables = {word: cells[word] for word in set().union(*(own.names() for own in formulas))}
+        return [evaluate(formula, variables) for formula in formulas]
+
+    def _convolved(self, own: Convolution, summand: np.ndarray) -> np.ndarray:
+        waves = fft.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
+        waves *= self._spectra[own.field]
+        return self._on_points(waves)
+
+    def _draw(
+        self, population: Population, cells: Cells, time_grid: TimeGrid, index: int, rows: np.ndarray
+    ) -> None:
+        """The real and the imaginary part of filtered complex noise are independent, so it gives two."""
+        for place, (first, second) in enumerate(self._noises):
+            white = self._on_grid(population.normals(cells, time_grid, index, self._first_pair + place))
+            for part, own in enumerate(self._filters[first.field]):
+                both = self._on_points(white * own) if own.any() else np.zeros(())
+                rows[self._rows[first] + part], rows[self._rows[second] + part] = both.real, both.imag
+
+    def _hold(self, rows: np.ndarray, own: Convolution, values: np.ndarray | int) -> None:
+        rows[self._rows[own]], rows[self._rows[own] + 1] = np.real(values), np.imag(values)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), *self._shape, -1)
+
+    def _on_points(self, waves: np.ndarray) -> np.ndarray:
+        values = fft.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True)
+        return values.reshape(len(values), -1, values.shape[-1])

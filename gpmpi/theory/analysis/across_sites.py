@@ -1,0 +1,96 @@
+"""What checks and thermal starts need to know of a lattice's terms and of a grid's pair potential."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmpi.formula import call, evaluate, number
+from gpmpi.geometry import pair_energies
+from gpmpi.job.spec import Grid, Job, Model, Values
+from gpmpi.theory.algebra.monomials import annihilations, creations, density_pair
+from gpmpi.theory.analysis.coefficients import bond_coefficients, check_hermitian, over_the_run
+from gpmpi.theory.bonds.two_sites import two_site_jobs
+from gpmpi.theory.structure import site_count
+
+_ROUNDING = 1e-10
+
+
+def check_real_energies(job: Job) -> None:
+    for two_sites, (_, coefficients) in zip(two_site_jobs(job), bond_coefficients(job), strict=True):
+        check_hermitian(two_sites, coefficients)
+    for potential in job.space.pair_potential.values() if isinstance(job.space, Grid) else ():
+        for values in job.points:
+            (strength,) = over_the_run([potential.strength], job, values)
+            if np.abs(strength.imag).max() > _ROUNDING * np.abs(strength).max():
+                raise job.source.error("grid.pair_potential", "must be real. Losses belong in jumps.")
+
+
+def has_density_loss(job: Job) -> bool:
+    """Two-boson loss on bonds; or in imaginary time, an interaction across sites, which acts as that does."""
+    has_pairs = isinstance(job.space, Grid) and bool(job.space.pair_potential)
+    return (has_pairs and not job.stage.keeps_trace) or any(own.loss for _, own in bond_coefficients(job))
+
+
+def rates_across_sites(job: Job, values: Values) -> np.ndarray:
+    """The most that one site feels of: gain, Kerr terms, and other drifts of second and of third degree."""
+    rates = np.zeros((4, site_count(job)))
+    for term, own in bond_coefficients(job):
+        sources = [(0, mode, call("max", call("neg", rate), number(0))) for mode, rate in own.damping.items()]
+        for kind, table in ((1, own.kerr), (3, own.loss)):
+            sources += [(kind, mode, rate) for pair, rate in table.items() for mode in set(pair)]
+        for (mode, monomial), rate in own.drift.items():
+            if (degree := creations(monomial) + annihilations(monomial)) > 1:
+                sources.append((degree, mode, rate))
+        sizes = over_the_run([rate for *_, rate in sources], job, term.values(values), len(term.near))
+        for (kind, mode, _), size in zip(sources, sizes, strict=True):
+            sites = term.far if 2 * mode >= len(own.modes) else term.near
+            np.add.at(rates[kind], sites, np.nan_to_num(np.abs(size)).max(axis=0) * np.ones(len(sites)))
+    if isinstance(job.space, Grid):
+        for field, potential in job.space.pair_potential.items():
+            (strength,) = over_the_run([potential.strength], job, values)
+            rates[1] += np.abs(strength).max() * np.abs(pair_energies(job.space, field, values)).sum()
+    return rates.max(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Quartic:
+    """The interaction across sites, held against one on each site. The axes are mode and site."""
+
+    least: np.ndarray  # it is at least Σ least |α|⁴ in any coherent state
+    felt: np.ndarray  # the mean-field shift where every mode holds one boson
+
+
+def quartic_across_sites(job: Job, values: Values) -> Quartic:
+    assert isinstance(job.dynamics, Model)
+    modes = job.dynamics.modes
+    least, felt = np.zeros((2, len(modes), site_count(job)))
+    for field, energies in pair_potentials(job, values):
+        # Either bound holds: the lowest Fourier component, or the core less all attraction.
+        core = energies.flat[0] + np.minimum(energies.flat[1:], 0).sum()
+        least[modes.index(field)] = max(np.fft.fftn(energies).real.min(), core) / 2
+        felt[modes.index(field)] = energies.sum()
+    for term, coefficients in bond_coefficients(job):
+        for monomial, formula in coefficients.hamiltonian.items():
+            if creations(monomial) < 2:
+                continue
+            strength, is_density = evaluate(formula, term.values(values)), bool(density_pair(monomial))
+            # A product of four amplitudes is at most the mean of their fourth powers.
+            worst = np.minimum(np.real(strength), 0) if is_density else -np.abs(strength)
+            for mode, p, q in monomial:
+                end, own = divmod(mode, len(modes))
+                sites = term.far if end else term.near
+                np.add.at(least[own], sites, np.real(strength) if len(monomial) == 1 else worst * (p + q) / 4)
+                np.add.at(felt[own], sites, np.real(strength) * p * is_density)
+    return Quartic(least, felt)
+
+
+def pair_potentials(job: Job, values: Values) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(job.space, Grid):
+        for field, potential in job.space.pair_potential.items():
+            yield (
+                field,
+                pair_energies(job.space, field, values) * np.real(evaluate(potential.strength, values)),
+            )

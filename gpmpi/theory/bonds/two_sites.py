@@ -1,0 +1,51 @@
+"""Each of a lattice's terms as a job of its own, so that it is checked and derived as any model is.
+
+Its modes are those of both ends, and its "sites" are the bonds, along which its parameters vary.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from gpmpi.errors import InputError
+from gpmpi.formula import number
+from gpmpi.job.local_names import far_name, with_far_names
+from gpmpi.job.spec import BondTerm, GaugeSection, Job, Lattice, Model, Source
+
+
+@dataclass(frozen=True)
+class _TermSource(Source):
+    """Blames the term for what is wrong with the model."""
+
+    table: str = ""
+
+    def error(self, key: str, cause: str) -> InputError:
+        return super().error(key.replace("model", self.table, 1), cause)
+
+
+def bond_terms(job: Job) -> tuple[BondTerm, ...]:
+    return job.space.terms if isinstance(job.space, Lattice) else ()
+
+
+@lru_cache(maxsize=2)
+def two_site_jobs(job: Job) -> list[Job]:
+    return [_two_site_job(job, index, term) for index, term in enumerate(bond_terms(job))]
+
+
+def _two_site_job(job: Job, index: int, term: BondTerm) -> Job:
+    assert isinstance(job.dynamics, Model)
+    modes = (*job.dynamics.modes, *map(far_name, job.dynamics.modes))
+    jumps = tuple(map(with_far_names, term.jumps))
+    return replace(
+        job,
+        source=_TermSource(**vars(job.source), table=f"lattice.terms[{index}]"),
+        dynamics=Model(modes, with_far_names(term.hamiltonian), jumps),
+        initial={},
+        gauge=GaugeSection(),
+        thermal=job.thermal and replace(job.thermal, chemical_potential=number(0)),
+        space=Lattice(term.near.shape, (False,), regular=False, hopping=()),
+        observables={},
+        disorder={**job.disorder, **{far_name(word): kind for word, kind in job.disorder.items()}},
+        points=tuple(map(term.values, job.points)),
+    )
