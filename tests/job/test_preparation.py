@@ -44,7 +44,7 @@ def test_disorder_can_be_switched_off_for_a_preparation():
 
 def test_each_call_is_a_draw_that_derived_parameters_share():
     job = read(parameters={"U": "D + D^2", "D": "normal() + normal()", "gamma": "uniform()", "E": "normal()"})
-    assert list(job.disorder) == ["normal(D, 1)", "normal(D, 2)", "uniform(gamma)"]
+    assert list(job.disorder) == ["normal1(D)", "normal2(D)", "uniform(gamma)"]
 
 
 @pytest.mark.parametrize(

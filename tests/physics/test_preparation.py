@@ -7,8 +7,9 @@ from scipy.linalg import expm
 
 import gpmpi
 from gpmpi.job import read_job
+from gpmpi.simulation import propagator
 from gpmpi.simulation.blocks import prepare
-from tests.physics.checks import JOBS, assert_close, assert_right, run_example, solve_example
+from tests.physics.checks import JOBS, assert_right, run_example, solve_example
 
 TIMES = "time.times=[0, 0.5, 1]"
 QUENCHED = [0.623108, 0.394361, 0.094269]
@@ -50,25 +51,34 @@ def test_a_stored_plan_gives_the_thermal_stage_again(tmp_path):
         )
 
 
-def test_jumps_and_interaction_after_a_thermal_state_on_a_lattice():
-    """Both stages have noise and the circular gauge, so shared random numbers would show."""
-    job = {
-        "model": {
-            "modes": "a",
-            "hamiltonian": "U/2*dag(a)^2*a^2 + F*(a + dag(a))",
-            "jumps": ["0.5*a^2", "a"],
-        },
-        "lattice": {"shape": [2], "boundary": "open", "hopping": "J"},
-        "parameters": {"U": 0, "J": 0.3, "F": "0.2*step(t)"},
-        "thermal": {"temperature": 1, "chemical_potential": 0, "parameters": {"U": 1.5}},
-        "time": {"times": [0, 0.2, 0.5]},
-        "gauge": {"drift": "circular"},
-        "observables": {"n": "mean(dag(a)*a)", "pairs": "mean(dag(a)^2*a^2)", "a": "mean(a)"},
-        "run": {"trajectories": 60_000, "seed": 1},
-    }
-    result, exact = gpmpi.run(job), gpmpi.solve_exact(job, tolerance=1e-4)
+# Both stages have noise and the circular gauge.
+PAIR_LOSS = {
+    "model": {"modes": "a", "hamiltonian": "U/2*dag(a)^2*a^2 + F*(a + dag(a))", "jumps": ["0.5*a^2", "a"]},
+    "lattice": {"shape": [2], "boundary": "open", "hopping": "J"},
+    "parameters": {"U": 0, "J": 0.3, "F": "0.2*step(t)"},
+    "thermal": {"temperature": 1, "chemical_potential": 0, "parameters": {"U": 1.5}},
+    "time": {"times": [0, 0.2, 0.5]},
+    "gauge": {"drift": "circular"},
+    "observables": {"n": "mean(dag(a)*a)", "pairs": "mean(dag(a)^2*a^2)", "a": "mean(a)"},
+    "run": {"trajectories": 60_000, "seed": 1},
+}
+
+
+def test_a_drive_and_losses_after_a_thermal_state_on_a_lattice():
+    result, exact = gpmpi.run(PAIR_LOSS), gpmpi.solve_exact(PAIR_LOSS, tolerance=1e-3)
     for name in result:
-        assert_close(result[name], exact[name].mean, error_below=0.02)
+        assert_right(result[name], exact[name].mean, error_below=0.005)
+
+
+def test_the_mean_weight_shows_stages_that_share_their_noise(monkeypatch):
+    monkeypatch.setattr(propagator, "FIRST_THERMAL_STEP", 0)
+    n = gpmpi.run(PAIR_LOSS)["n"]
+    assert n.reliable.tolist() == [True, False, False] and "the mean weight" in n.reasons[0]
+
+
+def test_weights_that_are_poor_from_the_start_spoil_all_times():
+    n = gpmpi.run(PAIR_LOSS, overrides=["thermal.temperature=0.03", "run.trajectories=500"])["n"]
+    assert not n.reliable.any() and "a higher thermal.temperature" in " ".join(n.reasons)
 
 
 def test_a_condensate_starts_at_rest_in_its_trap():

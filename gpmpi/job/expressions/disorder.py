@@ -18,8 +18,7 @@ def with_named_draws(formula: Formula, parameter: str) -> tuple[Formula, dict[st
     nodes = sorted((node for node in formula.walk() if node.op in RANGES), key=lambda node: node.value)
     if not nodes:
         return formula, {}
-    labels = [parameter] if len(nodes) == 1 else [f"{parameter}, {k + 1}" for k in range(len(nodes))]
-    words = {node: f"{node.op}({label})" for node, label in zip(nodes, labels, strict=True)}
+    words = {node: f"{node.op}{k if len(nodes) > 1 else ''}({parameter})" for k, node in enumerate(nodes, 1)}
     named = formula.substitute({node: name(word) for node, word in words.items()})
     return named, {word: node.op for node, word in words.items()}
 
