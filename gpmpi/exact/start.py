@@ -9,16 +9,18 @@ from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import schur
 from scipy.signal import convolve
 from scipy.sparse.linalg import expm_multiply
-from scipy.special import comb
+from scipy.stats import binom
 
 from gpmpi.errors import Refusal
 from gpmpi.exact.basis import LONGEST, STATES, Basis
 from gpmpi.exact.operators import Operators, lowering, total
 
 _LOSSLESS = 1 - 1e-9  # a transmission above this keeps a state pure
+_NEVER = 1e-24  # the chance of a way to lose bosons that no observable can show
 
 
 class StartingState(Protocol):
@@ -119,39 +121,53 @@ class AfterNetwork:
 
     def state(self, basis: Basis) -> np.ndarray:
         roomy = Basis(tuple(basis.cutoffs[index] for index in self._bounds))
-        state = self._mixed(self._before.state(roomy), self._first, roomy)
-        for mode, transmission in self._losing.items():
-            state = _damped(as_density_matrix(state), mode, transmission, roomy)
         inside = np.flatnonzero((roomy.numbers <= basis.cutoffs).all(axis=1))
-        return self._mixed(state, self._last, roomy)[np.ix_(*[inside] * state.ndim)]
+        if not self._before.pure:
+            return self._of_mixture(self._before.state(roomy), roomy)[np.ix_(inside, inside)]
+        # ρ = Σ |branch><branch|, with a branch for each way to lose bosons.
+        branches = self._turned(self._before.state(roomy)[:, None], self._first, roomy)
+        for mode, transmission in self._losing.items():
+            branches = np.hstack([_likely(loss @ branches) for loss in _losses(mode, transmission, roomy)])
+        branches = self._turned(branches, self._last, roomy)[inside]
+        return branches[:, 0] if self.pure else branches @ branches.conj().T
 
-    def _mixed(self, state: np.ndarray, unitary: np.ndarray, basis: Basis) -> np.ndarray:
-        """exp(Σ ln(U)_jk a_j† a_k) takes the amplitudes α to Uα."""
-        phases, vectors = schur(unitary, output="complex")
-        logarithm = vectors * (1j * np.angle(np.diag(phases))) @ vectors.conj().T
+    def _of_mixture(self, matrix: np.ndarray, basis: Basis) -> np.ndarray:
+        def turned(matrix: np.ndarray, unitary: np.ndarray) -> np.ndarray:
+            return self._turned(self._turned(matrix, unitary, basis).conj().T, unitary, basis)
+
+        matrix = turned(matrix, self._first)
+        for mode, transmission in self._losing.items():
+            damped = np.zeros_like(matrix)
+            for loss in (each.tocoo() for each in _losses(mode, transmission, basis)):
+                part = matrix[np.ix_(loss.col, loss.col)]
+                damped[np.ix_(loss.row, loss.row)] += loss.data[:, None] * part * loss.data
+            matrix = damped
+        return turned(matrix, self._last)
+
+    def _turned(self, vectors: np.ndarray, unitary: np.ndarray, basis: Basis) -> np.ndarray:
+        """exp(Σ ln(U)_jk a_j† a_k), which takes the amplitudes α to Uα, on each column."""
+        phases, axes = schur(unitary, output="complex")
+        logarithm = axes * (1j * np.angle(np.diag(phases))) @ axes.conj().T
         ladders = list(map(lowering, self._modes))
         terms = total(ladders[j].dag() * ladders[k] * x for (j, k), x in np.ndenumerate(logarithm))
         exponent = basis.operator(terms.by_factors().get((), {}))
-        if state.ndim == 1:
-            return expm_multiply(exponent, state)
+        if vectors.shape[1] == 1:  # its basis may be too large to diagonalise in
+            return expm_multiply(exponent, vectors)
+        turned = np.empty(vectors.shape, complex)
         for number in range(basis.cutoffs[-1] + 1):
             block = np.flatnonzero(basis.numbers[:, -1] == number)
             angles, states = np.linalg.eigh(1j * exponent[block][:, block].toarray())
-            turn = states * np.exp(-1j * angles) @ states.conj().T
-            state[block] = turn @ state[block]
-            state[:, block] = state[:, block] @ turn.conj().T
-        return state
+            turned[block] = states * np.exp(-1j * angles) @ states.conj().T @ vectors[block]
+        return turned
 
 
-def _damped(matrix: np.ndarray, mode: int, transmission: float, basis: Basis) -> np.ndarray:
-    """Each boson of the mode passes with the chance `transmission`."""
-    damped, lower = np.zeros_like(matrix), basis.elements(((mode, 0, 1),))
-    below = np.zeros(basis.size, int)
-    below[lower.columns] = lower.rows
-    sources = targets = np.arange(basis.size)
+def _losses(mode: int, transmission: float, basis: Basis) -> Iterator[sparse.csr_matrix]:
+    """The operators that lose 0, 1, 2, ... bosons, where each passes with the chance `transmission`."""
     for lost in range(basis.cutoffs[mode] + 1):
-        n = basis.numbers[sources, mode]
-        roots = np.sqrt(comb(n, lost) * transmission ** (n - lost) * (1 - transmission) ** lost)
-        damped[np.ix_(targets, targets)] += roots[:, None] * matrix[np.ix_(sources, sources)] * roots
-        sources, targets = sources[n > lost], below[targets[n > lost]]
-    return damped
+        rows, columns, _ = basis.elements(((mode, 0, lost),))
+        chances = binom.pmf(lost, basis.numbers[columns, mode], 1 - transmission)
+        yield sparse.csr_matrix((np.sqrt(chances), (rows, columns)), (basis.size, basis.size))
+
+
+def _likely(branches: np.ndarray) -> np.ndarray:
+    return branches[:, np.linalg.norm(branches, axis=0) ** 2 > _NEVER]

@@ -70,7 +70,7 @@ class Propagator:
                 population[variable] = cooled[variable]
             population.rows[-1] = cooled.rows[-1]  # the peak, so that the verdict sees its spikes and losses
         if problem.job.network:
-            pass_network(problem.job.network, self._index, system.modes, population, first)
+            pass_network(problem.job.network, self._index, system.modes, population)
         return population
 
     def _draw_disorder(self, population: Population) -> dict[str, np.ndarray]:

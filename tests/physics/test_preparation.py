@@ -122,6 +122,17 @@ def test_two_mode_squeezing_through_a_lossy_network():
         assert exact[name].mean == pytest.approx([value], rel=1e-4)
 
 
+def test_the_exact_solver_sends_a_mixture_through_a_lossy_network():
+    matrix = np.array([[0.5, 0.4j], [0.3, -0.6]])
+    job = NETWORK | {
+        "initial": {"c": {"state": "thermal", "n": 0.1}, "a": {"state": "fock", "n": 1}},
+        "network": {"matrix": matrix, "modes": "c, a"},
+        "observables": {"ca": "dag(c)*a"},
+    }
+    numbers = matrix.conj() @ np.diag([0.1, 1]) @ matrix.T
+    assert gpmpi.solve_exact(job)["ca"].mean == pytest.approx([numbers[0, 1]], rel=1e-6)
+
+
 def test_two_photons_leave_a_beam_splitter_together():
     job = {
         "model": {"modes": ["a", "b"]},

@@ -1,0 +1,28 @@
+"""A complex matrix times many columns, with a lane for each column.
+
+A column's bits depend on no other column and on no number of threads, as they would in BLAS.
+"""
+
+from __future__ import annotations
+
+from gpmpi.kernel.runtime.target import host
+from gpmpi.kernel.simd.vectors import Pointer, inlined, makers, store
+
+LANES = 2 * host().width  # eight sums in flight
+load, floats = makers(LANES)[:2]
+
+
+@inlined
+def multiply(y: Pointer, sizes: Pointer, factors: Pointer, out: Pointer) -> None:
+    """y and out are [part][row][stride], and the factors [row][row][part]."""
+    rows, columns, stride = sizes[0], sizes[1], sizes[2]
+    for column in range(0, columns, LANES):
+        for row in range(rows):
+            re_re = im_im = re_im = im_re = floats(0.0)
+            for other in range(rows):
+                entry, place = 2 * (row * rows + other), other * stride + column
+                re, im = load(y, place), load(y, place + rows * stride)
+                re_re, im_im = re_re + factors[entry] * re, im_im + factors[entry + 1] * im
+                re_im, im_re = re_im + factors[entry] * im, im_re + factors[entry + 1] * re
+            store(out, row * stride + column, re_re - im_im)
+            store(out, (rows + row) * stride + column, re_im + im_re)
