@@ -11,6 +11,7 @@ import numpy as np
 from gpmpi.job.spec import Job
 from gpmpi.kernel.codegen.program import DRAW_PROGRAM
 from gpmpi.kernel.runtime.layout import Halving
+from gpmpi.kernel.runtime.mixing import MIX_PROGRAM
 from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
 from gpmpi.simulation.observers.observer import Observer
@@ -105,7 +106,12 @@ def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simul
     given = given_steps(job) if job.schedule.steps and not plan else None
     observers = [Observer(Propagator(problem, index)) for index in range(len(job.points))]
     # Everything is compiled here, so that the other ranks find it in the cache.
-    for program in [DRAW_PROGRAM, problem.program, *problem.reader.programs]:
+    for program in [
+        DRAW_PROGRAM,
+        problem.program,
+        *problem.reader.programs,
+        *[MIX_PROGRAM] * bool(job.network),
+    ]:
         program.load()
     return Simulation(problem, observers, plan or _make_plan(problem, observers, given, pool))
 
