@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import Basis, Cutoffs
+from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
 from gpmpi.exact.observables import Observables
 from gpmpi.exact.operators import Monomial
+from gpmpi.exact.progress import Progress
 from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
 _NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
@@ -69,13 +70,15 @@ class CutoffSearch:
     observables: Observables
     tolerance: float
     most_states: int
-    tell: Callable[[str], None]
+    progress: Progress
 
     def run(self) -> Solution:
         cutoffs, attempt, solution, idle_rounds = self.first(), None, None, 0
         while True:
+            states = states_by_total(cutoffs).sum()
+            self.progress.say(f"{self.solver.method}: {states:,.0f} states, with {describe(cutoffs)}")
+            self.progress.begin("building the matrices")
             basis = Basis(cutoffs)
-            self.tell(f"{basis.size:,} states, with {describe(cutoffs)}")
             attempt = self.solver.attempt(basis, self.observables.monomials, attempt)
             edges = self._edges(cutoffs, attempt)
             solution = None if attempt.moments is None else self._judge(basis, attempt, edges, solution)

@@ -4,31 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
-import qutip
-from scipy import sparse
 
-from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis, Cutoffs, Elements, states_by_total
 from gpmpi.exact.cutoffs import Attempt, at_edge
-from gpmpi.exact.integrators import WIDEST_LEAP, Generator, cheapest, follow_in_window, pulse_times
-from gpmpi.exact.operators import (
-    Factors,
-    Monomial,
-    NormalForm,
-    Operators,
-    as_formula,
-    conjugate,
-    joined,
-    shift,
-    total,
-)
+from gpmpi.exact.generators import Generator, lindblad, schroedinger
+from gpmpi.exact.integrators import WIDEST_LEAP, cheapest, follow_in_window, pulse_times
+from gpmpi.exact.operators import Monomial, Operators, as_formula, shift
+from gpmpi.exact.progress import Progress
 from gpmpi.exact.start import StartingState, as_density_matrix
 
 MOST_ENTRIES = 4e7  # in the generator, which then needs about 3 GB to build
-MOST_WORK = 5e12  # some hours
 _WORTH_A_WINDOW = 3e10  # some seconds
 _LOOKS = 16  # the populations are looked at this often at least
 _OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing
@@ -40,8 +28,8 @@ History = Iterator[tuple[float, Callable[[np.ndarray, np.ndarray], np.ndarray]]]
 class Evolution:
     cumulative = True
 
-    def __init__(self, operators: Operators, start: StartingState, patient: bool) -> None:
-        self._operators, self._patient = operators, patient
+    def __init__(self, operators: Operators, start: StartingState, progress: Progress) -> None:
+        self._operators, self._progress = operators, progress
         self._start, self._pure = start, start.pure and not operators.jumps
         self._times = np.array(operators.job.schedule.times)
         self._stops = _stops(operators, self._times)
@@ -80,9 +68,8 @@ class Evolution:
 
     def _history(self, basis: Basis, parts: Iterable[Elements], units: np.ndarray) -> History:
         size, bosons = basis.size, basis.numbers[:, -1]
-        pure, y = self._pure or size == 1, self._start.state(basis)
+        pure, y = self._pure, self._start.state(basis)
         if pure:
-            y = y.ravel()
             generator, needed = schroedinger(self._operators, basis), np.arange(size)
         else:
             y, generator = as_density_matrix(y).ravel("F"), lindblad(self._operators, basis)
@@ -102,48 +89,14 @@ class Evolution:
 
     def _follow(self, generator: Generator, y: np.ndarray, bosons: np.ndarray) -> Iterator[np.ndarray]:
         method = cheapest(generator, self._stops)
-        if method.work > MOST_WORK and not self._patient:
-            raise Refusal(
-                f"too large to solve exactly: {len(y):,} equations with these rates would take about "
-                f"{method.work:.0e} operations. Shorten the time, or give --max-states to insist."
-            )
+        self._progress.begin(f"evolving {len(y):,} equations", method.work, self._stops)
         if method.work > _WORTH_A_WINDOW and self.reach[-1] <= WIDEST_LEAP:
-            yield from follow_in_window(generator, y, bosons, self._stops)
+            yield from follow_in_window(generator, y, bosons, self._stops, self._progress.reach)
             return
-        advance = method.make(generator)
+        advance = method.make(generator, self._progress.reach)
         for start, end in pairwise(self._stops.tolist()):
             y = advance(y, start, end)
             yield y
-
-
-def schroedinger(operators: Operators, basis: Basis) -> Generator:
-    return _collected(_parts(operators.hamiltonian * -1j, basis), basis.size)
-
-
-def lindblad(operators: Operators, basis: Basis) -> Generator:
-    """For the stacked columns of ρ."""
-
-    def terms() -> Iterator[tuple[Factors, qutip.Qobj]]:
-        losses = (jump.dag() * jump * -0.5 for jump in operators.jumps)
-        for factors, part in _parts(total([operators.hamiltonian * -1j, *losses]), basis):
-            yield factors, qutip.spre(part)
-            yield conjugate(factors), qutip.spost(part.dag())
-        for jump in operators.jumps:
-            for (mine, left), (theirs, right) in product(_parts(jump, basis), repeat=2):
-                yield joined(mine, conjugate(theirs)), qutip.sprepost(left, right.dag())
-
-    return _collected(terms(), basis.size**2)
-
-
-def _parts(operator: NormalForm, basis: Basis) -> Iterator[tuple[Factors, qutip.Qobj]]:
-    return ((factors, qutip.Qobj(basis.operator(terms))) for factors, terms in operator.by_factors().items())
-
-
-def _collected(terms: Iterator[tuple[Factors, qutip.Qobj]], size: int) -> Generator:
-    matrices: dict[Factors, sparse.csr_matrix] = {(): sparse.csr_matrix((size, size), dtype=complex)}
-    for factors, term in terms:
-        matrices[factors] = term.to("csr").data_as("csr_matrix") + matrices.get(factors, 0)
-    return Generator(tuple(map(as_formula, matrices)), tuple(matrices.values()))
 
 
 def _stops(operators: Operators, times: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Ways to carry y along dy/dt = G(t) y, the choice of the cheapest, and where all of them must stop.
 
 QuTiP takes the ordinary steps. docs/performance.md has what each of the other ways gains.
+Each span has a clock of its own, from 0 to 1, so that no library's thresholds meet the job's unit of time.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 import qutip
 from scipy import sparse
-from scipy.integrate import BDF, quad_vec
-from scipy.sparse.csgraph import connected_components
+from scipy.integrate import BDF, DOP853, OdeSolver, quad_vec
+from scipy.linalg import expm
 
-from gpmpi.errors import Refusal, RunError
-from gpmpi.formula import TIME, Formula, evaluate, evaluate_all
+from gpmpi.errors import RunError
+from gpmpi.exact.generators import Generator
+from gpmpi.formula import TIME, Formula, evaluate
 
 RELATIVE, ABSOLUTE = 1e-10, 1e-13  # the errors allowed in a step
 _LARGEST_DENSE, _LARGEST_FACTORED = 2500, 5000
@@ -30,63 +31,33 @@ _EMPTY = 100 * ABSOLUTE
 _GRID = 2**16  # times at which the coefficients are searched for pulses
 _MOST_EXAMINED = 2000  # zeros around which the grid is refined
 
-# Takes y and the two ends of a span in which the coefficients are smooth, and gives the new y.
+# Carries y, or columns of them, from start to end of a span in which the coefficients are smooth.
 Advance = Callable[[np.ndarray, float, float], np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Generator:
-    """G(t) = Σ coefficient(t) matrix."""
-
-    coefficients: tuple[Formula, ...]
-    matrices: tuple[sparse.csr_matrix, ...]
-
-    def factors(self, time: float) -> np.ndarray:
-        values = np.array(list(evaluate_all(self.coefficients, {TIME: np.float64(time)})), complex)
-        if not np.isfinite(values.sum()):
-            raise Refusal(f"a coefficient is not finite at t = {time:g}.")
-        return values
-
-    def at(self, time: float) -> sparse.csr_matrix:
-        return sum(matrix * factor for factor, matrix in zip(self.factors(time), self.matrices, strict=True))
-
-    def linked(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The entries of y in those closed sets that hold some of `first` and some of `second`.
-
-        A symmetry splits y into such sets: for the number of bosons, two-boson loss needs only ρ's diagonal.
-        """
-        _, labels = connected_components(sum(map(abs, self.matrices)), directed=False)
-        return np.flatnonzero(np.isin(labels, np.intersect1d(labels[first], labels[second])))
-
-    def restricted(self, kept: np.ndarray, units: np.ndarray) -> Generator:
-        """For y[kept] / units."""
-        matrices = tuple(matrix[kept][:, kept] for matrix in self.matrices)
-        for matrix in matrices:
-            matrix.data *= units[matrix.indices] / np.repeat(units, np.diff(matrix.indptr))
-        return Generator(self.coefficients, matrices)
+Reach = Callable[[float], None]  # is told the time, as it passes
 
 
 class Integrator(NamedTuple):
     work: float  # a rough count of multiplications with sparse entries
-    make: Callable[[Generator], Advance]
+    make: Callable[[Generator, Reach], Advance]
 
 
-def cheapest(generator: Generator, stops: np.ndarray) -> Integrator:
+def cheapest(generator: Generator, stops: np.ndarray, columns: int = 1) -> Integrator:
     matrices, spans = generator.matrices, np.diff(stops)
     size, entries = matrices[0].shape[0], sum(matrix.nnz for matrix in matrices)
-    if entries == sum(np.count_nonzero(matrix.diagonal()) for matrix in matrices):
-        return Integrator(size * len(stops), _by_phases)
-    constant = not any(TIME in coefficient.names() for coefficient in generator.coefficients)
+    if not len(spans) or entries == sum(np.count_nonzero(matrix.diagonal()) for matrix in matrices):
+        return Integrator(columns * size * len(stops), _by_phases)
+    constant = len(matrices) == 1
     turns, decays = _extents(generator, stops)
     overhead = _OVERHEAD * (1 if constant else 10 * len(matrices))
     products = 20 * len(spans) + 30 * turns + 3 * decays
-    methods = [Integrator(products * (entries + 5 * size + overhead), _by_runge_kutta)]
+    methods = [Integrator(products * (columns * (entries + 5 * size) + overhead), _by_runge_kutta)]
     if constant and size <= _LARGEST_DENSE:
         squarings = len(set(map(_rounded, spans))) * (8 + math.log2(1 + (turns + decays) / len(spans)))
-        methods.append(Integrator(squarings * size**3 / 10 + len(spans) * size**2, _by_exponential))
+        work = squarings * size**3 / 10 + len(spans) * size**2 * (1 + columns / 10)
+        methods.append(Integrator(work, _by_exponential))
     if size <= _LARGEST_FACTORED:
         fill = 20 * size * (entries / size) ** 2  # G's factors are wider than G
-        steps = 3000 + 100 * len(spans) + 100 * turns
+        steps = columns * (3000 + 100 * len(spans) + 100 * turns)
         methods.append(Integrator(steps * (fill + 5 * overhead + 200 * _OVERHEAD), _by_backward_differences))
     return min(methods, key=lambda method: method.work)
 
@@ -94,7 +65,8 @@ def cheapest(generator: Generator, stops: np.ndarray) -> Integrator:
 def _extents(generator: Generator, stops: np.ndarray) -> tuple[float, float]:
     """Bounds on the fastest turning and the fastest decay of any part of y, summed over time."""
     middles, spans = (stops[1:] + stops[:-1]) / 2, np.diff(stops)
-    sizes = spans @ np.abs([generator.factors(time) for time in middles])
+    values = (np.abs(evaluate(coefficient, {TIME: middles})) for coefficient in generator.coefficients)
+    sizes = np.array([np.sum(spans * np.nan_to_num(value, posinf=0)) for value in values])
     turning = [abs(matrix.imag).sum(axis=1).max() + _skew(matrix) for matrix in generator.matrices]
     decay = [np.abs(matrix.diagonal().real).max() for matrix in generator.matrices]
     return float(sizes @ turning), float(sizes @ decay)
@@ -112,69 +84,107 @@ def _rounded(span: float) -> float:
     return float(f"{span:.12g}")
 
 
-def _inside(time: float, start: float, end: float) -> float:
-    """An edge at a span's end belongs to the next span."""
-    margin = min(8 * math.ulp(end), (end - start) / 2)
-    return min(max(time, start + margin), end - margin)
+def _inside(share: float, start: float, end: float) -> float:
+    """The time that lies this share into a span. An edge at the span's end belongs to the next."""
+    margin = min(8 * math.ulp(max(abs(start), abs(end))), (end - start) / 2)
+    return min(max(start + share * (end - start), start + margin), end - margin)
 
 
-def _by_phases(generator: Generator) -> Advance:
+def _by_phases(generator: Generator, reach: Reach) -> Advance:
     diagonals = np.array([matrix.diagonal() for matrix in generator.matrices])
+    norms = generator.norms[1:] * diagonals[1:].any(axis=1)
 
     def advance(y: np.ndarray, start: float, end: float) -> np.ndarray:
-        areas, _ = quad_vec(generator.factors, start, end, epsrel=1e-12, limit=200)
-        return y * np.exp(areas @ diagonals)
+        def rates(share: float) -> np.ndarray:
+            return generator.factors(_inside(share, start, end))[1:] * norms * (end - start)
+
+        phases = diagonals[0] * (end - start)
+        if norms.any():
+            areas, error = quad_vec(rates, 0, 1, epsabs=ABSOLUTE, epsrel=1e-12, limit=200)
+            if error > 100 * RELATIVE * (1 + np.abs(areas).max()):
+                return _by_runge_kutta(generator, reach)(y, start, end)
+            phases = phases + areas / generator.norms[1:] @ diagonals[1:]
+        reach(end)
+        return (y.T * np.exp(phases)).T
 
     return advance
 
 
-def _by_exponential(generator: Generator) -> Advance:
-    matrix = qutip.Qobj(generator.at(0).toarray())
-    propagator = lru_cache(maxsize=4)(lambda span: (matrix * span).expm().full())
-    return lambda y, start, end: propagator(_rounded(end - start)) @ y
-
-
-def _by_runge_kutta(generator: Generator) -> Advance:
-    span, factors = [0.0, 0.0], lru_cache(maxsize=1)(generator.factors)
-
-    def coefficient(index: int) -> Callable[[float], complex]:
-        return lambda t: factors(_inside(t, *span))[index]
-
-    # dy/dt = -i (iG) y is a Schrödinger equation in all but the norm.
-    steady, *varying = (qutip.Qobj(1j * matrix, copy=False) for matrix in generator.matrices)
-    terms = [steady, *([part, coefficient(index)] for index, part in enumerate(varying, 1))]
-    options = {"method": "vern7", "interpolate": False, "normalize_output": False, "nsteps": 10**9}
-    solver = qutip.SESolver(qutip.QobjEvo(terms), options=options | {"rtol": RELATIVE, "atol": ABSOLUTE})
+def _by_exponential(generator: Generator, reach: Reach) -> Advance:
+    propagator = lru_cache(maxsize=4)(lambda span: expm(generator.matrices[0].toarray() * span))
 
     def advance(y: np.ndarray, start: float, end: float) -> np.ndarray:
+        later = propagator(_rounded(end - start)) @ y
+        reach(end)
+        return later
+
+    return advance
+
+
+def _by_runge_kutta(generator: Generator, reach: Reach) -> Advance:
+    span, factors, norms = [0.0, 0.0], lru_cache(maxsize=1)(generator.factors), generator.norms.tolist()
+
+    def steady(t: float) -> complex:
+        start, end = span
+        reach(start + t * (end - start))
+        return norms[0] * (end - start)
+
+    def varying(index: int) -> Callable[[float], complex]:
+        return lambda t: factors(_inside(t, *span))[index] * norms[index] * (span[1] - span[0])
+
+    # dy/dt = -i (iG) y is a Schrödinger equation in all but the norm.
+    terms = [
+        [qutip.Qobj(matrix * (1j / norms[index]), copy=False), varying(index) if index else steady]
+        for index, matrix in enumerate(generator.matrices)
+    ]
+    options = {"method": "vern7", "interpolate": False, "normalize_output": False, "nsteps": 10**9}
+    solver = None  # making it calls the coefficients, which need a span
+
+    def advance(y: np.ndarray, start: float, end: float) -> np.ndarray:
+        nonlocal solver
+        if y.size > len(y):  # QuTiP carries one state
+            return _by_scipy(DOP853, generator, reach, y, start, end)
         span[:] = start, end
         try:
-            solver.start(qutip.Qobj(y), start)
-            return solver.step(end).full().ravel()
+            solver = solver or qutip.SESolver(
+                qutip.QobjEvo(terms, compress=False), options=options | {"rtol": RELATIVE, "atol": ABSOLUTE}
+            )
+            solver.start(qutip.Qobj(y), 0)
+            return solver.step(1).full().reshape(y.shape)
         except qutip.IntegratorException as error:
             raise _failure(start, str(error)) from error
 
     return advance
 
 
-def _by_backward_differences(generator: Generator) -> Advance:
+def _by_backward_differences(generator: Generator, reach: Reach) -> Advance:
     """For losses far faster than all else, as of many bosons in pairs."""
 
     def advance(y: np.ndarray, start: float, end: float) -> np.ndarray:
-        def slope(time: float, y: np.ndarray) -> np.ndarray:
-            factors = generator.factors(_inside(start + time, start, end))
-            return factors @ [matrix @ y for matrix in generator.matrices]
-
-        def jacobian(time: float, y: np.ndarray) -> np.ndarray:
-            return generator.at(_inside(start + time, start, end))
-
-        solver = BDF(slope, 0, y, end - start, rtol=RELATIVE, atol=ABSOLUTE, jac=jacobian)
-        while solver.status == "running":
-            if complaint := solver.step():
-                raise _failure(start + solver.t, complaint)
-        return solver.y
+        later = [_by_scipy(BDF, generator, reach, one, start, end) for one in y.reshape(len(y), -1).T]
+        return np.transpose(later).reshape(y.shape)
 
     return advance
+
+
+def _by_scipy(
+    method: type[OdeSolver], generator: Generator, reach: Reach, y: np.ndarray, start: float, end: float
+) -> np.ndarray:
+    def slope(share: float, flat: np.ndarray) -> np.ndarray:
+        terms = zip(generator.factors(_inside(share, start, end)), generator.matrices, strict=True)
+        return np.ravel(sum(matrix @ flat.reshape(y.shape) * (x * (end - start)) for x, matrix in terms))
+
+    def jacobian(share: float, flat: np.ndarray) -> sparse.csr_matrix:
+        return generator.at(_inside(share, start, end)) * (end - start)
+
+    own = {"jac": jacobian} if method is BDF else {"first_step": 1.0}
+    solver = method(slope, 0, y.ravel(), 1, rtol=RELATIVE, atol=ABSOLUTE, **own)
+    while solver.status == "running":
+        complaint, time = solver.step(), _inside(solver.t, start, end)
+        if complaint:
+            raise _failure(time, complaint)
+        reach(time)
+    return solver.y.reshape(y.shape)
 
 
 def _failure(time: float, complaint: str) -> RunError:
@@ -184,7 +194,7 @@ def _failure(time: float, complaint: str) -> RunError:
 
 
 def follow_in_window(
-    generator: Generator, y: np.ndarray, bosons: np.ndarray, stops: np.ndarray
+    generator: Generator, y: np.ndarray, bosons: np.ndarray, stops: np.ndarray, reach: Reach
 ) -> Iterator[np.ndarray]:
     """Leave out high numbers while the state does not reach them, for their rates set the size of a step.
 
@@ -197,7 +207,7 @@ def follow_in_window(
     def window(halvings: int) -> tuple[np.ndarray, Advance]:
         inside = np.flatnonzero(bosons <= highest / 2**halvings)
         part = generator.restricted(inside, np.ones(len(inside))) if halvings else generator
-        return inside, cheapest(part, stops).make(part)
+        return inside, cheapest(part, stops).make(part, reach)
 
     def fits(y: np.ndarray, halvings: int) -> bool:
         top = highest / 2**halvings

@@ -15,6 +15,7 @@ from gpmpi.exact.evolution import Evolution
 from gpmpi.exact.grid import as_lattice
 from gpmpi.exact.observables import Observables, is_real
 from gpmpi.exact.operators import Operators
+from gpmpi.exact.progress import Progress
 from gpmpi.exact.start import AfterNetwork, ProductState, StartingState
 from gpmpi.job.spec import Grid, Job, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
@@ -26,16 +27,18 @@ from gpmpi.statistics.layout import Axis, Layout, Plan
 
 def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable[[str], None]) -> Record:
     started = time.monotonic()
-    if job.ground:
-        # The amplitudes of a coherent state are the job's input, as if it had listed them.
-        from gpmpi.theory.preparation import with_ground_state
+    with Progress(tell, patient=max_states is not None) as progress:
+        if job.ground:
+            # The amplitudes of a coherent state are the job's input, as if it had listed them.
+            from gpmpi.theory.preparation import with_ground_state
 
-        job = with_ground_state(job)
-    searches = [_search(job, point, tolerance, max_states, tell) for point in range(len(job.points))]
-    solutions = []
-    for point, search in enumerate(searches):
-        with _blaming(job, point):
-            solutions.append(search.run())
+            job = with_ground_state(job)
+        searches = [_search(job, point, tolerance, max_states, progress) for point in range(len(job.points))]
+        solutions = []
+        for point, search in enumerate(searches):
+            progress.where = _where(job, point)
+            with _blaming(job, point):
+                solutions.append(search.run())
     scan = tuple(Axis(name, values) for name, values in _scan(job).items())
     layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.stage)
     estimates = {label: _estimate(label, layout, searches, solutions) for label in solutions[0].values}
@@ -51,12 +54,12 @@ def _scan(job: Job) -> dict[str, np.ndarray]:
     return {name: values if values.imag.any() else values.real for name, values in arrays.items()}
 
 
-def _search(job: Job, point: int, tolerance: float, limit: int | None, tell: Callable) -> CutoffSearch:
-    operators, where = _operators(job, point), _where(job, point)
+def _search(job: Job, point: int, tolerance: float, limit: int | None, progress: Progress) -> CutoffSearch:
+    operators = _operators(job, point)
     with _blaming(job, point):
-        solver, observables = _solver(operators, point, patient=limit is not None), Observables(operators)
+        solver, observables = _solver(operators, point, progress), Observables(operators)
         limit = limit or solver.most_states
-        search = CutoffSearch(solver, observables, tolerance, limit, lambda text: tell(where + text))
+        search = CutoffSearch(solver, observables, tolerance, limit, progress)
         search.first()  # so that a point that is too large is refused before any is solved
     return search
 
@@ -72,14 +75,14 @@ def _operators(job: Job, point: int) -> Operators:
     return Operators(job, job.dynamics, lattice, values)
 
 
-def _solver(operators: Operators, point: int, patient: bool) -> Solver:
+def _solver(operators: Operators, point: int, progress: Progress) -> Solver:
     job = operators.job
     if job.stage == COOL:
         return _equilibrium(operators)
     start: StartingState = (
         _equilibrium(_operators(job.cooling, point)) if job.cooling else ProductState(operators)
     )
-    return Evolution(operators, AfterNetwork(start, operators, point) if job.network else start, patient)
+    return Evolution(operators, AfterNetwork(start, operators, point) if job.network else start, progress)
 
 
 def _equilibrium(operators: Operators) -> Equilibrium:

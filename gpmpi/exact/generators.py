@@ -1,0 +1,92 @@
+"""The right-hand sides of the Schrödinger and the master equation, as sparse matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gpmpi.errors import Refusal
+from gpmpi.exact.basis import Basis
+from gpmpi.exact.operators import Factors, NormalForm, Operators, as_formula, conjugate, joined, total
+from gpmpi.formula import TIME, Formula, evaluate_all
+
+Parts = Iterator[tuple[Factors, sparse.csr_matrix]]
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """G(t) = Σ coefficient(t) matrix. The first coefficient is 1."""
+
+    coefficients: tuple[Formula, ...]
+    matrices: tuple[sparse.csr_matrix, ...]
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """Only a matrix times its coefficient is a rate: either alone may be in any unit."""
+        return np.array([np.abs(matrix.data).max(initial=0) or 1 for matrix in self.matrices])
+
+    def factors(self, time: float) -> np.ndarray:
+        values = np.array(list(evaluate_all(self.coefficients, {TIME: np.float64(time)})), complex)
+        if not np.isfinite(values.sum()):
+            raise Refusal(f"a coefficient is not finite at t = {time:g}.")
+        return values
+
+    def at(self, time: float) -> sparse.csr_matrix:
+        return sum(matrix * factor for factor, matrix in zip(self.factors(time), self.matrices, strict=True))
+
+    def linked(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The entries of y in those closed sets that hold some of `first` and some of `second`.
+
+        A symmetry splits y into such sets: for the number of bosons, two-boson loss needs only ρ's diagonal.
+        """
+        _, labels = connected_components(sum(map(abs, self.matrices)), directed=False)
+        return np.flatnonzero(np.isin(labels, np.intersect1d(labels[first], labels[second])))
+
+    def restricted(self, kept: np.ndarray, units: np.ndarray) -> Generator:
+        """For y[kept] / units."""
+        matrices = tuple(matrix[kept][:, kept] for matrix in self.matrices)
+        for matrix in matrices:
+            matrix.data *= units[matrix.indices] / np.repeat(units, np.diff(matrix.indptr))
+        return Generator(self.coefficients, matrices)
+
+
+def schroedinger(operators: Operators, basis: Basis) -> Generator:
+    """With jumps, this is how a state moves and fades between them."""
+    return _collected(_between_jumps(operators, basis), basis.size)
+
+
+def lindblad(operators: Operators, basis: Basis) -> Generator:
+    """For the stacked columns of ρ."""
+
+    def terms() -> Parts:
+        one = sparse.identity(basis.size)
+        for factors, part in _between_jumps(operators, basis):
+            yield factors, sparse.kron(one, part, "csr")
+            yield conjugate(factors), sparse.kron(part.conj(), one, "csr")
+        for jump in operators.jumps:
+            for (mine, left), (theirs, right) in product(_parts(jump, basis), repeat=2):
+                yield joined(mine, conjugate(theirs)), sparse.kron(right.conj(), left, "csr")
+
+    return _collected(terms(), basis.size**2)
+
+
+def _between_jumps(operators: Operators, basis: Basis) -> Parts:
+    losses = (jump.dag() * jump * -0.5 for jump in operators.jumps)
+    return _parts(total([operators.hamiltonian * -1j, *losses]), basis)
+
+
+def _parts(operator: NormalForm, basis: Basis) -> Parts:
+    return ((factors, basis.operator(terms)) for factors, terms in operator.by_factors().items())
+
+
+def _collected(terms: Parts, size: int) -> Generator:
+    matrices: dict[Factors, sparse.csr_matrix] = {(): sparse.csr_matrix((size, size), dtype=complex)}
+    for factors, term in terms:
+        matrices[factors] = term + matrices.get(factors, 0)
+    return Generator(tuple(map(as_formula, matrices)), tuple(matrices.values()))
