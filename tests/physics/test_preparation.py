@@ -1,8 +1,7 @@
-"""Thermal stages, ground states, networks and disorder, against closed forms and QuTiP."""
+"""Thermal stages, ground states, networks and disorder, against closed forms and number bases."""
 
 import numpy as np
 import pytest
-import qutip
 from scipy.linalg import expm
 
 import gpmpi
@@ -16,24 +15,20 @@ QUENCHED = [0.623108, 0.394361, 0.094269]
 
 
 def test_a_quench_of_two_sites_from_a_thermal_state():
-    a, b = qutip.destroy(16) & qutip.qeye(16), qutip.qeye(16) & qutip.destroy(16)
-    hopping, numbers = -(a.dag() * b + b.dag() * a), a.dag() * a + b.dag() * b
-    state = (-(hopping + (a.dag() ** 2 * a**2 + b.dag() ** 2 * b**2) / 4 + 1.2 * numbers)).expm().unit()
-    turns = [(-1j * t * (hopping + 2 * a.dag() * a)).expm() for t in (0, 0.5, 1)]
-    exact = [qutip.expect(a.dag() * a, turn * state * turn.dag()).real for turn in turns]
+    lower, unit = np.diag(np.sqrt(np.arange(1, 16)), 1), np.eye(16)
+    a, b = np.kron(lower, unit), np.kron(unit, lower)
+    hopping, n_a, n_b = -(a.T @ b + b.T @ a), a.T @ a, b.T @ b
+    state = expm(-(hopping + (n_a @ n_a - n_a + n_b @ n_b - n_b) / 4 + 1.2 * (n_a + n_b)))
+    turn = expm(-0.5j * (hopping + 2 * n_a))
+    exact = [
+        np.trace(u.conj().T @ n_a @ u @ state).real / state.trace() for u in (np.eye(256), turn, turn @ turn)
+    ]
     assert exact == pytest.approx(QUENCHED, abs=2e-6)
 
     result = run_example("quench", TIMES, "run.trajectories=100_000")
     assert_right(result["n_a"], exact, error_below=0.004)
     assert result.diagnostics["mean_weight"] == pytest.approx(1)
     assert solve_example("quench", TIMES)["n_a"] == pytest.approx(exact, abs=5e-6)
-
-
-def test_the_step_check_sees_the_thermal_stage():
-    coarse = ("thermal.samples=1", "thermal.step=1", "thermal.method=midpoint")
-    result = run_example("quench", "time.times=[0]", "thermal.temperature=0.7", *coarse, "run.step_check=1")
-    assert not result["n_a"].reliable[0] and result["n_a"].step_error[0] > 3 * result["n_a"].error[0]
-    assert "thermal.step" in " ".join(result["n_a"].reasons)
 
 
 def test_a_stored_plan_gives_the_thermal_stage_again(tmp_path):
@@ -68,6 +63,12 @@ def test_a_drive_and_losses_after_a_thermal_state_on_a_lattice():
     result, exact = gpmpi.run(PAIR_LOSS), gpmpi.solve_exact(PAIR_LOSS, tolerance=1e-3)
     for name in result:
         assert_right(result[name], exact[name].mean, error_below=0.005)
+
+
+def test_the_step_check_sees_the_thermal_stage():
+    n = gpmpi.run(PAIR_LOSS, overrides=["thermal.samples=1", "thermal.step=1", "run.step_check=1"])["n"]
+    assert not n.reliable[0] and n.step_error[0] > 3 * n.error[0]
+    assert "thermal.step" in " ".join(n.reasons)
 
 
 def test_the_mean_weight_shows_stages_that_share_their_noise(monkeypatch):
