@@ -5,9 +5,15 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
+STOPPED_EARLY = 75  # the exit status of a run that can be resumed
+
 
 class InputError(ValueError):
     """A job, option or file that cannot be used as given. The command's exit status is 2."""
+
+
+class LoneRank(InputError):
+    """A process does not see the others of its launch, and the first one may not know that there are any."""
 
 
 class RunError(RuntimeError):

@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpmpi.cluster.launcher import is_first_rank
-from gpmpi.errors import InputError, RunError
+from gpmpi.errors import InputError, LoneRank, RunError
 from gpmpi.version import __version__
 
 COMMANDS = ("run", "check", "derive", "exact", "show", "plot", "merge", "slurm", "example", "doctor")
@@ -42,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
+    except LoneRank as error:
+        print(f"gpmpi: {error}", file=sys.stderr)
+        return BAD_INPUT
     except InputError as error:
         _complain_once(f"gpmpi: {error}")
         return BAD_INPUT

@@ -10,11 +10,23 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpmpi.cache import cache_folder
-from gpmpi.cluster.launcher import find_launch
-from gpmpi.ensemble.mpi.library import library_name, own_mpiexec, srun_plugin, uses_mpich_wheel
-from gpmpi.errors import InputError
+from gpmpi.cluster.launcher import find_launch, is_first_rank, why_no_partners
+from gpmpi.ensemble.mpi.library import (
+    intel_advice,
+    library_name,
+    loader_error,
+    own_mpiexec,
+    srun_plugin,
+    uses_mpich_wheel,
+)
+from gpmpi.errors import InputError, LoneRank
+
+if TYPE_CHECKING:
+    from gpmpi.ensemble.mpi.communicator import Communicator
 
 HELP = "say which MPI, launcher, HDF5 and vector width were found, and what is amiss"
 EXAMPLE = """
@@ -52,23 +64,23 @@ def examine() -> Iterator[Finding]:
     from gpmpi.kernel.runtime.target import describe
     from gpmpi.results.record import versions
 
-    launch = find_launch()
-    launched = _this_launch() if launch else None
-    if launch and launch.rank != 0:
+    comm, launched = _this_launch()
+    hdf5, processors = _hdf5(comm), comm.from_each(describe)
+    if not is_first_rank():
         return
     found = versions("numpy", "numba", "sympy", "h5py", "mpi4py")
     yield Finding("versions", ", ".join(f"{name} {version}" for name, version in found.items()))
-    yield Finding("processor", describe())
+    yield Finding("processor", "; ".join(dict.fromkeys(processors)))
     if library := library_name():
         yield Finding("MPI", library + (", from the mpich wheel" if uses_mpich_wheel() else ""))
     else:
         advice = "For several ranks, load the site's MPI module, or on a laptop `pip install mpich`."
-        yield Finding("MPI", "no library, so gpmpi runs as one process", advice)
+        yield Finding("MPI", "no library, so gpmpi runs as one process", f"{advice} {loader_error()}")
     if launched:
         yield launched
     elif library:
         yield _trial_launch()
-    yield _hdf5()
+    yield hdf5
     yield _slurm()
     yield _cache()
     if not find_spec("qutip"):
@@ -76,17 +88,22 @@ def examine() -> Iterator[Finding]:
         yield Finding("QuTiP", "not installed", advice)
 
 
-def _this_launch() -> Finding:
-    from gpmpi.ensemble.mpi.communicator import connect
+def _this_launch() -> tuple[Communicator, Finding | None]:
+    from gpmpi.ensemble.mpi.communicator import Communicator, connect
 
-    launch = find_launch()
-    assert launch is not None
+    if reason := why_no_partners():
+        return Communicator(), Finding("launcher", f"this process runs on its own, for {reason}")
+    if (launch := find_launch()) is None:
+        return Communicator(), None
     try:
         comm = connect()
     except InputError as error:
-        return Finding("launcher", f"{launch.launcher} does not work with this MPI", str(error), fault=True)
+        if isinstance(error, LoneRank):
+            raise
+        fact = f"{launch.launcher} does not work with this MPI"
+        return Communicator(), Finding("launcher", fact, str(error), fault=True)
     answered = len(comm.tally([comm.rank]))
-    return Finding("launcher", f"{launch.launcher} started {answered} rank(s), and all of them answer")
+    return comm, Finding("launcher", f"{launch.launcher} started {answered} rank(s), and all of them answer")
 
 
 def _trial_launch() -> Finding:
@@ -125,8 +142,10 @@ def _trial_launch() -> Finding:
     return Finding("launcher", f"{program} started two ranks, and they see each other", advice)
 
 
-def _hdf5() -> Finding:
+def _hdf5(comm: Communicator) -> Finding:
     import h5py
+
+    from gpmpi.ensemble.output import mpio_obstacle, wants_mpio
 
     version = h5py.version.hdf5_version
     if not h5py.get_config().mpi:
@@ -134,14 +153,21 @@ def _hdf5() -> Finding:
     if uses_mpich_wheel():
         advice = "The wheel hides the MPI that HDF5 was built with: `pip uninstall mpich`."
         return Finding("HDF5", f"{version}, parallel, beside the mpich wheel", advice, fault=True)
-    return Finding("HDF5", f"{version}, parallel: the ranks write the result together")
+    if not comm.from_root(wants_mpio):
+        return Finding("HDF5", f"{version}, parallel, but GPMPI_WRITER has one rank write the result")
+    if comm.size == 1:
+        advice = "Run `gpmpi doctor` on two nodes, in the results' folder, to try the file system."
+        return Finding("HDF5", f"{version}, parallel, and not tried", advice)
+    if obstacle := mpio_obstacle(comm, Path("doctor")):
+        return Finding("HDF5", f"{version}, parallel, but in this folder one rank writes", f"For {obstacle}.")
+    return Finding("HDF5", f"{version}, parallel: the ranks write together in this folder")
 
 
 def _slurm() -> Finding:
     if not shutil.which("sbatch"):
         return Finding("SLURM", "not found")
     plugin = srun_plugin()
-    advice = ""
+    advice = intel_advice()
     if uses_mpich_wheel():
         advice = "The mpich wheel hides the site's MPI and its fast network. See slurm/install.sh."
     return Finding("SLURM", f"found; start ranks with srun{f' --mpi={plugin}' if plugin else ''}", advice)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from gpmpi.cli.options import add_job, add_output
 from gpmpi.cluster.signals import Stop
-from gpmpi.errors import InputError, RunError
+from gpmpi.errors import STOPPED_EARLY, InputError, RunError
 
 if TYPE_CHECKING:
     from gpmpi.ensemble.options import RunOptions
@@ -21,7 +21,6 @@ mpiexec -n 4 gpmpi run job.toml -o result.h5 --set run.trajectories=1e7
 gpmpi run job.toml -o result.h5 --resume --walltime 2h
 """
 
-STOPPED_EARLY = 75
 # The ranks fill the cores, and sums must not depend on a number of threads.
 THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -63,7 +62,9 @@ def _run(arguments: argparse.Namespace, options: RunOptions, stop: Stop) -> int:
     from gpmpi.cli import BAD_INPUT, FAILED
     from gpmpi.ensemble.mpi.communicator import connect
 
-    with closing(connect()) as comm:
+    with stop.at_once():
+        comm = connect()
+    with closing(comm):
         from gpmpi.ensemble.options import EmptyShard
         from gpmpi.ensemble.progress import Reporter, choose_reporter
         from gpmpi.ensemble.run import insist_on_trust, run_on

@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--csv", action="store_true", help="every value, one to a row")
     form.add_argument("--json", action="store_true", help="every value, with the verdict and the provenance")
     form.add_argument("--job", action="store_true", help="the text of the job, without its overrides")
+    form.add_argument(
+        "--status", action="store_true", help="the run's status and its trajectories, for scripts"
+    )
     parser.add_argument(
         "--exact", metavar="FILE", help="give the distance from this result in standard errors"
     )
@@ -36,7 +39,9 @@ def execute(arguments: argparse.Namespace) -> int:
     names = chosen_names([result], arguments.only)
     reference = load(arguments.exact) if arguments.exact else None
     comparisons = {} if reference is None else compare(result, reference, names)
-    if arguments.job:
+    if arguments.status:
+        print(result.status, result.trajectories)
+    elif arguments.job:
         sys.stdout.write(result.job.text)
     elif arguments.csv or arguments.json:
         (export.write_csv if arguments.csv else export.write_json)(sys.stdout, result, names, comparisons)

@@ -2,6 +2,9 @@ from __future__ import annotations
 
 import argparse
 import glob
+import math
+import os
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from gpmpi.cli.options import add_job, job_from
 from gpmpi.cli.run import default_output
-from gpmpi.ensemble.mpi.library import own_mpiexec, srun_plugin
+from gpmpi.ensemble.mpi.library import intel_advice, own_mpiexec, srun_plugin
 from gpmpi.ensemble.options import RunOptions, Shard
 from gpmpi.errors import InputError
 
@@ -21,6 +24,7 @@ EXAMPLE = """
 gpmpi slurm job.toml --account physics --tasks 256 --time 4h > job.sbatch
 gpmpi slurm job.toml --array 8 --tasks 64 --time 4h --submit
 """
+MEMORY_MARGIN, LEAST_MEGABYTES = 1.5, 1024  # the estimate knows nothing of the MPI library's buffers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,11 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-p", "--partition")
     add("-n", "--tasks", "--ntasks", type=_positive, default=1, metavar="N", help="ranks, for each shard")
     add("-t", "--time", default="1h", metavar="T", help="the limit of one stay on the nodes (default: 1h)")
+    add("--memory", metavar="SIZE", help="for each rank, as in 2G, or `site`; by default from an estimate")
     add("--array", type=_positive, metavar="N", help="split the run into N shards, and merge them")
     add("--launcher", choices=("srun", "mpirun"), default="srun")
     add("--mpi", metavar="PLUGIN", help="for srun; by default the one that suits the MPI library")
     add("--checkpoint-every", metavar="T", help="as for `gpmpi run`")
-    add("--sbatch", action="append", default=[], metavar="OPTION", help="any other, as in --sbatch=--mem=4G")
+    add("--sbatch", action="append", default=[], metavar="OPTION", help="any other, as in --sbatch=--qos=low")
     add("--submit", action="store_true", help="hand the script to sbatch and do not print it")
 
 
@@ -51,6 +56,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.checkpoint_every:
         parse_duration(arguments.checkpoint_every, "--checkpoint-every")
         run_options.append(f"--checkpoint-every={arguments.checkpoint_every}")
+    megabytes = _size_up(job, arguments.tasks, arguments.array or 1)
     submission = Submission(
         job=Path(arguments.job).absolute(),
         output=output,
@@ -65,13 +71,53 @@ def execute(arguments: argparse.Namespace) -> int:
         shards=arguments.array,
         run_options=run_options,
         merge_options=["--overwrite"] if arguments.resume else [],
-        sbatch_options=arguments.sbatch,
+        sbatch_options=[*arguments.sbatch, *_memory_options(arguments.memory, arguments.sbatch)],
+        estimated_megabytes=None if _memory_is_given(arguments) else megabytes,
     )
+    if arguments.launcher == "srun" and (advice := intel_advice()):
+        _warn(advice)
     if arguments.submit:
-        print("\n".join(f"Submitted batch job {number}" for number in submit(submission)))
+        print("\n".join(f"Submitted batch job {number}" for number in submit(submission, _warn)))
     else:
         print(script(submission), end="")
     return 0
+
+
+def _warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)
+
+
+def _size_up(job: Job, tasks: int, shards: int) -> int:
+    """Warns of ranks that would idle, and gives the megabytes to ask for each."""
+    from gpmpi.ensemble.schedule import idle_ranks
+    from gpmpi.simulation.forecast import rough_size
+
+    block, rank_bytes = rough_size(job)
+    blocks = -(-job.run.trajectories // block)
+    if idle := idle_ranks(tasks * shards, blocks, len(job.points)):
+        _warn(idle)
+    elif blocks < shards:
+        _warn(f"{shards - blocks:,} of the shards will have nothing to do, for there are {blocks:,} blocks.")
+    return max(math.ceil(MEMORY_MARGIN * rank_bytes / 2**20), LEAST_MEGABYTES)
+
+
+def _memory_is_given(arguments: argparse.Namespace) -> bool:
+    in_environment = any(name.startswith("SBATCH_MEM_PER_") for name in os.environ)
+    return arguments.memory is not None or _has_memory(arguments.sbatch) or in_environment
+
+
+def _has_memory(options: list[str]) -> bool:
+    return any(option.startswith(("--mem=", "--mem-per-")) for option in options)
+
+
+def _memory_options(size: str | None, others: list[str]) -> list[str]:
+    if size is None or size == "site":
+        return []
+    if not re.fullmatch(r"[1-9]\d*[KMGT]?", size.upper()):
+        raise InputError(f"--memory: {size!r} is no size. Give a whole number, as in 500M or 2G, or `site`.")
+    if _has_memory(others):
+        raise InputError("--memory and --sbatch both ask for memory. Give one of them.")
+    return [f"--mem-per-cpu={size.upper()}"]
 
 
 def _positive(text: str) -> int:

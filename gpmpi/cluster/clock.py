@@ -11,6 +11,7 @@ import time
 from gpmpi.errors import InputError
 
 UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+SQUEUE_SECONDS = 20
 NUMBER_AND_UNIT = r"(\d+\.?\d*|\.\d+)\s*(d|h|m(?:in)?|s)\s*"
 
 
@@ -49,20 +50,30 @@ def spoken_duration(seconds: float) -> str:
     return f"{float(f'{seconds / UNITS[unit]:.2g}'):,g} {name}"
 
 
-def slurm_time_left() -> float:
-    """Seconds until SLURM ends this job; infinite outside a job, or where SLURM does not say."""
+def slurm_time_left() -> float | None:
+    """Seconds until SLURM ends this job: infinite outside one or without a limit, and None if unknown."""
     job = os.environ.get("SLURM_JOB_ID")
     if not job:
         return math.inf
     if element := os.environ.get("SLURM_ARRAY_TASK_ID"):
         # One element shares its id with the whole array.
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID')}_{element}"
+    for _ in range(2):
+        if (answer := _squeue(f"--jobs={job}", "--format=%L")) == "UNLIMITED":
+            return math.inf
+        if (seconds := _seconds(answer)) is not None:
+            return seconds
+    # Only a fallback: older versions lack it, and it does not follow a limit that is changed later.
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    return int(end) - time.time() if end.isdecimal() else None
+
+
+def _squeue(*options: str) -> str:
+    """Empty if it fails. A user's SQUEUE_ variables are filters, which could hide the job."""
+    unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
+        command = ["squeue", "--noheader", "--all", *options]
+        answer = subprocess.run(command, capture_output=True, timeout=SQUEUE_SECONDS, env=unfiltered)
     except (OSError, subprocess.SubprocessError):
-        # Only a fallback: older versions lack it, and it does not follow a limit that is changed later.
-        end = os.environ.get("SLURM_JOB_END_TIME", "")
-        return int(end) - time.time() if end.isdecimal() else math.inf
-    seconds = _seconds(answer.stdout.strip())
-    return math.inf if seconds is None else seconds
+        return ""
+    return answer.stdout.decode(errors="replace").strip()

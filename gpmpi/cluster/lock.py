@@ -29,9 +29,9 @@ def sole_writer(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        with contextlib.suppress(OSError):
-            lock.unlink()
-        if descriptor is not None:
+        if descriptor is not None:  # or the file may be another run's lock
+            with contextlib.suppress(OSError):
+                lock.unlink()
             os.close(descriptor)
 
 
@@ -53,7 +53,10 @@ def _acquire(lock: Path, path: Path) -> int:
 def _try(lock: Path) -> int | None:
     import fcntl
 
-    descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    try:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    except PermissionError:  # another user's, which most file systems let a reader lock
+        descriptor = os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         # Its last holder may have removed the file since it was opened.

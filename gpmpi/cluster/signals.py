@@ -19,7 +19,7 @@ class Stop:
     def __init__(self) -> None:
         self.signal = 0
         self._since = 0.0
-        self._at_once = False
+        self._at_once = self._told_to_end = False
 
     @contextmanager
     def listening(self) -> Iterator[Stop]:
@@ -33,15 +33,15 @@ class Stop:
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     @contextmanager
-    def at_once(self) -> Iterator[None]:
+    def at_once(self, on: bool = True) -> Iterator[None]:
         """For long work that leaves nothing to save: Ctrl-C and SIGTERM raise KeyboardInterrupt."""
-        self._at_once = True
+        before, self._at_once = self._at_once, on
         try:
-            if self.signal in ENDING:
+            if on and self._told_to_end:
                 raise KeyboardInterrupt
             yield
         finally:
-            self._at_once = False
+            self._at_once = before
 
     def pass_on(self) -> None:
         """Let a program that was told to end do so, now that its run is saved."""
@@ -52,5 +52,7 @@ class Stop:
         insists = number == self.signal == signal.SIGINT and time.monotonic() > self._since + ECHO
         if not self.signal:
             self.signal, self._since = number, time.monotonic()
-        if insists or (self._at_once and number in ENDING):
+        ends = number in ENDING and not self._told_to_end
+        self._told_to_end |= ends
+        if insists or (ends and self._at_once):
             raise KeyboardInterrupt

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import shlex
 import subprocess
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpmpi.cluster.clock import slurm_duration
@@ -17,6 +17,12 @@ END_OF_SETTINGS = "# End of the settings.\n"
 MERGE_SECONDS = 1800
 # Without it, one failed shard would leave the merge in the queue for ever.
 GIVE_UP = "--kill-on-invalid-dep=yes"
+# Options of sbatch that shape the run, and do not suit its merge. All the others say where and for whom.
+FOR_THE_RUN = (
+    *("--array", "--ntasks", "--nodes", "--nodelist", "--nodefile", "--cpus-per", "--mincpus", "--exclusive"),
+    *("--distribution", "--switches", "--spread-job", "--time", "--signal", "--dependency", "--hold"),
+    *("--output", "--error", "--gpus-per-task"),
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Submission:
     run_options: Sequence[str] = ()
     merge_options: Sequence[str] = ()
     sbatch_options: Sequence[str] = ()
+    estimated_megabytes: int | None = None  # to ask for each rank, where the user has named no memory
 
 
 def script(submission: Submission) -> str:
@@ -45,17 +52,26 @@ def script(submission: Submission) -> str:
         f"shards() {{\ncat <<'END_OF_SCRIPT'\n{run_script(submission)}END_OF_SCRIPT\n}}\n\n"
         f"merge() {{\ncat <<'END_OF_SCRIPT'\n{merge_script(submission)}END_OF_SCRIPT\n}}\n\n"
         'array=$(shards | sbatch --parsable)\necho "Submitted batch job ${array%%;*}"\n'
-        f'merge | sbatch --dependency="afterok:${{array%%;*}}" {GIVE_UP}\n'
+        'cluster=\nif [[ $array == *";"* ]]; then cluster=--clusters=${array#*;}; fi\n'
+        f'merge | sbatch --dependency="afterok:${{array%%;*}}" {GIVE_UP} $cluster\n'
     )
 
 
-def submit(submission: Submission) -> list[str]:
+def submit(submission: Submission, warn: Callable[[str], None]) -> list[str]:
     """The ids of the run, and of the merge if it is an array."""
-    run = _sbatch(run_script(submission))
+    try:
+        run, cluster = _sbatch(run_script(submission))
+    except RunError as error:
+        if submission.estimated_megabytes is None or "mem" not in str(error).lower():
+            raise
+        # Some sites give whole nodes, and take no request for memory.
+        warn(f"{error}\nTrying again without the {submission.estimated_megabytes} MB for each rank.")
+        return submit(replace(submission, estimated_megabytes=None), warn)
     if not submission.shards:
         return [run]
+    beside = [f"--clusters={cluster}"] if cluster else []  # of several, the one that took the array
     try:
-        return [run, _sbatch(merge_script(submission), f"--dependency=afterok:{run}", GIVE_UP)]
+        return [run, _sbatch(merge_script(submission), f"--dependency=afterok:{run}", GIVE_UP, *beside)[0]]
     except RunError as error:
         raise RunError(f"the array is submitted as job {run}, but not its merge. {error}") from None
 
@@ -84,10 +100,7 @@ def run_script(submission: Submission) -> str:
 def merge_script(submission: Submission) -> str:
     seconds = min(submission.seconds, MERGE_SECONDS)
     options = [*_common_options(submission, "merge-%j"), "--ntasks=1", f"--time={slurm_duration(seconds)}"]
-    # A site may insist on these, and the others are about the size of the run.
-    options += [
-        one for one in submission.sbatch_options if one.startswith(("--qos", "--constraint", "--mem"))
-    ]
+    options += [one for one in submission.sbatch_options if not one.startswith(FOR_THE_RUN)]
     settings = [f"set -- {_words([submission.output, *submission.merge_options])}"]
     return _fill("merge.sbatch", submission, options, settings)
 
@@ -99,6 +112,7 @@ def _common_options(submission: Submission, number: str) -> list[str]:
         f"--output={stem}-{number}.log",
         *([f"--account={submission.account}"] if submission.account else []),
         *([f"--partition={submission.partition}"] if submission.partition else []),
+        *([f"--mem-per-cpu={submission.estimated_megabytes}M"] if submission.estimated_megabytes else []),
     ]
 
 
@@ -128,11 +142,13 @@ def _one_line(text: str) -> str:
     return text
 
 
-def _sbatch(text: str, *options: str) -> str:
+def _sbatch(text: str, *options: str) -> tuple[str, str]:
+    """The job's id, and its cluster where that was a choice."""
     try:
         answer = subprocess.run(["sbatch", "--parsable", *options], input=text.encode(), capture_output=True)
     except OSError:
         raise RunError("there is no sbatch here. Leave out --submit to print the script.") from None
     if answer.returncode:
         raise RunError(f"SLURM refused the job: {answer.stderr.decode(errors='replace').strip()}")
-    return answer.stdout.decode().strip().split(";")[0]
+    number, _, cluster = answer.stdout.decode().strip().partition(";")
+    return number, cluster

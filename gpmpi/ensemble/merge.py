@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.cluster.lock import sole_writer
+from gpmpi.ensemble.restart import processor_kinds
 from gpmpi.ensemble.spill import SpillStore
 from gpmpi.errors import InputError
 from gpmpi.job import job_difference, reread_job
+from gpmpi.kernel.runtime.numpy_loops import portable_numpy
 from gpmpi.results.io.atomic import check_output
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import write_record
@@ -42,6 +44,7 @@ def merge_files(paths: Sequence[Path], output: Path, overwrite: bool, warn: Warn
     return record
 
 
+@portable_numpy()
 def merge(paths: Sequence[Path], warn: Warn) -> Record:
     """The order of the files does not matter. Shards give the bits of their run, which can be resumed."""
     inputs = sorted(map(_read, paths), key=lambda one: one.record.provenance.spans)
@@ -88,7 +91,7 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
         spans=spans,
         ranks=sum(origin.ranks for origin in origins),
         seconds=max(origin.seconds for origin in origins),
-        processor="; ".join(dict.fromkeys(origin.processor for origin in origins)),
+        processor=processor_kinds(origin.processor for origin in origins),
         writer="serial",
         created=datetime.now(UTC).isoformat(timespec="seconds"),
     )

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import platform
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -11,15 +15,21 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from gpmpi.cluster.watchdog import watched
 from gpmpi.ensemble.mpi.communicator import Communicator
 from gpmpi.ensemble.mpi.library import uses_mpich_wheel
 from gpmpi.ensemble.options import even_part
+from gpmpi.ensemble.progress import Reporter
+from gpmpi.errors import InputError, RunError
+from gpmpi.results.io.atomic import scratch_beside
+from gpmpi.results.io.hdf5 import creating, put
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import kept_path, subtree_path, write_record
 from gpmpi.results.record import Record, Unfilled
 from gpmpi.statistics.sums import Sums
 
 MOST_WRITERS = 64  # of batch sums, which the root deals out
+PAUSES = (0.5, 2.0)  # seconds before the last write is tried again; a batch job has few left
 
 Kept = Mapping[int, Mapping[str, np.ndarray]]  # by the first trajectory of a block, then by variable
 
@@ -32,9 +42,81 @@ class Part(NamedTuple):
     values: np.ndarray
 
 
-def writes_in_parallel(comm: Communicator) -> bool:
+def writes_in_parallel(comm: Communicator, output: Path | None, reporter: Reporter) -> bool:
+    """Found out before the computing, for a write through MPI that fails ends the run, or never ends."""
+    if not comm.from_root(lambda: output is not None and wants_mpio() and comm.size > 1):
+        return False
+    if obstacle := mpio_obstacle(comm, output):
+        reporter.say(f"One rank will write the result, for {obstacle}.")
+    return not obstacle
+
+
+def wants_mpio() -> bool:
     """The wheel's MPI is never the one that a parallel HDF5 was built with."""
-    return comm.size > 1 and h5py.get_config().mpi and not uses_mpich_wheel()
+    choice = os.environ.get("GPMPI_WRITER", "").lower()
+    if choice not in ("", "serial"):
+        raise InputError(f'GPMPI_WRITER must be "serial" or unset, and is {choice!r}.')
+    return not choice and h5py.get_config().mpi and not uses_mpich_wheel()
+
+
+def mpio_obstacle(comm: Communicator, output: Path | None) -> str | None:
+    """Why the ranks cannot write a file beside the root's `output` together, as a small trial shows."""
+
+    def lay_out() -> Path | str:
+        assert output is not None
+        try:
+            with creating(path := held.enter_context(scratch_beside(output))) as file:
+                put(file, "ranks", Unfilled((comm.size,), int))
+        except OSError as error:
+            return f"a trial file cannot be written ({error.strerror or error})"
+        return path
+
+    def fill(path: Path) -> str | None:
+        advice = "A trial of parallel HDF5 does not end. GPMPI_WRITER=serial lets one rank write the result."
+        try:
+            with watched(advice, speaks=comm.rank == 0):
+                _fill(comm, path, [Part("ranks", comm.rank, np.array([comm.rank + 1]))])
+        except (OSError, RuntimeError) as error:
+            return f"parallel HDF5 fails here ({error})"
+        return None
+
+    def read_back(path: Path) -> str | None:
+        with open(path, "rb") as raw, h5py.File(raw) as file:
+            whole = np.array_equal(file["ranks"], np.arange(comm.size) + 1)
+        return None if whole else "the file system loses what several ranks write to one file"
+
+    with ExitStack() as held:
+        trial = comm.from_root(lay_out)
+        if isinstance(trial, str):
+            return trial
+        return (
+            next(filter(None, comm.from_each(lambda: _cannot_reach(trial, comm.rank))), None)
+            or next(filter(None, comm.from_each(lambda: fill(trial))), None)
+            or comm.from_root(lambda: read_back(trial))
+        )
+
+
+def _cannot_reach(path: Path, rank: int) -> str | None:
+    """Without MPI: OMPIO hangs if a rank cannot open the file, and ROMIO aborts if it cannot lock it."""
+    import fcntl
+
+    action = "open"
+    try:
+        with open(path, "r+b") as file:
+            action = "lock"
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, rank)
+    except OSError as error:
+        return f"rank {rank} on {platform.node()} cannot {action} a file in {path.parent} ({error.strerror})"
+    return None
+
+
+def write_patiently(path: Path, record: Record) -> None:
+    for pause in PAUSES:
+        try:
+            return write_record(path, record)
+        except RunError:
+            time.sleep(pause)
+    write_record(path, record)
 
 
 def keep_own(
@@ -63,7 +145,7 @@ def gather_kept(comm: Communicator, own: Kept, count: int) -> dict[str, np.ndarr
 
 
 def write_together(
-    comm: Communicator, path: Path, record: Record | None, own: Kept, count: int
+    comm: Communicator, path: Path | None, record: Record | None, own: Kept, count: int
 ) -> Record | None:
     """The root, which has the record, lays out the whole file. The ranks then only fill in datasets.
 
@@ -75,6 +157,7 @@ def write_together(
         _fill(comm, draft, chain(kept, _dealt_to_me(comm)))
         return comm.from_root(lambda: None)
 
+    assert path is not None
     whole = replace(record, provenance=replace(record.provenance, writer="mpio"))
 
     def fill(draft: Path) -> None:

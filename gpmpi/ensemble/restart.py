@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from gpmpi.ensemble.options import RunOptions, Shard
 from gpmpi.errors import InputError
 from gpmpi.job import job_difference, reread_job
 from gpmpi.job.spec import Job
+from gpmpi.kernel.runtime.target import PORTABLE
 from gpmpi.results.io.hdf5 import is_hdf5
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.record import GAUGE_P, Provenance, Record
@@ -113,16 +114,29 @@ def _obstacle(job: Job, shard: Shard, earlier: Record) -> str | None:
     return None
 
 
-def warn_of_other_bits(then: Provenance, now: Provenance, warn: Callable[[str], None]) -> None:
+def processor_kinds(lists: Iterable[str]) -> str:
+    """Lists of kinds of processor as one, with each kind once."""
+    return "; ".join(dict.fromkeys(kind for kinds in lists for kind in kinds.split("; ") if kind))
+
+
+def warn_of_other_bits(then: Provenance | None, now: Provenance, warn: Callable[[str], None]) -> None:
+    sound = "The result is sound, but its last bits may differ from those of a run made in one place."
     changes = [
         f"{name} {then.versions[name]} (now {now.versions[name]})"
         for name in ("gpmpi", "numpy", "sympy", "numba", "llvmlite", "scipy")
-        if name in then.versions and name in now.versions and then.versions[name] != now.versions[name]
+        if then
+        and name in then.versions
+        and name in now.versions
+        and then.versions[name] != now.versions[name]
     ]
-    if then.processor != now.processor:
+    if then and then.processor != now.processor and not _round_alike(then.processor, now.processor):
         changes.append(f"{then.processor} (now {now.processor})")
     if changes:
-        warn(
-            f"the stored run was made with {' and '.join(changes)}. The result is sound, but its last "
-            "bits may differ from those of a run made in one place."
-        )
+        warn(f"the stored run was made with {' and '.join(changes)}. {sound}")
+    elif not _round_alike(now.processor):
+        warn(f"the ranks run on processors that round differently: {now.processor}. {sound}")
+
+
+def _round_alike(*lists: str) -> bool:
+    kinds = processor_kinds(lists).split("; ")
+    return len(kinds) == 1 or all(kind.endswith(PORTABLE) for kind in kinds)

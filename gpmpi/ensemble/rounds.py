@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmpi.cluster.signals import Stop
 from gpmpi.ensemble.mpi.communicator import Communicator
-from gpmpi.ensemble.schedule import Round
+from gpmpi.ensemble.schedule import Round, SplitRound
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
 
@@ -29,11 +29,30 @@ class Worker:
 
     comm: Communicator
     tree: ReductionTree
-    integrate: Callable[[int], Sums]  # one block, by its index
+    integrate: Callable[..., Sums]  # one block by its index, or a range of its scan points
     stop: Stop
     tick: Callable[[float], None]  # after each block, with the blocks that all ranks have likely done
 
-    def play(self, turn: Round) -> Outcome:
+    def play(self, turn: Round | SplitRound) -> Outcome:
+        return self._play_split(turn) if isinstance(turn, SplitRound) else self._play_whole(turn)
+
+    def _play_split(self, turn: SplitRound) -> Outcome:
+        start, rank = time.monotonic(), self.comm.rank
+        parts = {place: self.integrate(turn.blocks[place], some) for place, some in turn.parts(rank).items()}
+        seconds, signals = self.comm.tally([time.monotonic() - start, self.stop.signal]).T
+        start = time.monotonic()
+        # Even blocks first, or each rank would wait for its neighbour in one long chain.
+        for place in sorted(parts, key=lambda place: place % 2):
+            first, *others = np.unique(turn.ranks[place]).tolist()
+            if rank == first:
+                whole = Sums.stack([parts.pop(place), *map(self.comm.receive, others)])
+                self.tree.add((turn.blocks[place], 1), whole)
+            else:
+                self.comm.send(parts.pop(place), first)
+        gather(self.comm, self.tree)
+        return Outcome(turn.shares, seconds, int(signals.max()), time.monotonic() - start)
+
+    def _play_whole(self, turn: Round) -> Outcome:
         shift = _Shift(self, turn)
         shift.work(until=turn.seconds)
         blocks, seconds, signals = shift.compare()

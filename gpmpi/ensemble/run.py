@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import os
 import time
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from gpmpi.cluster.signals import Stop
-from gpmpi.ensemble.controller import Root
+from gpmpi.ensemble.agreement import common_job
 from gpmpi.ensemble.mpi.communicator import Communicator, connect
 from gpmpi.ensemble.options import RunOptions, run_options
 from gpmpi.ensemble.output import gather_kept, keep_own, write_together, writes_in_parallel
+from gpmpi.ensemble.pilot import prepare_together
 from gpmpi.ensemble.progress import Reporter, choose_reporter
+from gpmpi.ensemble.root import Root
 from gpmpi.ensemble.rounds import Worker
 from gpmpi.ensemble.spill import SpillStore
+from gpmpi.ensemble.target import lies_between_looks
 from gpmpi.errors import RunError
 from gpmpi.job.toml.write import Overrides, to_overrides
+from gpmpi.kernel.runtime.numpy_loops import portable_numpy
+from gpmpi.kernel.runtime.target import describe
 from gpmpi.results.record import Record
 from gpmpi.results.stored_job import JobLike
-from gpmpi.simulation.blocks import prepare
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.judge import has_failed
@@ -38,12 +43,13 @@ def run(
     shard: str | None = None,
     strict: bool = False,
     quiet: bool = True,
+    comm: Any = None,
 ) -> Record:
     """Run a job, with the options of `gpmpi run`. Times are seconds, or text such as "15m".
 
-    Under a launcher, every rank calls this and gets the same record. With an output, Ctrl-C and SIGTERM
-    first write a checkpoint and then take their usual course; SIGUSR1 and the end of the walltime return
-    an unfinished record.
+    Every rank of `comm`, an mpi4py communicator that is by default the launcher's whole world, calls this
+    and gets the same record. With an output, Ctrl-C and SIGTERM first write a checkpoint and then take
+    their usual course; SIGUSR1 and the end of the walltime return an unfinished record.
     """
     options = run_options(
         output,
@@ -57,10 +63,10 @@ def run(
     )
     stop = Stop()
     try:
-        with nullcontext() if output is None else stop.listening(), closing(connect()) as comm:
-            found = run_on(comm, job, options, stop, Reporter() if quiet else choose_reporter())
+        with nullcontext() if output is None else stop.listening(), closing(connect(comm)) as ranks:
+            found = run_on(ranks, job, options, stop, Reporter() if quiet else choose_reporter())
             # The other ranks get no subtrees, which serve only to resume.
-            shared = comm.from_root(lambda: found and replace(found, subtrees={}))
+            shared = ranks.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
     finally:
         stop.pass_on()
@@ -80,31 +86,37 @@ def run_on(
     comm: Communicator, given: JobLike, options: RunOptions, stop: Stop, reporter: Reporter
 ) -> Record | None:
     """The record on the root, and None on the other ranks."""
-    with comm.together(), ExitStack() as held, closing(reporter):
+    with comm.together(), ExitStack() as held, closing(reporter), portable_numpy():
         root = Root(options, comm.size, reporter, held)  # idle on the other ranks
-        job, seed, plan = comm.from_root(lambda: root.open(given, stop))
-        # By now the root has filled the cache.
-        simulation = root.simulation if comm.rank == 0 else prepare(job, plan)
+        job = common_job(comm, given, options)
+        seed, stored_plan = comm.from_root(lambda: root.open(given, job))
+        in_parallel = writes_in_parallel(comm, options.output, reporter)
+        simulation = prepare_together(comm, job, stored_plan, options, stop)
+        plan, processors = simulation.plan, comm.from_each(describe)
+        comm.from_root(lambda: root.start(plan, processors, stop))
 
-        def integrate(block: int) -> Sums:
+        def integrate(block: int, points: range | None = None) -> Sums:
             first = block * plan.block
-            return simulation.run_block(seed, first, min(plan.block, job.run.trajectories - first))
+            return simulation.run_block(seed, first, min(plan.block, job.run.trajectories - first), points)
 
         if comm.rank == 0:
             worker = Worker(comm, root.controller.tree, integrate, stop, root.controller.tick)
         else:
-            worker = Worker(
-                comm, ReductionTree(plan.block, SpillStore()), integrate, stop, lambda blocks: None
+            tree = ReductionTree(
+                plan.block, SpillStore(), lies_between_looks if job.run.target_error else None
             )
+            worker = Worker(comm, tree, integrate, stop, lambda blocks: None)
         outcome = None
-        while turn := comm.from_root(partial(root.next_round, outcome)):
-            outcome = worker.play(turn)
+        with comm.watching(root.controller.while_waiting) if comm.rank == 0 else nullcontext():
+            while turn := comm.from_root(partial(root.next_round, outcome)):
+                outcome = worker.play(turn)
 
         to_keep = comm.from_root(root.conclude)
         if to_keep is None:
             return root.record
         own = keep_own(comm, partial(simulation.keep, seed), plan.block, to_keep)
-        if options.output is not None and writes_in_parallel(comm):
-            return write_together(comm, options.output, root.record, own, to_keep)
+        if in_parallel:
+            with suppress(RunError):  # the root alone can try again
+                return write_together(comm, options.output, root.record, own, to_keep)
         comm.from_root(partial(root.save, gather_kept(comm, own, to_keep)))
         return root.record

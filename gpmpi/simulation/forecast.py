@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from gpmpi.cluster.clock import spoken_duration
 from gpmpi.job.spec import Job
 from gpmpi.kernel.runtime.target import describe
 from gpmpi.simulation.blocks import Simulation, prepare
 from gpmpi.simulation.cost import rank_bytes
+from gpmpi.simulation.pool import Found, Item, RankPool
 from gpmpi.statistics.accumulate import sum_samples
 from gpmpi.theory.analysis.escape import escape_warnings
 
@@ -23,11 +24,23 @@ def forecast(job: Job) -> Iterator[str]:
     yield f"{job.title or job.source.name}: the job can run."
     yield from (f"  {key.replace('_', ' ')}: {choice}" for key, choice in plan.choices.items())
     in_blocks = f"in {blocks:,} block{'s' * (blocks > 1)}"
-    yield f"  trajectories: {job.run.trajectories:,}, {in_blocks}; more ranks than that gain nothing"
+    most_ranks = f"more ranks than {blocks * len(plan.steps):,} gain nothing"
+    yield f"  trajectories: {job.run.trajectories:,}, {in_blocks}; {most_ranks}"
     yield f"  memory: about {rank_bytes(problem) / 1e9:.2g} GB for each rank"
     seconds = _block_seconds(simulation) * job.run.trajectories / plan.block
     yield f"  time: about {spoken_duration(seconds)} on one core ({describe()}); divide by the ranks"
     yield from (f"Warning: {warning}" for warning in escape_warnings(problem.job, problem.derivation))
+
+
+def rough_size(job: Job) -> tuple[int, float]:
+    """The trajectories in a block and the bytes of a rank, without the long pilot of a whole scan."""
+    simulation = prepare(job, pool=_FirstForAll())
+    return simulation.plan.block, rank_bytes(simulation.problem)
+
+
+class _FirstForAll(RankPool):
+    def map(self, function: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
+        return super().map(function, items[:1]) * len(items)
 
 
 def _block_seconds(simulation: Simulation) -> float:

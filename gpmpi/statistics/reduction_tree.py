@@ -7,7 +7,8 @@ blocks are done, and a range of n blocks needs at most 2 log2(n) of them.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, MutableMapping
+import math
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
 from gpmpi.statistics.sums import Sums
@@ -18,9 +19,17 @@ Subtree = tuple[int, int]  # its first block, and its number of blocks, which is
 class ReductionTree:
     """The finished subtrees of a run. A short last block joins nothing, so that it can be done again."""
 
-    def __init__(self, block: int, store: MutableMapping[Any, Sums] | None = None) -> None:
-        """`store` is an empty mapping to keep the subtrees in. It is read only when sums are needed."""
-        self.block = block
+    def __init__(
+        self,
+        block: int,
+        store: MutableMapping[Any, Sums] | None = None,
+        may_join: Callable[[Subtree], bool] | None = None,
+    ) -> None:
+        """`store` is an empty mapping to keep the subtrees in. It is read only when sums are needed.
+
+        The halves of a subtree stay apart while `may_join` denies it.
+        """
+        self.block, self._may_join = block, may_join
         self.subtrees = {} if store is None else store
         self._counts: dict[Subtree, int] = {}
 
@@ -35,7 +44,7 @@ class ReductionTree:
 
     def add(self, subtree: Subtree, sums: Sums) -> None:
         first, blocks = subtree
-        while sums.count == self._counts.get((first ^ blocks, blocks)) == blocks * self.block:
+        while self._joins(first, blocks, sums.count):
             if first & blocks:
                 sums = self._take((first ^ blocks, blocks)).merge(sums)
             else:
@@ -46,6 +55,16 @@ class ReductionTree:
     def add_all(self, subtrees: Mapping[Any, Sums]) -> None:
         for subtree in subtrees:
             self.add(subtree, subtrees[subtree])
+
+    def rejoin(self) -> None:
+        """After `may_join` has come to allow more."""
+        for subtree in sorted(self._counts):
+            if self._joins(*subtree, self._counts.get(subtree, 0)):
+                self.add(subtree, self._take(subtree))
+
+    def forget_from(self, block: int) -> None:
+        for subtree in [subtree for subtree in self._counts if subtree[0] >= block]:
+            del self._counts[subtree], self.subtrees[subtree]
 
     def drain(self) -> Iterator[tuple[Subtree, Sums]]:
         """Give up the subtrees one by one, so that their memory is freed as they go."""
@@ -62,8 +81,9 @@ class ReductionTree:
             if count < min(blocks * self.block, trajectories - first * self.block):
                 self._take((first, blocks))
 
-    def total(self) -> Sums:
-        last, *earlier = sorted(self._counts, reverse=True)
+    def total(self, before: float = math.inf) -> Sums:
+        """Of the subtrees that begin before a block."""
+        last, *earlier = sorted((one for one in self._counts if one[0] < before), reverse=True)
         total = self.subtrees[last]
         for subtree in earlier:
             total = self.subtrees[subtree].merge(total)
@@ -87,6 +107,10 @@ class ReductionTree:
             gaps.append(range(start, min(first, wanted.stop)))
             start = max(start, first + blocks)
         return [gap for gap in [*gaps, range(start, wanted.stop)] if gap]
+
+    def _joins(self, first: int, blocks: int, count: int) -> bool:
+        whole = count == self._counts.get((first ^ blocks, blocks)) == blocks * self.block
+        return whole and (self._may_join is None or self._may_join((first & ~blocks, 2 * blocks)))
 
     def _take(self, subtree: Subtree) -> Sums:
         del self._counts[subtree]

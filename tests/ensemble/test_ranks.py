@@ -27,8 +27,9 @@ def test_more_ranks_than_blocks_and_every_rank_of_a_script_gets_the_result(job):
         "import gpmpi, os; result = gpmpi.run('job.toml', 'job.h5', overrides=['run.trajectories=37']);"
         "os.write(1, f'<{result[\"n\"].mean[-1].hex()}>'.encode())"
     )
-    said = expect(0, launch([own_mpiexec(), "-n", 3, sys.executable, "-c", script])).stdout
-    assert said == f"<{load('one.h5')['n'].mean[-1].hex()}>" * 3
+    ended = expect(0, launch([own_mpiexec(), "-n", 3, sys.executable, "-c", script]))
+    assert ended.stderr.count("2 of the 3 ranks must idle") == 1
+    assert ended.stdout == f"<{load('one.h5')['n'].mean[-1].hex()}>" * 3
     assert differences("job.h5", "one.h5") == []
 
 

@@ -4,16 +4,28 @@ import queue
 import threading
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gpmpi.cluster.signals import Stop
-from gpmpi.ensemble.controller import next_look
+from gpmpi.ensemble.controller import Controller
 from gpmpi.ensemble.mpi.communicator import Communicator
+from gpmpi.ensemble.options import RunOptions
+from gpmpi.ensemble.progress import Reporter
+from gpmpi.ensemble.restart import open_run
 from gpmpi.ensemble.rounds import Worker
+from gpmpi.ensemble.run import run
 from gpmpi.ensemble.schedule import Round, Scheduler, apportion
+from gpmpi.ensemble.target import next_look
+from gpmpi.kernel.runtime.numpy_loops import portable_numpy
+from gpmpi.results.io.writer import write_record
+from gpmpi.results.stored_job import open_job
+from gpmpi.simulation.blocks import prepare
 from gpmpi.statistics.reduction_tree import ReductionTree
+from tests.ensemble.running import TRAJECTORIES, differences
 from tests.statistics.test_reduction_tree import BLOCK, Brackets, grow
 
 
@@ -53,6 +65,36 @@ def test_shares_run_through_the_gaps():
 def test_errors_are_looked_at_after_fixed_lengths():
     looks = sorted({next_look(count, 1000) for count in range(1, 40_001, 7)})
     assert looks == [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40]
+
+
+@pytest.mark.parametrize("target", [0.004, 0.0011, 1e-9])
+def test_ranks_work_ahead_of_a_target_error_and_the_run_ends_where_one_rank_would(job, target):
+    """The controller is driven by hand for 6 ranks, and is saved and resumed after its first round."""
+    changes, ranks = (f"run.target_error={{n={target}}}", "output.trajectories=0"), 6
+    alone = run(job, "one.h5", overrides=changes)
+    options = RunOptions(Path("job.h5"), changes, resume=True)
+    simulation, size = prepare(open_job(job, changes)), alone.plan.block
+
+    def start():
+        restart = open_run(job, open_job(job, changes), options)
+        provenance = replace(alone.provenance, ranks=ranks)
+        return Controller(restart, simulation.plan, provenance, options, Reporter(), Stop())
+
+    controller, sizes = start(), []
+    with portable_numpy():
+        while turn := controller.next_round(None):
+            blocks = [block for rank in range(ranks) for block in turn.blocks(rank)]
+            sizes.append(len(blocks))
+            for block in reversed(blocks):
+                count = min(size, TRAJECTORIES - block * size)
+                controller.tree.add((block, 1), simulation.run_block(5, block * size, count))
+            if len(sizes) == 1:
+                controller.checkpoint()
+                controller = start()
+        write_record("job.h5", controller.record())
+    assert sizes == [6, 6, 1][: -(-alone.trajectories // (6 * size))]
+    assert controller.status == alone.status
+    assert differences("job.h5", "one.h5") == []
 
 
 class Threads(Communicator):

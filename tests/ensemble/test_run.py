@@ -30,10 +30,10 @@ UNSEEDED = JOB.replace("seed = 5", "")
 def signal_in_block(monkeypatch, number, block=2):
     run_block = Simulation.run_block
 
-    def interrupted(simulation, seed, first, count):
+    def interrupted(simulation, seed, first, *rest):
         if first == block * simulation.plan.block:
             signal.raise_signal(number)
-        return run_block(simulation, seed, first, count)
+        return run_block(simulation, seed, first, *rest)
 
     monkeypatch.setattr(Simulation, "run_block", interrupted)
 
@@ -70,7 +70,7 @@ def test_a_drawn_seed_is_printed_stored_and_repeats_the_run(job, capsys):
     ],
 )
 def test_refusals_come_before_any_work_and_lose_nothing(job, capsys, monkeypatch, words, cause):
-    monkeypatch.delattr("gpmpi.ensemble.controller.prepare")
+    monkeypatch.delattr("gpmpi.ensemble.pilot.prepare")
     Path("old.h5").write_text("precious")
     assert main(["run", job, *words]) == 2
     assert cause in capsys.readouterr().err
@@ -153,6 +153,7 @@ def test_resuming_elsewhere_warns(job):
     write_record("job.h5", replace(record, provenance=elsewhere))
     with pytest.warns(UserWarning, match="gpmpi 0.0.1.*abacus"):
         assert run(job, "job.h5", resume=True).trajectories == TRAJECTORIES
+    assert load("job.h5").provenance.processor == f"abacus; {record.provenance.processor}"
 
 
 def test_a_target_error_records_which_limit_stopped_the_run(job):

@@ -64,11 +64,33 @@ def test_an_array_gets_a_seed_and_keeps_it(job, capsys):
     assert "--set=run.seed=77" in capsys.readouterr().out
 
 
+def test_the_merge_of_an_array_goes_where_the_array_does(job, capsys):
+    site = ["--clusters=a,b", "--reservation=r", "--account=x", "--mem=9G"]
+    assert main(["slurm", job, "--array", "2", *(f"--sbatch={one}" for one in [*site, "--nodes=4"])]) == 0
+    script = capsys.readouterr().out
+    assert [script.count(f"#SBATCH {one}\n") for one in [*site, "--nodes=4"]] == [2, 2, 2, 2, 1]
+    assert "--mem-per-cpu" not in script
+    said = expect(
+        0, launch(["bash", "-c", f'sbatch() {{ cat > /dev/null; echo "7;b"; echo "$@" >&2; }}\n{script}'])
+    )
+    assert said.stderr.endswith("--dependency=afterok:7 --kill-on-invalid-dep=yes --clusters=b\n")
+
+
+def test_memory_is_asked_for_and_idle_ranks_are_named(job, capsys):
+    assert main(["slurm", job, "--tasks", "256"]) == 0
+    script, warning = capsys.readouterr()
+    assert "#SBATCH --mem-per-cpu=" in script and "of the 256 ranks must idle" in warning
+    assert main(["slurm", job, "--tasks", "2", "--memory", "site"]) == 0
+    script, warning = capsys.readouterr()
+    assert "--mem" not in script and not warning
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
         (["-o", "two\nlines.h5"], "line break"),
         (["--sbatch", "mem 4G"], "one long option"),
+        (["--memory", "lots"], "no size"),
         (["--tasks", "0"], "above zero"),
         (["--set", "time.ned=3"], "time.ned"),
         (["-o", "nowhere/result.h5"], "no folder"),

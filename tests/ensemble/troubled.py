@@ -62,6 +62,10 @@ def trouble_writes(number):
 if __name__ == "__main__":
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     rank, trouble, number = sys.argv[1].split()
+    if trouble == "hang":
+        from gpmpi.ensemble import controller
+
+        controller.HICCUP, controller.HUNG_SECONDS = 0.1, 0.5
     if rank in ("all", str(find_launch().rank if find_launch() else 0)):
         if trouble == "write":
             trouble_writes(int(number))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,28 @@ def _hold_mpi() -> None:
 
 def load_mpi() -> Any:
     """mpi4py's MPI module, or None where there is no library."""
+    return _load()[0]
+
+
+def loader_error() -> str:
+    """Why there is no library, in the loader's own words, with what helps on a Cray."""
+    said = f"The loader says: {' '.join(_load()[1].split()).rstrip('.')}."
+    if not any(name in os.environ for name in ("CRAY_MPICH_DIR", "CRAYPE_VERSION")):
+        return said
+    return (
+        f"{said} On a Cray, load the module cray-mpich-abi, or build mpi4py with "
+        '`MPICC="cc -shared" pip install --force-reinstall --no-binary=mpi4py mpi4py`.'
+    )
+
+
+@cache
+def _load() -> tuple[Any, str]:
     try:
         _hold_mpi()
         from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError):
-        return None
-    return MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        return None, str(error)
+    return MPI, ""
 
 
 def library_name() -> str | None:
@@ -59,6 +76,13 @@ def srun_leaves_open_mpi_alone(launch: Launch) -> bool:
     return launch.launcher == SRUN and not has_plugin and (library_name() or "").startswith("Open MPI")
 
 
+def intel_advice() -> str:
+    """Empty unless it applies."""
+    if not (library_name() or "").startswith("Intel") or "I_MPI_PMI_LIBRARY" in os.environ:
+        return ""
+    return "Under srun, Intel MPI needs I_MPI_PMI_LIBRARY set to the path of SLURM's libpmi2.so. "
+
+
 def own_mpiexec() -> str:
     """The launcher that came with this environment's library, or else the one on the PATH."""
     return _beside_python("mpiexec") or "mpirun"
@@ -66,19 +90,25 @@ def own_mpiexec() -> str:
 
 def missing_library(launch: Launch) -> str:
     return (
-        f"{launch.launcher} started {launch.size} processes, but mpi4py finds no MPI library, so each would "
-        "do the whole run. On a cluster, load the site's MPI module. Elsewhere, `pip install mpich` "
-        "brings a library and its mpiexec."
+        f"{launch}, but mpi4py finds no MPI library, so each would do the whole run. On a cluster, load the "
+        f"site's MPI module. Elsewhere, `pip install mpich` brings a library and its mpiexec. "
+        f"{loader_error()}"
     )
 
 
 def lone_processes(launch: Launch) -> str:
-    plugin = srun_plugin()
     return (
-        f"{launch.launcher} started {launch.size} processes, but each sees only itself and would do the "
-        f"whole run: the launcher does not suit the MPI library, which is {library_name()}. Start them with "
-        f"`{own_mpiexec()} -n {launch.size}` of that library, or with `srun --mpi={plugin or 'pmi2'}`. "
+        f"{launch}, but each sees only itself and would do the whole run: the launcher does not suit the MPI "
+        f"library, which is {library_name()}. Start them with `{own_mpiexec()} -n {launch.fewest}` of that "
+        f"library, or with `srun --mpi={srun_plugin() or 'pmi2'}`. {intel_advice()}"
         "If they are meant to run apart, set GPMPI_MPI=off."
+    )
+
+
+def absent_partners(launch: Launch) -> str:
+    return (
+        f"MPI waits for the other ranks of {launch.launcher}, and every one of them must start gpmpi. "
+        f"{intel_advice()}If this process is meant to run on its own, set GPMPI_MPI=off."
     )
 
 

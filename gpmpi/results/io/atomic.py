@@ -39,6 +39,17 @@ def replacing(path: str | Path) -> Iterator[Path]:
         _flush(target.parent)
 
 
+@contextlib.contextmanager
+def scratch_beside(path: str | Path) -> Iterator[Path]:
+    """A name for a file that does not last. If the process is killed, the next write to `path` removes it."""
+    scratch = _new_draft(Path(os.path.realpath(path)))
+    try:
+        yield scratch
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
 def check_output(path: str | Path, overwrite: bool) -> None:
     """Refuse, before any work is done, an output that exists unasked or that cannot be written."""
     target = Path(os.path.realpath(path))
@@ -47,12 +58,11 @@ def check_output(path: str | Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists already. Name another file with -o, or add --overwrite.")
     if not os.path.isdir(target.parent):
         raise InputError(f"{path}: there is no folder {Path(path).parent}. Make it, or name another file.")
-    probe = _new_draft(target)
     try:
         with contextlib.suppress(FileNotFoundError):
             target.stat()  # fails for a name that is too long
-        probe.touch()
-        probe.unlink()
+        with scratch_beside(target) as probe:
+            probe.touch()
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Name another file.") from error
 

@@ -1,0 +1,44 @@
+"""For a call into MPI that may never return. Python runs neither threads nor signal handlers during one."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from gpmpi.cluster.signals import ENDING
+
+NOTICE, GIVE_UP = 20.0, 900.0  # seconds; ten thousand ranks can take minutes to start
+
+_WATCHER = """
+import os, select, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_DFL)
+text, notice, give_up, watched = sys.argv[1], *map(float, sys.argv[2:4]), int(sys.argv[4])
+if notice < give_up and not select.select([0], [], [], notice)[0]:
+    print(f"gpmpi: still waiting after {notice:g} s. {text}", file=sys.stderr, flush=True)
+if not select.select([0], [], [], give_up)[0] and os.getppid() == watched:
+    print(f"gpmpi: giving up. {text}", file=sys.stderr, flush=True)
+    os.kill(watched, signal.SIGTERM)
+"""
+
+
+@contextmanager
+def watched(advice: str, speaks: bool) -> Iterator[None]:
+    """Ctrl-C and SIGTERM end the process. A second one gives the advice, and in the end ends this one.
+
+    Of many ranks only one `speaks` early, for they may all be merely slow.
+    """
+    times = NOTICE if speaks else GIVE_UP, GIVE_UP
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in ENDING:
+                stack.callback(signal.signal, number, signal.signal(number, signal.SIG_DFL) or signal.SIG_DFL)
+        with suppress(OSError):  # the call can do without it
+            words = [sys.executable, "-IS", "-c", _WATCHER, advice, *map(str, (*times, os.getpid()))]
+            watcher = stack.enter_context(subprocess.Popen(words, stdin=subprocess.PIPE))
+            stack.callback(watcher.kill)
+        yield

@@ -1,0 +1,66 @@
+"""The ranks of a run share one job. Ranks that each ask for their own would all be given the root's."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from gpmpi.ensemble.mpi.communicator import Communicator
+from gpmpi.ensemble.options import RunOptions
+from gpmpi.errors import InputError
+from gpmpi.job import job_difference
+from gpmpi.job.spec import Job
+from gpmpi.results.stored_job import JobLike, open_job
+
+HOW_TO_FARM = (
+    "The ranks of a launcher share one run. To give each its own, set GPMPI_MPI=off, or in Python pass "
+    "comm=MPI.COMM_SELF, or a part of COMM_WORLD.Split, to gpmpi.run."
+)
+
+
+def common_job(comm: Communicator, given: JobLike | None, options: RunOptions) -> Job:
+    """The root's job, if all ranks ask for it. A rank may leave the job or the output to the root by None."""
+
+    def on_root() -> tuple[Job, str | None, RunOptions, Path | None]:
+        assert given is not None, "the first rank must be given the job"
+        return open_job(given, options.overrides), _path_of(given), options, _resolved(options.output)
+
+    job, path, theirs, output = comm.from_root(on_root)
+
+    def difference() -> str | None:
+        if comm.rank == 0:
+            return None
+        if options.output not in (None, theirs.output) and _resolved(options.output) != output:
+            return f"the output is {theirs.output} and {options.output}"
+        if given is None:
+            return None
+        if options.shard != theirs.shard:
+            return f"the shard is {theirs.shard} and {options.shard}"
+        try:
+            return _difference(job, open_job(given, options.overrides))
+        except InputError as error:
+            # Only the root needs to see the job's files.
+            same_words = path is not None and (path, theirs.overrides) == (_path_of(given), options.overrides)
+            return None if same_words else f"the second cannot be read: {error}"
+
+    for rank, found in enumerate(comm.from_each(difference)):
+        if found:
+            raise comm.refused_by_all(
+                InputError(f"ranks 0 and {rank} ask for different runs: {found.rstrip('.')}. {HOW_TO_FARM}")
+            )
+    return job
+
+
+def _difference(first: Job, second: Job) -> str | None:
+    for key in ("seed", "trajectories", "target_error"):
+        if (one := getattr(first.run, key)) != (other := getattr(second.run, key)):
+            return f"run.{key} is {one} and {other}"
+    return job_difference(first, second)
+
+
+def _path_of(given: JobLike) -> str | None:
+    return os.fspath(given) if isinstance(given, str | os.PathLike) else None
+
+
+def _resolved(path: Path | None) -> Path | None:
+    return path and Path(os.path.realpath(path))
