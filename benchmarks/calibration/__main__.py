@@ -30,9 +30,7 @@ def scored(drawn, options, worker):
     if isinstance(runs, str) or not truths:
         print(f"{drawn.family} {drawn.number}: {runs if truths else 'no exact answer'}", file=sys.stderr)
         return Score()
-    # The start does not count: it would be right by construction.
-    later = slice(drawn.job.get("time", {"times": [0]})["times"][0] == 0, None)
-    total = Score()
+    later, total = slice(int(drawn.starts_with_a_point), None), Score()
     for name in sorted(truths.keys() & drawn.job["observables"].keys() - {drawn.unscored}):
         for seed, run in zip(seeds, runs, strict=True):
             found = score(*(np.asarray(values)[later] for values in (truths[name], *run[name])))
@@ -47,7 +45,7 @@ def arguments():
     parser.add_argument("families", nargs="*", metavar="FAMILY", help="parts of their names; all if none")
     parser.add_argument("--first", type=int, default=FIRST_FRESH, help="the number of the first draw")
     parser.add_argument("--draws", type=int, default=12, help="problems of each family")
-    parser.add_argument("--seeds", type=int, default=3, help="runs of each problem")
+    parser.add_argument("--seeds", type=int, default=4, help="runs of each problem")
     parser.add_argument("--tuning", action="store_true", help="leave out the families that are set aside")
     parser.add_argument("--checkout", default=Path(__file__).parents[2], help="the gpmpi to be scored")
     parser.add_argument("--store", type=Path, default=Path("out/calibration"), help="keeps the exact answers")

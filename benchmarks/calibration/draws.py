@@ -20,6 +20,13 @@ class Draw:
     job: dict
     unscored: str  # one of the high moments
 
+    @property
+    def starts_with_a_point(self):
+        """Whether the first sample is right by construction, and so must not count."""
+        states = (state for state in self.job.get("initial", {}).values() if isinstance(state, dict))
+        at_zero = self.job.get("time", {"times": [0]})["times"][0] == 0
+        return at_zero and all(state["state"] == "coherent" for state in states)
+
 
 def draw(name, number):
     family, dice = FAMILIES[name], Dice(zlib.crc32(name.encode()), number)

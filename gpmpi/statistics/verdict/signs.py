@@ -26,7 +26,7 @@ FORERUNNER = 0.6  # of the outliers' limit: enough for a spike, where clear ones
 FEWEST_EFFECTIVE = 20  # the mean weight is then √20 of its errors from zero; small runs get by with half
 SMALLEST_EFFECTIVE_SHARE, AMPLE_EFFECTIVE = 0.002, 2000
 WEIGHT_DRIFT_ERRORS, WEIGHT_DRIFT = 5.0, 0.02  # a smaller drift comes from the step, and cancels in the means
-MOST_BEND = 2.0  # errors
+MOST_BEND = 0.75  # errors; with more, moments that are three errors off can put the function five off
 
 NO_VALUE = "Nothing is wrong with the run."
 
@@ -62,7 +62,7 @@ def _tolerated(layout: Layout, sums: Sums) -> int:
     return 0 if layout.weighted else min(int(TOLERATED * math.sqrt(sums.count)), MOST_TOLERATED)
 
 
-def _heaviness(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
+def heaviness(index: np.ndarray, sums: Sums, limits: tuple[float, float]) -> np.ndarray:
     """The tail index as a multiple of its limit. Where most trajectories are lost, that is reason enough."""
     least, power = limits
     return np.where(sums.lost < sums.count / 2, index / max(least, power * harmless_index(sums.count)), 0)
@@ -82,7 +82,7 @@ def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -
     index = tail_index(peaks, sums.count)
     # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
     at_start = (index[:: len(layout.times)] * (layout.times[0] == 0)).repeat(len(layout.times))
-    heavy = _heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
+    heavy = heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
     # The more trajectories there are, the less a handful of spikes can shift the mean against its error.
     limit = OUTLIERS * max(sums.count / 1000, 1) ** 0.25
     lone = outlier_height(peaks) / limit
@@ -104,7 +104,7 @@ def _poor_weights(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarr
     finding = f"the weights are too uneven: {sums.count:,} trajectories count as {{:.0f}}"
     yield Doubt((effective < needed) & (sums.lost < sums.count / 2), finding, (effective,), remedy, lasting)
     finding = "a few trajectories carry the weight (tail index {:.2f}), and the error bar misses rarer ones"
-    yield Doubt(_heaviness(index, sums, WEIGHTS) > 1, finding, (index,), remedy, lasting)
+    yield Doubt(heaviness(index, sums, WEIGHTS) > 1, finding, (index,), remedy, lasting)
 
 
 def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doubt:
@@ -117,7 +117,7 @@ def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doub
 def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt:
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
     lone = np.max([outlier_height(tail) for tail in tails], axis=0) > LONE_OUTLIERS
-    heavy = (_episodes(layout, _heaviness(index, sums, MOMENTS)) | lone) & (sums.count >= FEWEST_TRAJECTORIES)
+    heavy = (_episodes(layout, heaviness(index, sums, MOMENTS)) | lone) & (sums.count >= FEWEST_TRAJECTORIES)
     finding = "a few trajectories carry the mean (tail index {:.2f}), and the error bar misses rarer ones"
     return Doubt(heavy, finding, (index,), remedies.for_moments(layout))
 

@@ -15,18 +15,19 @@ from gpmpi.statistics import estimates
 from gpmpi.statistics.layout import Estimand, Layout, Moment, moment_name
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.doubts import Doubt
+from gpmpi.statistics.verdict.signs import heaviness
 from gpmpi.statistics.verdict.tails import tail_index
 
 _PARITY_MOMENTS = ("parity, less its exact value", "its flow", "the vacuum's share", "its exposure")
 PARITY = Estimand(
     name(moment_name(0)), tuple(Moment(text, True) for text in _PARITY_MOMENTS), True, role="parity"
 )
-PARITY_ERRORS = 3.0  # a gap beyond these is no chance
+PARITY_ERRORS = 2.5  # few, for an unseen part is missing from the error bar too
 FLOW_ACCURACY = 0.05  # it is summed over a few dozen times
-PARITY_TAIL = 0.8  # with a heavier one, the gap's error bar says nothing, and is itself the least gap
-HARMLESS_SHIFT = 0.1  # times 1/√N: under an error of n, with room for the higher moments, which shift more
-BRANCH_TAIL = 0.25  # a moment whose tail is lighter gains too little from the way to the branch
-BRANCH_REACH = 6.0  # times the largest size so far: a branch further out is not visited in any run
+PARITY_TAIL = 1.3  # with a heavier one, the gap's error bar says nothing, and is itself the least gap
+HARMLESS_SHIFT = 0.2  # times 1/√N: under an error of n, with room for the higher moments, which shift more
+BRANCH_TAIL = 0.3, 1.8  # as in `signs`; a moment with a lighter tail gains too little from the branch
+BRANCH_REACH = 4.0  # times the largest size so far: a branch further out is not visited in any run
 BRANCH_VISITS = 16  # with so many trajectories near it, the error bar knows of the branch
 
 
@@ -73,7 +74,7 @@ def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iter
     unvisited = (branch < BRANCH_REACH * largest) & (peaks[:, -BRANCH_VISITS] < branch)
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
     yield Doubt(
-        unvisited & (index > BRANCH_TAIL),
+        unvisited & (heaviness(index, sums, BRANCH_TAIL) > 1),
         "the mean field has a second branch at a size of {:.3g}, which too few trajectories reach, "
         "and this moment leans on the largest values (tail index {:.2f})",
         (branch, index),

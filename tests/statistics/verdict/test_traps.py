@@ -8,6 +8,7 @@ from benchmarks import models
 from benchmarks.calibration.score import Score, score
 from benchmarks.coverage import JOBS, coverage
 from benchmarks.models import CIRCULAR, NONE, job, run_sums, simulation_of
+from gpmpi.results.text.report import verdict_text
 from gpmpi.statistics.verdict.judge import summarise
 
 FIGURE_1 = models.absorber(0.5**0.5)
@@ -78,3 +79,4 @@ def test_the_vacuum_does_not_fail_a_strict_run(tmp_path):
     found = gpmpi.load(tmp_path / "sound.h5")
     assert found["n"].reliable.all()
     np.testing.assert_array_equal(found["g2"].reliable, found.time > 0)
+    assert verdict_text(found, list(found)).startswith("Verdict: every value is trusted.")

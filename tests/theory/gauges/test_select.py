@@ -2,6 +2,7 @@ import pytest
 
 from gpmpi import InputError
 from gpmpi.theory import derive
+from gpmpi.theory.derivation import checked_choice
 from tests.theory.phase_space import job_of
 
 DRIVEN = "-Delta*dag(a)*a + U/2*dag(a)^2*a^2 + F*(a + dag(a))"
@@ -90,3 +91,18 @@ def test_a_plan_keeps_its_gauges_and_an_unknown_one_is_refused():
     assert derive(job).system.weighted and not derive(job, plain).system.weighted
     with pytest.raises(InputError, match='"elliptic" that this gpmpi lacks'):
         derive(job, plain | {"drift": {"name": "elliptic"}})
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "jumps", "gauge", "advice"),
+    [
+        ("0", ["a^2"], "none", 'gauge.drift = "circular"'),
+        ("0", ["a^2", "3*a"], "none", ""),
+        ("2i*(dag(a)^2 - a^2)", ["2*a", "a^2"], "auto", ""),
+        ("2i*(dag(a)^2 - a^2)", ["a", "a^2"], "none", ""),
+        ("dag(a)^2*a^2", ["2*dag(a)", "a", "a^2"], "none", ""),
+        ("dag(a)^2*a^2", [], "none", 'gauge.drift = "kerr"'),
+    ],
+)
+def test_only_a_gauge_that_is_known_to_help_is_advised(hamiltonian, jumps, gauge, advice):
+    assert checked_choice(job_of(hamiltonian, jumps, gauge={"drift": gauge})).untried == advice

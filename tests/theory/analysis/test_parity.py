@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from gpmpi.theory.analysis.parity import exposed_modes, exposure, initial_parity
+from tests.theory.phase_space import job_of
+from tests.theory.states.test_states import STATES, assert_mean, sampled
+
+
+@pytest.mark.parametrize("label", STATES)
+def test_the_parity_of_each_state(label):
+    table, state = STATES[label][0], STATES[label][1]()
+    populations = state.diag().real if state.isoper else np.abs(state.full().ravel()) ** 2
+    job = job_of(initial={"a": table})
+    assert initial_parity(job, "a", job.points[0]) == pytest.approx(populations[::2].sum() * 2 - 1, abs=1e-7)
+
+
+@pytest.mark.parametrize(("r", "alpha"), [(1.2, "0"), (-0.9, "0.2 + 0.4i"), (1.5, "0.1 + 0.8i")])
+def test_a_squeezed_state_that_loses_pairs_is_drawn_with_its_parity(r, alpha):
+    state = {"state": "squeezed", "r": "r", "phi": 0.3, "alpha": "A"}
+    job = job_of(jumps=["a^2"], initial={"a": state}, parameters={"r": r, "A": alpha}, time={"end": 2})
+    amplitude, (a, b, log_weight) = job.points[0]["A"], sampled(job)
+    bound = 2 / np.sqrt(len(a))  # neither the weight nor the weighted parity exceeds 2
+    assert_mean(np.exp(log_weight), 1, bound)
+    assert_mean(np.exp(log_weight - 2 * a * b), initial_parity(job, "a", job.points[0]), bound)
+    assert_mean(np.exp(log_weight) * a * b, np.sinh(r) ** 2 + abs(amplitude) ** 2, 0.04)
+    assert_mean(np.exp(log_weight) * a * a, amplitude**2 - np.exp(0.3j) * np.sinh(2 * r) / 2, 0.04)
+
+
+def test_the_exposure_bounds_what_the_parity_does_to_n():
+    """The state of 8 bosons, against the mixture of 7, 8 and 9 with no parity and nearly the same moments."""
+    job, m = job_of(jumps=["a^2"], time={"times": [0.3, 0.4, 0.8, 3]}), np.arange(10)
+    rates = np.diag((m * (m - 1))[2:], 2) - np.diag(m * (m - 1))
+    shifts = [abs(m @ expm(rates * t)[:, 7:] @ [-0.25, 0.5, -0.25]) for t in job.schedule.times]
+    ratios = exposure(job, job.points[0], 0) / shifts
+    assert np.all((ratios > 1) & (ratios < 6))
+
+
+@pytest.mark.parametrize(
+    ("state", "pump", "gamma", "end", "exposed"),
+    [
+        ({"state": "coherent", "alpha": 2}, 0, 0, 3, False),
+        ({"state": "coherent", "alpha": 2}, 1, 0, 3, True),
+        ({"state": "fock", "n": 2}, 0, 0, 3, True),
+        ({"state": "fock", "n": 2}, 0, 0, 0.01, False),
+        ({"state": "fock", "n": 2}, 0, 100, 3, False),
+    ],
+)
+def test_a_parity_is_watched_only_where_it_can_be_missed_and_matter(state, pump, gamma, end, exposed):
+    tables = {"initial": {"a": state}, "parameters": {"G": pump, "gamma": gamma}, "time": {"end": end}}
+    assert exposed_modes(job_of("G*(a^2 + dag(a)^2)", ["a^2", "sqrt(gamma)*a"], **tables)) == [0] * exposed
