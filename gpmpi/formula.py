@@ -14,7 +14,9 @@ from gpmpi.functions import OPERATIONS
 TIME = "t"
 CONSTANTS = {"i": 1j, "pi": np.pi}
 OTHER = "other"
-CORRELATIONS = ("g1", "g2", "momentum")  # of all pairs of sites at once
+DELAY = "tau()"  # no job can spell it, so a job's own tau stays its own
+CORRELATIONS = ("g1", "g2", "momentum", "pairs")  # of all pairs of sites at once
+DISTRIBUTIONS = ("counts", "clicks", "wigner")  # normally ordered functions with axes of their own
 _BINDING = {"add": 1, "neg": 2, "mul": 3, "div": 3, "pow": 4}
 
 
@@ -32,6 +34,12 @@ class Formula:
     other            the name args[0] at the far end of a bond
     mean, sum        over the sites of a lattice or grid
     one of CORRELATIONS, of the mode named by args[0]
+    one of DISTRIBUTIONS, with the arguments that a job gives it
+    ordered          :args[0]:
+    later            args[0] at t + τ, as a job writes it
+    correlate        a product at two times. Of operators: left(t), middle(t + τ), right(t).
+                     Of a trajectory: earlier(t), later(t + τ)
+    fourier          2 Re ∫ dτ exp(-iωτ) args[0], from τ = 0
     """
 
     op: str
@@ -96,6 +104,22 @@ def evaluate(formula: Formula, values: Mapping[str, Any]) -> Any:
     return evaluate_all([formula], values)[0]
 
 
+@np.errstate(all="ignore")
+def evaluate_over_sites(
+    formula: Formula, values: Mapping[str, Any], given: Mapping[Formula, Any], axis: int, sites: int
+) -> Any:
+    """Like `evaluate`, with the values of some nodes `given`, and with mean and sum along an axis."""
+    known = dict(given)
+
+    def reduce_sites(node: Formula) -> Formula:
+        if node.op in ("mean", "sum") and any(inner in given for inner in node.walk()):
+            known[node] = np.mean(_value(node.args[0], values, known), axis=axis, keepdims=True)
+            known[node] *= sites if node.op == "sum" else 1
+        return node
+
+    return _value(rebuild(formula, reduce_sites), values, known)
+
+
 def evaluate_all(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
     known: dict[Formula, Any] = {}
     with np.errstate(all="ignore"):
@@ -144,6 +168,14 @@ def split_in_time(formula: Formula, fixed: Collection[str]) -> tuple[Formula, Fo
     return call(formula.op, *still), timed[0] if formula.op == "neg" else call(formula.op, *timed)
 
 
+def varies_by_site(formula: Formula, by_site: Collection[str]) -> bool:
+    """As written, not as derived: a - a is a profile of zeros."""
+    if formula.op == "name":
+        return formula.value in by_site
+    gathers = formula.op in ("mean", "sum", "clicks")
+    return not gathers and any(varies_by_site(arg, by_site) for arg in formula.args)
+
+
 def spell(formula: Formula, binding: int = 0) -> str:
     """Text for a formula, in brackets if it binds less tightly than `binding`."""
     op, args = formula.op, formula.args
@@ -151,7 +183,11 @@ def spell(formula: Formula, binding: int = 0) -> str:
         text = spell_number(formula.value)
         return f"({text})" if binding > 1 and ("-" in text or "+" in text) else text
     if op == "name":
-        return str(formula.value)
+        return "tau" if formula.value == DELAY else str(formula.value)
+    if op in ("ordered", "later"):
+        return (
+            f":{spell(args[0])}:" if op == "ordered" else f"{spell(args[0], max(_BINDING.values()) + 1)}(tau)"
+        )
     if op == "expect":
         return f"<{spell(args[0])}>"
     if op not in _BINDING:

@@ -29,6 +29,7 @@ class Function:
     analytic: bool = False  # then SymPy has it under the same name
     branch_cut: bool = False
     arguments: int | None = 1  # None is two or more
+    entire: bool = False  # whether its power series holds everywhere
 
 
 def _principal(x: Any) -> Any:
@@ -145,17 +146,20 @@ FUNCTIONS = {
     "max": _extreme(np.maximum),
     "step": Function(lambda x: np.heaviside(np.real(x), 0.5), _FLAT),
     "floor": Function(_floor, _FLAT),
-    "erf": Function(_erf, _slopes(lambda x: 2 / math.sqrt(math.pi) * np.exp(-(x**2))), True),
+    "erf": Function(_erf, _slopes(lambda x: 2 / math.sqrt(math.pi) * np.exp(-(x**2))), True, entire=True),
     "sinc": Function(
-        _sinc, _slopes(lambda x: np.where(np.abs(x) < 1e-4, -x / 3, np.divide(np.cos(x) - _sinc(x), x))), True
+        _sinc,
+        _slopes(lambda x: np.where(np.abs(x) < 1e-4, -x / 3, np.divide(np.cos(x) - _sinc(x), x))),
+        True,
+        entire=True,
     ),
     "sqrt": Function(_sqrt, _slopes(lambda x: 0.5 / _sqrt(x)), branch_cut=True),
-    "exp": Function(np.exp, _slopes(np.exp), True),
-    "sin": Function(np.sin, _slopes(np.cos), True),
-    "cos": Function(np.cos, _slopes(lambda x: -np.sin(x)), True),
+    "exp": Function(np.exp, _slopes(np.exp), True, entire=True),
+    "sin": Function(np.sin, _slopes(np.cos), True, entire=True),
+    "cos": Function(np.cos, _slopes(lambda x: -np.sin(x)), True, entire=True),
     "tan": Function(np.tan, _slopes(lambda x: np.cos(x) ** -2), True),
-    "sinh": Function(np.sinh, _slopes(np.cosh), True),
-    "cosh": Function(np.cosh, _slopes(np.sinh), True),
+    "sinh": Function(np.sinh, _slopes(np.cosh), True, entire=True),
+    "cosh": Function(np.cosh, _slopes(np.sinh), True, entire=True),
     "tanh": Function(np.tanh, _slopes(lambda x: np.cosh(x) ** -2), True),
     "log": _inverse_of(_log, np.exp),
     "asin": _inverse_of(_widening(np.arcsin, -1, 1), np.cos),

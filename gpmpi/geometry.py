@@ -1,13 +1,15 @@
-"""The axes of a lattice or grid: places, distances and wave numbers."""
+"""The axes of observables: places, distances and wave numbers; delays, frequencies and counts."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from gpmpi.formula import evaluate
+from gpmpi.formula import DISTRIBUTIONS, Formula, evaluate, varies_by_site
 from gpmpi.job.local_names import box_separations, box_waves
 from gpmpi.job.spec import Grid, Job, Lattice, Values
-from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.layout import COUNT_AXIS, DELAY_AXIS, FREQUENCY_AXIS, PHASE_SPACE_AXES, Axis
 
 
 def site_axes(job: Job) -> tuple[Axis, ...]:
@@ -19,6 +21,43 @@ def site_axes(job: Job) -> tuple[Axis, ...]:
         return tuple(Axis(name, (np.arange(n) - n // 2) * length / n) for name, n, length in sides)
     names = "xyz" if space.regular else ["site"]
     return tuple(Axis(name, np.arange(n)) for name, n in zip(names, space.shape, strict=False))
+
+
+def profile_axes(job: Job, formula: Formula) -> tuple[Axis, ...]:
+    """The sites, if an observable has a value at each."""
+    return site_axes(job) if job.space and varies_by_site(formula, names_by_site(job)) else ()
+
+
+def names_by_site(job: Job) -> set[str]:
+    parameters = {key for values in job.points for key, value in values.items() if np.ndim(value)}
+    return {*job.initial, *parameters, *job.disorder}
+
+
+def delay_axis(job: Job) -> Axis:
+    return Axis(DELAY_AXIS, np.arange(job.schedule.delays + 1) * job.schedule.spacing)
+
+
+def frequency_axis(job: Job) -> Axis:
+    """By default as finely as the longest delay resolves, and up to four samples in a period."""
+    schedule, reach = job.schedule, job.schedule.delays // 2
+    resolved = np.arange(-reach, reach + 1) * np.pi / (schedule.delays * schedule.spacing)
+    return Axis(FREQUENCY_AXIS, np.array(schedule.frequencies) if schedule.frequencies else resolved)
+
+
+def distribution_axes(job: Job, formula: Formula) -> tuple[Axis, ...]:
+    """Of the counts, clicks or Wigner function in an observable, if it has one."""
+    node = next((node for node in formula.walk() if node.op in DISTRIBUTIONS), None)
+    if node is None:
+        return ()
+    if node.op == "wigner":
+        values = wigner_values(node.args[1].value, int(node.args[2].value))
+        return tuple(Axis(name, values) for name in PHASE_SPACE_AXES)
+    detectors = sum(math.prod(len(axis.values) for axis in profile_axes(job, arg)) for arg in node.args)
+    return (Axis(COUNT_AXIS, np.arange((int(node.args[1].value) if node.op == "counts" else detectors) + 1)),)
+
+
+def wigner_values(extent: float, points: int) -> np.ndarray:
+    return extent * np.arange(1 - points, points, 2) / (points - 1)
 
 
 def distance_axes(space: Lattice | Grid) -> tuple[Axis, ...]:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gpmpi.formula import Formula
+from gpmpi.formula import Formula, has
 from gpmpi.statistics.layout import Moment
 
 LOG_WEIGHT = "ln(weight)"
@@ -130,6 +130,11 @@ class Measurement:
     moments: tuple[Moment, ...]
     parts: tuple[Formula, ...]  # of variables, t and parameters
     real: bool
+
+    @property
+    def delayed(self) -> bool:
+        """Then each part is linear in nodes correlate(F, G), and has the weight of the later time."""
+        return any(has(part, "correlate") for part in self.parts)
 
 
 @dataclass(frozen=True)

@@ -63,5 +63,5 @@ def _labels(files: list[Path], given: list[str]) -> list[str]:
         raise InputError(
             f"--label: give one for each of the {len(files)} files, or none; there are {len(given)}."
         )
-    stems = [path.stem for path in files]
+    stems = [path.stem for path in files] if len(files) > 1 else [""]  # one file needs no legend
     return given or (stems if len(set(stems)) == len(stems) else list(map(str, files)))

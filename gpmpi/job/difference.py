@@ -15,7 +15,7 @@ from gpmpi.job.spec import Equations, Grid, Job, Network
 
 _ARITHMETIC = (*FUNCTIONS, "add", "mul", "neg", "div", "pow", "dag")
 _ORDERED = ("observables", "scan")  # their order is that of the sums
-_JOB_KEYS = {"steps": "step", "periodic": "boundary"}
+_JOB_KEYS = {"steps": "step", "delays": "delay", "periodic": "boundary"}
 
 
 def job_difference(a: Job, b: Job) -> str | None:
@@ -44,6 +44,7 @@ def _tables(job: Job) -> dict[str, Any]:
         "gauge": job.gauge,
         "time": job.schedule,
         "observables": job.observables,
+        "steady": {label: label in job.steady for label in job.observables},
         "scan": job.scan,
         "run": {"step_check": job.run.step_check},
         "output": job.output,

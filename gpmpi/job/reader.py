@@ -153,7 +153,7 @@ class _Reader:
             if expressions.timeless
             else (None, read_time(keys["time"], expressions))
         )
-        observables = read_observables(tables["observables"], place, expressions)
+        observables, steady = read_observables(tables["observables"], place, schedule, expressions)
         run = read_run(keys["run"], list(observables), expressions)
         output = read_output(keys["output"], run, expressions)
         job = Job(
@@ -166,6 +166,7 @@ class _Reader:
             thermal=thermal,
             space=place,
             observables=observables,
+            steady=steady,
             scan=expressions.parameters.scan,
             points=tuple(expressions.parameters.points),
             run=run,
@@ -207,6 +208,7 @@ class _Reader:
             initial=dict.fromkeys(self.variables, InitialState("vacuum", {"spread": number(0)})),
             gauge=GaugeSection(),
             observables={},
+            steady=(),
             points=tuple(expressions.parameters.points),
             disorder={},
             network=None,

@@ -78,11 +78,24 @@ class Schedule:
     steps: tuple[float, ...] | None  # the largest step on the way to each of `times`; None is "auto"
     method: str  # "auto", "splitting", "exponential", "rk4" or "midpoint"
     start: float = 0.0  # of the trajectories
+    steady_from: float | None = None  # the first of `times` in steady averages
+    delays: int = 0  # the longest τ, in spacings of the samples
+    frequencies: tuple[float, ...] = ()  # of spectra; empty for those that the delays resolve
+
+    @property
+    def spacing(self) -> float:
+        """Of even samples."""
+        return (self.times[-1] - self.times[0]) / max(len(self.times) - 1, 1)
+
+    @property
+    def visited(self) -> tuple[float, ...]:
+        """The sample times, and those past the last that the delays reach."""
+        return (*self.times, *(self.times[-1] + (k + 1) * self.spacing for k in range(self.delays)))
 
     @property
     def last(self) -> float:
         """Where the trajectories stop."""
-        return self.times[-1]
+        return self.times[-1] + self.delays * self.spacing
 
     @property
     def duration(self) -> float:
@@ -208,13 +221,14 @@ class Job:
     schedule: Schedule  # of a thermal run: inverse temperatures
     thermal: Thermal | None
     space: Lattice | Grid | None
-    observables: Mapping[str, Formula]  # as written, with or without <...>
+    observables: Mapping[str, Formula]  # with or without <...>; job/sections/observables.py has their forms
     scan: Mapping[str, tuple[complex, ...]]
     points: tuple[Values, ...]  # each combination of `scan` in C order, with x, y, z; at least one
     run: Run
     output: Output
     # Parameters that formulas name and `points` lack: each trajectory and site draws them anew.
     disorder: Mapping[str, str] = field(default_factory=dict)  # "normal" or "uniform", by name
+    steady: tuple[str, ...] = ()  # the observables that are averaged over time
     network: Network | None = None
     cooling: Job | None = None  # the thermal run whose last state this one starts from
     ground: Job | None = None  # the same model as it is while a ground state is prepared

@@ -49,8 +49,7 @@ def _compare(mine: Observable, theirs: Observable) -> Comparison:
     places = np.ix_(*(_places(values, theirs.axes[name]) for name, values in mine.axes.items()))
 
     def aligned(array: np.ndarray) -> np.ndarray:
-        padded = np.pad(array.transpose(order), (0, 1), constant_values=np.nan)
-        return padded[places]
+        return np.pad(array.transpose(order), (0, 1), constant_values=np.nan)[places] if order else array
 
     reference = aligned(theirs.mean)
     with np.errstate(all="ignore"):
@@ -60,7 +59,7 @@ def _compare(mine: Observable, theirs: Observable) -> Comparison:
         # Where nothing is random, as at the start or in a linear model, only the step makes an error.
         noiseless = error <= RESOLUTION * np.abs(reference)
         unit = np.where(noiseless, np.fmax(resolution, mine.step_error), error)
-        return Comparison(reference, (np.abs(gap) if np.iscomplexobj(gap) else gap) / unit)
+        return Comparison(reference, np.asarray((np.abs(gap) if np.iscomplexobj(gap) else gap) / unit))
 
 
 def _places(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from gpmpi.errors import InputError
+from gpmpi.formula import number
 from gpmpi.job.spec import Source
 from gpmpi.results.record import EXACT, HISTOGRAM_EDGES, Provenance, Record, source_to_repeat
 from gpmpi.stages import COOL, Stage
+from gpmpi.statistics.derived import moment_places
 from gpmpi.statistics.estimates import Estimate
 from gpmpi.statistics.layout import Axis
 from gpmpi.statistics.sums import Sums
@@ -23,7 +25,7 @@ from gpmpi.statistics.sums import Sums
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observable:
-    """Four arrays of one shape, whose axes are the scan parameters, time, and then any sites."""
+    """Four arrays of one shape. Their axes are the scan parameters, time unless it is steady, and its own."""
 
     mean: np.ndarray
     error: np.ndarray  # one standard error; for a complex mean, both parts' variances summed
@@ -81,7 +83,7 @@ class Contents(Mapping[str, Observable]):
     @property
     def time(self) -> np.ndarray:
         """The sample times; inverse temperatures where `thermal`."""
-        return self._layout.times
+        return self._layout.result_times
 
     @property
     def scan(self) -> dict[str, np.ndarray]:
@@ -89,7 +91,7 @@ class Contents(Mapping[str, Observable]):
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
-        """The axes that every observable and diagnostic begins with: the scan parameters, then time."""
+        """The scan parameters, then time: the axes that diagnostics and all but steady values begin with."""
         return self._axes()
 
     @property
@@ -151,28 +153,43 @@ class Contents(Mapping[str, Observable]):
     def histograms(self) -> dict[str, Histogram]:
         """Of "weight" and "size", where the job asks for them."""
         counts = self._sums.histograms if self._sums else {}
-        shape = (*self._layout.shape, -1)
-        return {name: Histogram(HISTOGRAM_EDGES, rows.reshape(shape)) for name, rows in counts.items()}
+        bins = (Axis("bin", HISTOGRAM_EDGES[1:]),)
+        return {
+            name: Histogram(HISTOGRAM_EDGES, self._layout.as_result(rows, bins))
+            for name, rows in counts.items()
+        }
 
     @property
     def moments(self) -> tuple[str, ...]:
         """The expectation values whose sums are stored, by the names that `estimate` knows them."""
-        estimands = self._layout.shown.values()
-        return tuple(dict.fromkeys(moment.text for one in estimands for moment in one.moments))
+        return tuple(moment_places(self._layout))
+
+    def is_squeezing(self, name: str) -> bool:
+        """Whether an observable is a squeezing spectrum, in which shot noise is 1."""
+        estimand = self._layout.steady.get(name)
+        return bool(
+            estimand
+            and estimand.spectral_axes
+            and estimand.formula.op == "add"
+            and estimand.formula.args[0] == number(1)
+        )
 
     @cached_property
     def _sums(self) -> Sums | None:
         return self._record.sums or self._on_disk.get("sums")
 
     def _observable(self, one: Estimate) -> Observable:
-        axes = self._axes(one.axes)
+        axes = self._axes(one.axes, one.steady)
         if one.mean.shape != tuple(map(len, axes.values())):  # a user's function has changed the shape
             axes = {f"axis_{place}": np.arange(length) for place, length in enumerate(one.mean.shape)}
-        return Observable(one.mean, one.error, one.step_error, one.reliable, one.reasons, axes)
+        mean, error, step_error, reliable = map(
+            np.asarray, (one.mean, one.error, one.step_error, one.reliable)
+        )
+        return Observable(mean, error, step_error, reliable, one.reasons, axes)
 
-    def _axes(self, own: tuple[Axis, ...] = ()) -> dict[str, np.ndarray]:
-        later = {"time": self.time} | {axis.name: axis.values for axis in own}
-        return {unused(name, later): values for name, values in self.scan.items()} | later
+    def _axes(self, own: tuple[Axis, ...] = (), steady: bool = False) -> dict[str, np.ndarray]:
+        later = ({} if steady else {"time": self.time}) | {axis.name: axis.values for axis in own}
+        return {unused(name, [*later, "time"]): values for name, values in self.scan.items()} | later
 
 
 def unused(name: str, taken: Any) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
-from gpmpi.statistics.accumulate import sum_batches, sum_samples
+from gpmpi.statistics.accumulate import sum_samples, with_checks
 from gpmpi.statistics.layout import CoolingPlan, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
@@ -55,14 +56,16 @@ class Simulation:
                 else None
             )
             for samples in observer.samples(self._time_grid(index, Halving.NONE), seed, first, count, rows):
-                both = {"coarse": samples.first(checked), "fine": next(halved)} if halved else {}
-                checks = {key: sum_batches(layout, each, checked_before) for key, each in both.items()}
-                pieces.append(replace(sum_samples(layout, samples, first, histograms), checks=checks))
+                sums = sum_samples(layout, samples, first, histograms)
+                if halved:
+                    sums = with_checks(layout, sums, samples.first(checked), next(halved), checked_before)
+                pieces.append(sums)
         return Sums.stack(pieces)
 
     def keep(self, seed: int, first: int, count: int) -> dict[str, np.ndarray]:
         """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan, time, sites."""
-        space, shape = self.problem.job.space, self.plan.layout.shape
+        space, layout = self.problem.job.space, self.plan.layout
+        shape = *layout.shape[:-1], len(layout.result_times)
         variables = [
             variable for variable in self.problem.derivation.system.variables if variable != LOG_WEIGHT
         ]
@@ -71,7 +74,9 @@ class Simulation:
         log_weight = np.zeros(sizes, complex)
         for index, propagator in enumerate(self.propagators):
             population = propagator.start(seed, first, count)
-            for sample in propagator.visit(population, self._time_grid(index, Halving.NONE)):
+            for sample in islice(
+                propagator.visit(population, self._time_grid(index, Halving.NONE)), shape[-1]
+            ):
                 for variable in variables:
                     kept[variable][:, index, sample] = population[variable].T[:count]
                 if self.plan.layout.weighted:

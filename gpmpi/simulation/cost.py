@@ -10,9 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.job.spec import Grid
+from gpmpi.simulation.observers.history import ONE
 from gpmpi.simulation.observers.modes import quantity_count
+from gpmpi.simulation.observers.two_times import transform_length
 from gpmpi.simulation.problem import Problem
 from gpmpi.statistics.accumulate import batch_count
+from gpmpi.statistics.layout import Layout
 from gpmpi.statistics.sums import BATCHES, TAIL
 
 SECONDS_PER_INSTRUCTION, SECONDS_PER_QUANTITY = 1.5e-11, 3e-9
@@ -20,6 +23,7 @@ SECONDS_PER_TRANSFORM = 6e-9  # for each site of an FFT, with the copying around
 SECONDS_PER_PRODUCT = 3e-10  # of a network's entry with an amplitude
 SHORTEST_BLOCK_SECONDS, BLOCK_SECONDS = 0.008, 0.2
 USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
+NUMBERS_IN_A_BLOCK = 2**25  # that its trajectories remember or give at once
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
 COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache needs
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
@@ -28,7 +32,9 @@ _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versio
 
 def trajectory_seconds(problem: Problem, steps: int) -> float:
     """Roughly, at one scan point."""
-    summing = len(problem.times) * quantity_count(problem.layout.estimands) * SECONDS_PER_QUANTITY
+    summing = len(problem.times) * quantity_count(
+        problem.summed
+    ) * SECONDS_PER_QUANTITY + correlating_seconds(problem)
     if all(problem.deterministic):
         return summing
     job, variables = problem.job, len(problem.system.variables)
@@ -52,16 +58,45 @@ def _preparing_seconds(problem: Problem) -> float:
     return seconds + products * SECONDS_PER_PRODUCT
 
 
+def correlating_seconds(problem: Problem) -> float:
+    """For the two transforms of each steady product of one trajectory."""
+    products = [node for node in problem.readings.products(problem.layout.steady) if ONE not in node.args]
+    return 2 * len(products) * len(problem.times) * _sites_in_series(problem) * SECONDS_PER_TRANSFORM
+
+
+def _sites_in_series(problem: Problem) -> int:
+    return max(
+        (problem.reader.estimands[label].entries for label in problem.readings.labels.values()), default=1
+    )
+
+
+def _remembered(problem: Problem) -> int:
+    """About how many numbers one trajectory holds for its steady averages and its delays."""
+    layout, readings = problem.layout, problem.readings
+    sums = sum(quantity_count(section.estimands) * len(section.times) for section in layout.sections.values())
+    series, steady = len(readings.labels) * (1 + layout.weighted), len(readings.products(layout.steady))
+    held = 2 * series * layout.delays if readings.products(layout.estimands) else 0
+    if steady:
+        first, *_, stop = layout.segment_bounds
+        held += (series + steady) * transform_length(stop - first, layout.delays)
+    return 3 * sums + 2 * held * _sites_in_series(problem)
+
+
 def block_size(problem: Problem, steps: int) -> int:
     """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
     seconds = trajectory_seconds(problem, steps) * len(problem.points)
     by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), SHORTEST_BLOCK_SECONDS / seconds)
-    fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites), 1)
+    wide = {name: one for name, one in problem.summed.items() if one.delayed or one.is_distribution}
+    held = _remembered(problem) + quantity_count(wide)
+    fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites, NUMBERS_IN_A_BLOCK / held), 1)
     return max(2 ** int(math.log2(fitting)), problem.tiling.trajectories)
 
 
 def sums_bytes(problem: Problem) -> float:
-    layout = problem.layout
+    return sum(map(_section_bytes, [problem.layout, *problem.layout.sections.values()]))
+
+
+def _section_bytes(layout: Layout) -> float:
     numbers = 3 * BATCHES + 2 * TAIL
     for name, estimand in layout.estimands.items():
         each = 3 * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
@@ -75,8 +110,10 @@ def rank_bytes(problem: Problem) -> float:
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
     in_numpy += 6 * len(problem.system.convolutions)
     populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling)
-    state = problem.sites * (populations * problem.program.rows + in_numpy) + 4 * quantity_count(
-        problem.layout.estimands
+    state = (
+        problem.sites * (populations * problem.program.rows + in_numpy)
+        + 4 * quantity_count(problem.summed)
+        + _remembered(problem)
     )
     fields = len(problem.points) * len(problem.program.tables.fields) * problem.tiling.stride
     return (
@@ -114,10 +151,12 @@ def available_bytes() -> float:
 def refuse_what_cannot_fit(problem: Problem, ranks_on_node: int) -> None:
     needed, available = rank_bytes(problem), available_bytes()
     if needed > available:
+        remembered = 8.0 * block_size(problem, 1) * _remembered(problem)
         raise problem.job.source.error(
-            "observables" if 2 * SUMS_AT_ONCE * sums_bytes(problem) > needed else "run",
+            "observables" if 2 * (SUMS_AT_ONCE * sums_bytes(problem) + remembered) > needed else "run",
             f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "
-            "Use fewer sites, samples, scan points or kept trajectories, or mean(...) in place of a profile",
+            "Use fewer sites, samples, delays, scan points or kept trajectories, "
+            "or mean(...) in place of a profile",
         )
     if (together := node_bytes(problem, ranks_on_node)) > available:
         fitting = max(ranks for ranks in range(1, ranks_on_node) if node_bytes(problem, ranks) <= available)

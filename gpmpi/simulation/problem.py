@@ -9,12 +9,13 @@ from functools import cache
 
 import numpy as np
 
-from gpmpi.formula import Formula, call, name, number
+from gpmpi.formula import DISTRIBUTIONS, Formula, call, has, name, number
 from gpmpi.job.spec import Job, Lattice, Model, Values
 from gpmpi.kernel.codegen.program import step_program
 from gpmpi.kernel.ir.lowering import Lowering, ParameterKinds, square_roots
 from gpmpi.kernel.runtime.layout import MOST_NOISES, choose_tiling
 from gpmpi.kernel.sde import Neighbours, proportional_equations
+from gpmpi.simulation.observers.history import Readings
 from gpmpi.simulation.observers.modes import ModeReader, Reader
 from gpmpi.simulation.observers.sites import SiteReader
 from gpmpi.simulation.space.bond_sums import BondSums
@@ -52,7 +53,7 @@ class Problem:
         """`gauges` are those of an earlier plan."""
         job, self.cooling = prepared(job), cooling
         self.job, self.derivation = job, derive(job, gauges)
-        self.times = np.array(job.schedule.times)
+        self.times = np.array(job.schedule.visited)
         self.sites = math.prod(job.space.shape) if job.space else 1
         self.points = [{**values, END: self.times[-1], **start_values(job, values)} for values in job.points]
         self.bond_sums = BondSums(job, self.derivation.system)
@@ -68,19 +69,23 @@ class Problem:
             self.system = _with_other_sites(self.system)
         if max(len(self.system.noises) + self.bond_sums.noise_count, self.system.draws) > MOST_NOISES:
             raise job.source.error("model", f"the equations need more than {MOST_NOISES} noises")
+        # A spectrum looks between samples, which one trajectory that stands for all would not.
+        may_share = self.sites > 1 and not any(has(own, "fourier") for own in job.observables.values())
         self.deterministic = [
-            self.sites > 1 and not cooling and is_deterministic(self.system, values) for values in self.points
+            may_share and not cooling and is_deterministic(self.system, values) for values in self.points
         ]
         self.method = choose_method(job, self.system, parameters, self.derivation.gauges["diffusion"]["name"])
         neighbours = Neighbours(self.hops.couplings, self.bond_sums.gathers, self.bond_sums.noise_count)
         self.program = step_program(self.system, parameters, self.method, neighbours)
+        self.readings = Readings(job, self.derivation)
         self.reader: Reader = (
-            SiteReader(job, self.derivation)
-            if job.space
-            else ModeReader(self.derivation, parameters, self.tiling)
+            SiteReader(job, self.derivation.system, self.readings.measurements)
+            if job.space or any(has(formula, *DISTRIBUTIONS) for formula in job.observables.values())
+            else ModeReader(self.derivation.system, self.readings.measurements, parameters, self.tiling)
         )
         self.exposed_modes = exposed_modes(job)
         self.layout = self._layout()
+        self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
 
     def _parameters(self) -> ParameterKinds:
         names = [key for key in self.points[0] if key not in (END, START_OCCUPATION)]
@@ -91,7 +96,7 @@ class Problem:
         return ParameterKinds({**kinds, **self.derivation.system.kinds}, by_site, tuple(self.job.disorder))
 
     def _layout(self) -> Layout:
-        estimands = self.reader.estimands
+        estimands = self.readings.estimands(self.reader.estimands)
         named = {key for estimand in estimands.values() for key in estimand.formula.names()}
         for label, estimand in estimands.items():
             if outside := sorted(estimand.formula.names() & self.job.disorder.keys()):
@@ -102,7 +107,7 @@ class Problem:
         return Layout(
             times=self.times,
             scan=tuple(Axis(key, np.array(values)) for key, values in self.job.scan.items()),
-            estimands=estimands
+            estimands={label: own for label, own in estimands.items() if label not in self.job.steady}
             | {parity_name(self.system.modes[k].name): PARITY for k in self.exposed_modes},
             parameters={
                 key: np.array(np.broadcast_arrays(*(np.ravel(values[key]) for values in self.points)))
@@ -111,6 +116,10 @@ class Problem:
             weighted=self.system.weighted,
             potential=self.system.potential,
             stage=self.job.stage,
+            delays=self.job.schedule.delays,
+            steady_from=self.job.schedule.steady_from,
+            steady={label: estimands[label] for label in self.job.steady},
+            order=tuple(self.job.observables) if self.job.steady else (),
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),

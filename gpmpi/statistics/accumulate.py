@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.layout import STEADY, Layout
 from gpmpi.statistics.sums import BATCHES, TAIL, Batches, Spread, Sums, largest
 
 NO_SCALE = -1e300  # of a row whose trajectories are all lost
 MOST_BATCH_SUMS = 2**19  # of one observable with many entries
+# The batches' scatter is the error of a spectrum, and that of a steady value's drift.
+FEWEST_FOR_A_SPECTRUM, FEWEST_IF_STEADY = 32, 16
 HISTOGRAM_BINS, HISTOGRAM_DECADES = 160, 20  # log10 from -20 to 20; the outer bins take what lies beyond
 
 
@@ -25,17 +28,33 @@ class Samples:
     squared_size: np.ndarray  # [row]: Σ|n|² over the modes, at the site where it is largest
     squared_peak: np.ndarray  # [row]: the same, at its largest since the last sample
     values: Mapping[str, np.ndarray]  # by observable, [row, part, entry]: Re(X Ω/|Ω|)
+    sections: Mapping[str, Samples] = field(default_factory=dict)  # they come with the last sample
 
     def first(self, count: int) -> Samples:
-        arrays = self.log_weight, self.cosine, self.squared_size, self.squared_peak
-        values = {name: array[..., :count] for name, array in self.values.items()}
-        return Samples(*(array[..., :count] for array in arrays), values)  # type: ignore[call-arg, arg-type]
+        sections = {name: section.first(count) for name, section in self.sections.items()}
+        return replace(self.rows((..., slice(count))), sections=sections)
+
+    def rows(self, index: Any) -> Samples:
+        values = {name: array[index] for name, array in self.values.items()}
+        sizes = self.squared_size[index], self.squared_peak[index]
+        return Samples(self.log_weight[index], self.cosine[index], *sizes, values)
 
 
 def batch_count(layout: Layout, name: str) -> int:
     estimand = layout.estimands[name]
     room = MOST_BATCH_SUMS // max(math.prod(layout.shape) * estimand.parts * estimand.entries, 1)
-    return BATCHES if estimand.entries == 1 else min(BATCHES, 2 ** (max(room, 1).bit_length() - 1))
+    fewest = FEWEST_FOR_A_SPECTRUM if estimand.spectral_axes else FEWEST_IF_STEADY if layout.window else 1
+    return BATCHES if estimand.entries == 1 else min(BATCHES, 2 ** (max(room, fewest).bit_length() - 1))
+
+
+def with_checks(layout: Layout, sums: Sums, coarse: Samples, fine: Samples, first: int) -> Sums:
+    """With the same trajectories at the step and at its half. `first` is the number of the first of them."""
+    sections = dict(sums.sections)
+    if STEADY in sections:
+        own = coarse.sections[STEADY], fine.sections[STEADY]
+        sections[STEADY] = with_checks(layout.sections[STEADY], sections[STEADY], *own, first)
+    checks = {"coarse": sum_batches(layout, coarse, first), "fine": sum_batches(layout, fine, first)}
+    return replace(sums, checks=checks, sections=sections)
 
 
 def sum_batches(layout: Layout, samples: Samples, first: int) -> Batches:
@@ -60,10 +79,19 @@ def sum_samples(layout: Layout, samples: Samples, first: int, histograms: bool) 
             lost=np.count_nonzero(samples.log_weight == -np.inf, axis=1),
             batches=_batches(layout, scale, weight, moments, first),
             weight_square=square,
-            spreads={name: _spread(values, weight, square) for name, values in moments.items()},
+            spreads={
+                name: _spread(values, weight, square)
+                for name, values in moments.items()
+                if not layout.estimands[name].spectral_axes
+            },
             tails=tails,
             histograms=_histograms(samples) if histograms else {},
             checks={},
+            sections={
+                name: sum_samples(layout.sections[name], section, first, False)
+                for name, section in samples.sections.items()
+                if name in layout.sections
+            },
         )
 
 

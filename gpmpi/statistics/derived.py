@@ -10,8 +10,8 @@ import numpy as np
 
 from gpmpi.errors import InputError
 from gpmpi.statistics.estimates import Estimate, Summary, jackknife_error, moment_values, observable_value
-from gpmpi.statistics.layout import Layout
-from gpmpi.statistics.sums import BATCHES, Batches, Sums
+from gpmpi.statistics.layout import STEADY, Layout
+from gpmpi.statistics.sums import BATCHES, Sums
 from gpmpi.statistics.verdict.judge import summarise
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT
 
@@ -45,40 +45,54 @@ class _Means(Mapping[str, np.ndarray]):
         return len(self._sources)
 
 
-def _means(layout: Layout, batches: Batches, without: int | None = None, groups: int = 1) -> _Means:
+def _means(
+    layout: Layout, sums: Sums, without: int | None = None, groups: int = 1, check: str = ""
+) -> _Means:
     """Observables by name and moments by their text, less one of `groups` equal shares of the batches."""
     kept = np.arange(BATCHES) % groups != without
 
     def value(name: str, place: int | None) -> np.ndarray:
-        estimand, moments = layout.estimands[name], batches.moments[name]
+        own, section = _home(layout, sums, name)
+        batches = section.checks[check] if check else section.batches
+        estimand, moments = own.estimands[name], batches.moments[name]
         weight = batches.weight[:, kept].sum(axis=-1)
         parts = moments[..., kept[: moments.shape[-1]]].sum(axis=-1) / weight[:, None, None]
-        flat = (
-            observable_value(layout, name, parts) if place is None else moment_values(estimand, parts)[place]
-        )
-        return flat.reshape(*layout.shape, *(len(axis.values) for axis in estimand.axes))
+        flat = observable_value(own, name, parts) if place is None else moment_values(estimand, parts)[place]
+        return own.as_result(flat, estimand.result_axes)
 
-    moments = {
-        moment.text: (name, partial(value, name, place))
-        for name, estimand in layout.shown.items()
+    sources = moment_places(layout) | {name: (name, None) for name in layout.shown | layout.steady}
+    return _Means({key: (name, partial(value, name, place)) for key, (name, place) in sources.items()})
+
+
+def moment_places(layout: Layout) -> dict[str, tuple[str, int | None]]:
+    """Each moment of one time by its text, with an observable that holds it and its place there."""
+    return {
+        f"steady({moment.text})" if name in layout.steady else moment.text: (name, place)
+        for name, estimand in (layout.shown | layout.steady).items()
         for place, moment in enumerate(estimand.moments)
+        if not estimand.delayed
     }
-    return _Means(moments | {name: (name, partial(value, name, None)) for name in layout.shown})
+
+
+def _home(layout: Layout, sums: Sums, name: str) -> tuple[Layout, Sums]:
+    return (layout.sections[STEADY], sums.sections[STEADY]) if name in layout.steady else (layout, sums)
 
 
 @np.errstate(all="ignore")
 def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
-    whole = _means(layout, sums.batches)
+    whole = _means(layout, sums)
     mean = np.asarray(function(whole))
-    groups = min((sums.batches.moments[name].shape[-1] for name in whole.used), default=BATCHES)
+    groups = min(
+        (_home(layout, sums, name)[1].batches.moments[name].shape[-1] for name in whole.used), default=BATCHES
+    )
     if groups < FEWEST_BATCHES:
         raise InputError(
             "an observable that this function reads has too many entries for its batch sums to be kept; "
             "name the function among the job's observables, or use fewer samples"
         )
-    left_out = [function(_means(layout, sums.batches, k, groups)) for k in range(min(groups, sums.count))]
+    left_out = [function(_means(layout, sums, k, groups)) for k in range(min(groups, sums.count))]
     error = jackknife_error(np.stack(left_out, axis=-1))
-    halves = [np.asarray(function(_means(layout, batches))) for batches in sums.checks.values()]
+    halves = [np.asarray(function(_means(layout, sums, check=check))) for check in sums.checks]
     step_error = BIAS_PER_SHIFT * np.abs(halves[0] - halves[1]) if halves else np.full(mean.shape, np.nan)
     return _judged(mean, error, step_error, whole.used, summarise(layout, sums), layout)
 
@@ -102,17 +116,18 @@ def _judged(
     sources = [summary.estimates[name] for name in sorted(used)]
     reliable = np.isfinite(mean) & np.isfinite(error)
     for source in sources:
-        reliable = reliable & _fitted(source.reliable, mean.shape, len(layout.shape))
-    axes = next((source.axes for source in sources if source.mean.shape == mean.shape), ())
+        reliable = reliable & _fitted(source.reliable, mean.shape, len(layout.shape) - source.steady)
+    alike = next((source for source in sources if source.mean.shape == mean.shape), None)
+    axes, steady = (alike.axes, alike.steady) if alike else ((), mean.shape == layout.shape[:-1])
     reasons = tuple(dict.fromkeys(reason for source in sources for reason in source.reasons))
-    return Estimate(mean, error, step_error, reliable, reasons, axes)
+    return Estimate(mean, error, step_error, reliable, reasons, axes, steady)
 
 
 def _fitted(reliable: np.ndarray, shape: tuple[int, ...], leading: int) -> np.ndarray:
     """The verdict of a source, for a function that may have changed its shape."""
     if reliable.shape == shape:
         return reliable
-    if reliable.shape[:leading] != shape[:leading]:
+    if not leading or reliable.shape[:leading] != shape[:leading]:
         return np.asarray(reliable.all())
     return (
         reliable.reshape(*shape[:leading], -1)

@@ -6,17 +6,19 @@ moment. A function of moments takes its error from their covariance, to first or
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpmpi.formula import TIME, evaluate
-from gpmpi.statistics import propagation
+from gpmpi.formula import DELAY, TIME, evaluate
+from gpmpi.statistics import propagation, spectra
 from gpmpi.statistics.layout import Axis, Estimand, Layout, moment_name
 from gpmpi.statistics.sums import Batches, Sums, by_row
 
 ROUNDING = 1e-14  # of a moment, after the steps and the sums
 CANCELLED = 1e-5  # a value below this share of its terms has lost digits that a table would show
+WELL_SAMPLED = 0.1  # a chance with a smaller relative error rests on a hundred trajectories or more
+UNDERFLOWS_IF_SQUARED = 1e-150
 PARTITION_FUNCTION = "lnZ"
 
 
@@ -49,13 +51,16 @@ def moment_values(estimand: Estimand, parts: np.ndarray) -> list[np.ndarray]:
 def observable_value(layout: Layout, name: str, parts: np.ndarray) -> np.ndarray:
     """The observable's formula at parts[row, part, entry, ...]."""
     estimand = layout.estimands[name]
-    return _as_entries(estimand, evaluate(estimand.formula, _named_values(layout, estimand, parts)), parts)
+    if estimand.spectral_axes:
+        value = spectra.spectral_value(estimand, named_values(layout, name, parts))
+        return np.real(value) if estimand.real else value.astype(complex)
+    return _as_entries(estimand, evaluate(estimand.formula, named_values(layout, name, parts)), parts)
 
 
 def observable_slopes(layout: Layout, name: str, parts: np.ndarray) -> np.ndarray:
     """The derivative of that formula by each part, on the axes of `parts`."""
     estimand = layout.estimands[name]
-    values = _named_values(layout, estimand, parts)
+    values = named_values(layout, name, parts)
     rates = (
         propagation.tangent(estimand.formula, values, {moment_name(k): direction})
         for k, moment in enumerate(estimand.moments)
@@ -65,10 +70,16 @@ def observable_slopes(layout: Layout, name: str, parts: np.ndarray) -> np.ndarra
     return np.stack(slopes, axis=1) if slopes else np.zeros(parts.shape)
 
 
-def _named_values(layout: Layout, estimand: Estimand, parts: np.ndarray) -> dict[str, np.ndarray]:
-    times = len(layout.times)
+def named_values(layout: Layout, name: str, parts: np.ndarray) -> dict[str, np.ndarray]:
+    """All that the observable's formula can name."""
+    estimand, times = layout.estimands[name], len(layout.times)
     given = {key: values.repeat(times, axis=0) for key, values in layout.parameters.items()}
-    given[TIME] = np.tile(layout.times, len(parts) // times)[:, None]
+    given |= {TIME: np.tile(layout.times, len(parts) // times)[:, None], DELAY: np.zeros((1, 1))}
+    if estimand.delayed:
+        delays = estimand.axes[0].values
+        given = {key: np.tile(own, len(delays) if own.shape[1] > 1 else 1) for key, own in given.items()}
+        given[DELAY] = delays.repeat(estimand.entries // len(delays))[None]
+        given[TIME] = given[TIME] - given[DELAY]
     values = {key: array.reshape(*array.shape, *[1] * (parts.ndim - 3)) for key, array in given.items()}
     return values | {moment_name(k): moment for k, moment in enumerate(moment_values(estimand, parts))}
 
@@ -108,6 +119,38 @@ def covariance_of(sums: Sums, name: str) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
+    estimand = layout.estimands[name]
+    if estimand.spectral_axes:
+        return _spectrum(layout, sums, name)
+    found = _from_covariance(layout, sums, name)
+    return _with_unseen_share(found, sums, name) if estimand.is_distribution else found
+
+
+def _spectrum(layout: Layout, sums: Sums, name: str) -> Sampled:
+    """The covariance of all delays would be too large to keep, so the batches give the error."""
+    parts = ratios(sums.batches, name)
+    mean = observable_value(layout, name, parts)
+    left_out = observable_value(layout, name, ratios_without_each_batch(sums.batches, name))
+    lifted = spectra.spectral_value(layout.estimands[name], named_values(layout, name, parts), lift=ROUNDING)
+    noise, rounding = jackknife_error(left_out), np.abs(lifted - mean)
+    # Two errors bend a function by four times its bias.
+    bend = 4 * (left_out.shape[-1] - 1) * np.maximum(np.abs(left_out.mean(axis=-1) - mean) - rounding, 0)
+    return Sampled(mean, np.hypot(noise, rounding), bend, noise <= rounding, rounding)
+
+
+def _with_unseen_share(found: Sampled, sums: Sums, name: str) -> Sampled:
+    """Far out in a distribution, few trajectories carry the value and its error, and the largest are missing.
+
+    So the error gains what one more trajectory could add: the largest value that any entry has seen.
+    """
+    largest = np.exp(sums.tails[f"moment/{name}/0"][:, -1] - sums.batches.scale)
+    unseen = np.abs(largest / sums.batches.weight.sum(axis=-1))[:, None]
+    poor = (found.error >= WELL_SAMPLED * np.abs(found.mean)) | (np.abs(found.mean) < UNDERFLOWS_IF_SQUARED)
+    noisy = ~found.exact.all(axis=1, keepdims=True)
+    return replace(found, error=np.where(poor & noisy, np.hypot(found.error, unseen), found.error))
+
+
+def _from_covariance(layout: Layout, sums: Sums, name: str) -> Sampled:
     parts, covariance = ratios(sums.batches, name), covariance_of(sums, name)
     # The sums' rounding makes even equal values scatter.
     noisy = ~(np.einsum("rppe->rpe", covariance) <= (ROUNDING * parts) ** 2)
@@ -162,7 +205,7 @@ def log_mean_weight_shift(sums: Sums) -> StepShift:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One observable. The arrays' axes are the scan parameters, time, and then `axes`."""
+    """One observable. The arrays' axes are the scan parameters, time unless it is steady, and then `axes`."""
 
     mean: np.ndarray
     error: np.ndarray
@@ -170,6 +213,7 @@ class Estimate:
     reliable: np.ndarray
     reasons: tuple[str, ...] = ()  # why entries are not reliable, and what to try
     axes: tuple[Axis, ...] = ()
+    steady: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpmpi.formula import Formula
 from gpmpi.stages import Stage
+
+DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS, PHASE_SPACE_AXES = "tau", "omega", "m", ("re", "im")
+# The sections of the sums: averages over the steady window, over its three segments, and between samples.
+STEADY, SEGMENTS, BETWEEN = "steady", "segments", "between"
+BETWEEN_SAMPLES = 0.382  # of their spacing: the golden section, of which no small multiple is nearly whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +38,9 @@ class Estimand:
     formula: Formula  # may also name t and the entries of Layout.parameters
     moments: tuple[Moment, ...]
     real: bool
-    axes: tuple[Axis, ...] = ()  # sites, distances or momenta
+    axes: tuple[Axis, ...] = ()  # delays or those of a distribution; then sites, distances or momenta
     role: str = ""  # what the verdict reads it for; only those without a role are results
+    spectral_axes: tuple[Axis, ...] = ()  # of the result, where the formula turns delays into frequencies
 
     @property
     def parts(self) -> int:
@@ -43,6 +50,18 @@ class Estimand:
     def entries(self) -> int:
         return math.prod(len(axis.values) for axis in self.axes)
 
+    @property
+    def delayed(self) -> bool:
+        return bool(self.axes) and self.axes[0].name == DELAY_AXIS
+
+    @property
+    def is_distribution(self) -> bool:
+        return bool(self.axes) and self.axes[0].name in (COUNT_AXIS, *PHASE_SPACE_AXES)
+
+    @property
+    def result_axes(self) -> tuple[Axis, ...]:
+        return self.spectral_axes or self.axes
+
 
 def moment_name(index: int) -> str:
     return f"<{index}>"
@@ -50,13 +69,18 @@ def moment_name(index: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    times: np.ndarray
+    times: np.ndarray  # of the rows; the last `delays` lie past the job's end
     scan: tuple[Axis, ...]
     estimands: dict[str, Estimand]
     parameters: dict[str, np.ndarray]  # those that estimands name; axes: scan point, then 1 or sites
     weighted: bool  # whether trajectories have weights other than 1
     potential: bool  # whether the mean weight may leave 1
     stage: Stage
+    delays: int = 0
+    steady_from: float | None = None
+    steady: dict[str, Estimand] = field(default_factory=dict)  # those that are summed in `sections`
+    order: tuple[str, ...] = ()  # of the observables in the job, if some are steady
+    window: tuple[float, float] | None = None  # the times that a section averages over
     # For the verdict:
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
     safe_sizes: tuple[
@@ -75,6 +99,40 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         """The axes that a row of the sums stands for."""
         return (*(len(axis.values) for axis in self.scan), len(self.times))
+
+    @property
+    def result_times(self) -> np.ndarray:
+        return self.times[: len(self.times) - self.delays]
+
+    @property
+    def segment_bounds(self) -> list[int]:
+        """The samples that bound the window's first eighth, the rest of its first half, and its second."""
+        first, stop = int(np.searchsorted(self.times, self.steady_from or 0.0)), len(self.result_times)
+        eighth = max((stop - first) // 8, 1)
+        return [first, first + eighth, first + max((stop - first) // 2, eighth + 1), stop]
+
+    @cached_property
+    def sections(self) -> dict[str, Layout]:
+        if not self.steady:
+            return {}
+        starts = self.times[self.segment_bounds[:-1]]
+        window = float(starts[0]), float(self.result_times[-1])
+        whole = replace(self, times=starts[:1], estimands=self.steady, delays=0, steady={}, window=window)
+        at_one_delay = {name: replace(one, axes=one.axes[one.delayed :]) for name, one in self.steady.items()}
+        sections = {STEADY: whole, SEGMENTS: replace(whole, times=starts, estimands=at_one_delay)}
+        spectra = {name: one for name, one in at_one_delay.items() if one.spectral_axes}
+        return sections | ({BETWEEN: replace(whole, estimands=spectra)} if spectra else {})
+
+    def as_result(self, values: np.ndarray, axes: tuple[Axis, ...] = ()) -> np.ndarray:
+        """From [row, entry] to the axes of a result. A row has the later time t + τ, and a result has t."""
+        own = [len(axis.values) for axis in axes]
+        if self.window:
+            return values.reshape((*self.shape[:-1], *own))
+        by_time, times = values.reshape(-1, len(self.times), *own), np.arange(len(self.result_times))
+        if axes and axes[0].name == DELAY_AXIS:
+            delays = np.arange(own[0])
+            return by_time[:, times[:, None] + delays, delays].reshape(*self.shape[:-1], len(times), *own)
+        return by_time[:, : len(times)].reshape(*self.shape[:-1], len(times), *own)
 
 
 @dataclass(frozen=True, eq=False)

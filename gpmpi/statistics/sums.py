@@ -8,7 +8,7 @@ Trajectory j belongs to batch j mod the number of batches.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Sums:
     tails: dict[str, np.ndarray]
     histograms: dict[str, np.ndarray]  # [row, bin]: "weight" and "size", where the job asks for them
     checks: dict[str, Batches]  # "coarse" and "fine": the same trajectories at the step and at half of it
+    sections: dict[str, Sums] = field(default_factory=dict)  # averages over time, with rows of their own
 
     def merge(self, other: Sums) -> Sums:
         batches = self.batches.merge(other.batches)
@@ -80,7 +81,13 @@ class Sums:
                 {name: sums.merge(other.checks[name]) for name, sums in self.checks.items()}
                 if both_checked
                 else self.checks or other.checks,
+                {name: sums.merge(other.sections[name]) for name, sums in self.sections.items()},
             )
+
+    def checked_by(self, coarse: Sums) -> Sums:
+        """These sums as the step check of the same trajectories at twice the step."""
+        sections = {name: sums.checked_by(coarse.sections[name]) for name, sums in self.sections.items()}
+        return replace(self, checks={"coarse": coarse.batches, "fine": self.batches}, sections=sections)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Everything by a path, as it is stored."""
@@ -90,6 +97,8 @@ class Sums:
             arrays |= _under(f"{prefix}/moments", batches.moments)
         for name, spread in self.spreads.items():
             arrays |= {f"centre/{name}": spread.centre, f"scatter/{name}": spread.scatter}
+        for name, sums in self.sections.items():
+            arrays |= _under(f"sections/{name}", sums.to_arrays())
         return arrays | _under("tails", self.tails) | _under("histograms", self.histograms)
 
     @staticmethod
@@ -110,6 +119,10 @@ class Sums:
             below("tails"),
             below("histograms"),
             {name: batches(f"checks/{name}") for name in ("coarse", "fine") if below(f"checks/{name}")},
+            {
+                name: Sums.from_arrays(below(f"sections/{name}"))
+                for name in dict.fromkeys(path.split("/")[0] for path in below("sections"))
+            },
         )
 
     @staticmethod
@@ -117,9 +130,13 @@ class Sums:
         """The rows of several sums over the same trajectories, one after another."""
         if len(pieces) == 1:
             return pieces[0]
-        stored = [piece.to_arrays() for piece in pieces]
+        stored = [replace(piece, sections={}).to_arrays() for piece in pieces]
         rows = {path: np.concatenate([one[path] for one in stored]) for path in stored[0] if path != "count"}
-        return Sums.from_arrays({"count": stored[0]["count"], **rows})
+        sections = {
+            name: Sums.stack([piece.sections[name] for piece in pieces if piece.sections])
+            for name in pieces[-1].sections
+        }
+        return replace(Sums.from_arrays({"count": stored[0]["count"], **rows}), sections=sections)
 
 
 def by_row(factors: np.ndarray, array: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from gpmpi.formula import Formula, call, name, number, rebuild, spell
+from gpmpi.formula import Formula, call, has, name, number, rebuild, spell
 from gpmpi.job.spec import Job
 from gpmpi.statistics.layout import Moment, moment_name
 from gpmpi.system import Measurement
@@ -18,6 +18,7 @@ from gpmpi.theory.algebra.operators import Algebra
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact, multiplied_out
 from gpmpi.theory.algebra.symbols import Expr, Kind, Variable
+from gpmpi.theory.ordered import OrderedReader, is_ordered
 from gpmpi.theory.representations import gauge_p
 from gpmpi.theory.structure import own_observables, site_count, site_parameters
 
@@ -45,6 +46,7 @@ class _Reader:
         self._job, self._scope, self._real_twins = job, scope, real_twins
         self._by_site = site_parameters(job)
         self._emit = Emitter(scope.meanings)
+        self._ordered = OrderedReader(scope, self._polynomial, self._is_real)
 
     def observable(self, formula: Formula) -> Measurement:
         if all(node.op != "expect" for node in formula.walk()):
@@ -52,7 +54,16 @@ class _Reader:
         measured = {node: self._measure(node.args[0]) for node in formula.walk() if node.op == "expect"}
         means = _symbols_for(measured)
         names = {node: name(moment_name(index)) for index, node in enumerate(measured)}
-        formula = rebuild(formula, lambda node: node if node in means else self._kept_real(node, means))
+
+        def settle(node: Formula) -> Formula:
+            if node.op == "fourier":
+                means[node] = s.symbol(f"fourier#{len(means)}", Kind.REAL)
+            elif node.op in ("mean", "sum") and has(node, "fourier"):
+                real = _evidently_real(self._scope.read(node.args[0], means))
+                means[node] = s.symbol(f"{node.op}#{len(means)}", Kind.REAL if real else Kind.COMPLEX)
+            return node if node in means else self._kept_real(node, means)
+
+        formula = rebuild(formula, settle)
         return Measurement(
             formula=formula.substitute(names),
             moments=tuple(Moment(node.value, len(own.parts) == 1) for node, own in measured.items()),
@@ -61,18 +72,28 @@ class _Reader:
         )
 
     def _measure(self, operator: Formula) -> _Measured:
+        if is_ordered(operator):
+            parts = self._ordered.parts(operator)
+            return _Measured(tuple(sp.Dummy() for _ in parts), parts)
         if not self._scope.modes:
             value = self._scope.read(operator)
-            is_real = _evidently_real(value.xreplace(self._real_twins))
-            halves = [value] if is_real else [value, -sp.I * value]
+            halves = [value] if self._is_real(operator) else [value, -sp.I * value]
         else:
-            sites = site_count(self._job)
-            algebra = (
-                SiteAlgebra(self._scope, sites, self._by_site) if self._job.space else Algebra(self._scope)
-            )
+            algebra = self._algebra()
             halves = [gauge_p.moment(algebra, half) for half in algebra.halves(algebra.read(operator))]
         kept = halves[:1] if halves[-1] == 0 else halves
         return _Measured(tuple(kept), tuple(self._emit(compact(half)) for half in kept))
+
+    def _algebra(self) -> Algebra:
+        scope = self._scope
+        return SiteAlgebra(scope, site_count(self._job), self._by_site) if self._job.space else Algebra(scope)
+
+    def _polynomial(self, operator: Formula) -> Formula:
+        algebra = self._algebra()
+        return self._emit(compact(gauge_p.moment(algebra, algebra.read(operator))))
+
+    def _is_real(self, value: Formula) -> bool:
+        return _evidently_real(self._scope.read(value).xreplace(self._real_twins))
 
     def _kept_real(self, node: Formula, means: Mapping[Formula, Expr]) -> Formula:
         """A root or logarithm of real moments is real, as a standard deviation is, and NaN below zero."""

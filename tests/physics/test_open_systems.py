@@ -72,7 +72,7 @@ def test_the_steady_state_of_a_driven_kerr_mode(drive, gamma, end, n, g2, errors
 
 
 def test_the_photon_blockade_dimer():
-    result = run_example("blockade")
+    result = run_example("blockade", "time.end=30", "time.samples=30")
     assert_right(result["n_a"], 3.8652e-7, at=-1, error_below=5e-9)
     assert_right(result["n_b"], 1.06832e-5, at=-1, error_below=2e-8)
     assert_close(result["g2_a"], 8e-6, at=-1, error_below=0.08)

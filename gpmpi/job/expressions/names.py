@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from gpmpi.formula import CONSTANTS, CORRELATIONS, OTHER, TIME, Formula, number
+from gpmpi.formula import CONSTANTS, CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, TIME, Formula, number
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten, suggestion
-from gpmpi.job.expressions.parser import CALLS, is_name, parse
+from gpmpi.job.expressions.parser import CALLS, SPECTRA, is_name, parse
 from gpmpi.job.limits import check_size
 from gpmpi.job.local_names import DISTANCE, SEPARATIONS, WAVE_VECTOR
 from gpmpi.job.toml.entry import Entry, plain_name
@@ -20,6 +20,10 @@ _RESERVED = {"i": "the imaginary unit", "pi": "π", TIME: "the time", WEIGHT: "a
 _ONLY_IN = {
     OTHER: "other() belongs only in [[lattice.terms]], where it is the far end of a bond.",
     "expect": "<...> belongs only in [observables].",
+    "ordered": ":...: belongs only in the [observables] of a [model].",
+    "later": "a delay, as in a(tau), belongs only in [observables]. For a product, add *.",
+    **{op: f"{op}() belongs only in [observables]." for op in ("steady", *SPECTRA)},
+    **{op: f"{op}() belongs only in the [observables] of a [model]." for op in DISTRIBUTIONS},
     "site": "a site such as a[0] belongs only in the [observables] of a lattice or grid.",
     "normal": 'normal() belongs only in [parameters], as in D = "normal()", or the [initial] of an [sde].',
     "uniform": 'uniform() belongs only in [parameters], as in D = "uniform()".',
@@ -106,6 +110,10 @@ class Names:
         return formula
 
     def _check(self, word: str, entry: Entry, allowed: Collection[str]) -> None:
+        if word == DELAY:
+            if "later" in allowed:
+                return
+            word = "tau" if "τ" not in entry.value else "τ"
         kind = self.kinds.get(word)
         self.used.add(word)
         if word == WEIGHT and WEIGHT not in allowed:

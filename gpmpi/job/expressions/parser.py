@@ -3,8 +3,9 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} marked ["^" signed]
-marked  = atom {"†" | raised digits}
+marked  = atom {"†" | raised digits | "(tau)"}
 atom    = number | name | name "[" indices "]" | name "(" sums ")" | "(" sum ")" | "<" sum ">" | "√" atom
+        | ":" sum ":"
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import CORRELATIONS, OTHER, Formula, call, name, number
+from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, Formula, call, name, number
 from gpmpi.functions import DEFINED, FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
@@ -31,7 +32,26 @@ _ALIASES = {
     "imag": "im",
     **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
-CALLS = (*FUNCTIONS, *DEFINED, "dag", *RANGES, "mean", "sum", OTHER, *CORRELATIONS)
+SPECTRA = ("spectrum", "squeezing")
+CALLS = (
+    *FUNCTIONS,
+    *DEFINED,
+    "dag",
+    *RANGES,
+    "mean",
+    "sum",
+    OTHER,
+    *CORRELATIONS,
+    *DISTRIBUTIONS,
+    "steady",
+    *SPECTRA,
+)
+_SIGNATURES = {
+    "squeezing": (2, "squeezing(sqrt(kappa)*a, theta)"),
+    "counts": (2, "counts(dag(a)*a, 20)"),
+    "wigner": (3, "wigner(a, 4, 41)"),
+}
+_DELAYS = ("tau", "τ")
 # These may be called beside a mode or parameter of the same name. Any other function yields to the job's own
 # name, so that adding one can never change a job.
 _OLDEST_CALLS = re.compile(
@@ -45,7 +65,7 @@ _INSTEAD = {
     **dict.fromkeys(("comm", "commutator"), "Write A*B - B*A."),
     **dict.fromkeys(("heaviside", "theta", "θ"), "Write step(x)."),
 }
-_OPERANDS = ("number", "name", "(", "√", "<")
+_OPERANDS = ("number", "name", "(", "√", "<", ":")
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _DIGITS = r"[0-9]++(?:_[0-9]++)*+"
 _NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*+"
@@ -60,7 +80,7 @@ _TOKEN = re.compile(
     re.X | re.S,
 )
 _SIGNS = {
-    **{sign: sign for sign in "+-*/^()[]<>,†√"},
+    **{sign: sign for sign in "+-*/^()[]<>,†√:"},
     **dict.fromkeys(MINUS_SIGNS, "-"),
     **dict.fromkeys("×·⋅∗∙", "*"),
     **dict.fromkeys("÷∕⁄", "/"),
@@ -158,10 +178,17 @@ class _Parser:
     def marked(self) -> Formula:
         formula = self.atom()
         for _ in range(limits.NESTING):
+            if formula.op != "number" and self.at_delay():
+                formula, self.index = call("later", formula), self.index + 3
+                continue
             if not (mark := self.take("†", "raised")):
                 break
             formula = call("dag", formula) if mark.kind == "†" else call("pow", formula, self.number(mark))
         return formula
+
+    def at_delay(self) -> bool:
+        texts = [token.text for token in self.tokens[self.index : self.index + 3]]
+        return any(texts == ["(", word, ")"] for word in _DELAYS)
 
     def atom(self) -> Formula:
         token = self.take(*_OPERANDS)
@@ -181,6 +208,9 @@ class _Parser:
         if token.kind == "(":
             self.close(")")
             return inner
+        if token.kind == ":":
+            self.close(":")
+            return call("ordered", inner)
         self.close(">")
         return Formula("expect", (inner,), self.text[token.end : self.last.start].strip())
 
@@ -194,8 +224,14 @@ class _Parser:
         return number(complex(0, value) if token.text[-1] in "ij" else value)
 
     def named(self, word: str) -> Formula:
+        called = _ALIASES.get(word.casefold(), word.casefold())
+        # sin(tau) is the sine where tau is the job's own, even beside a mode named sin.
+        if word in self.known and self.at_delay() and not _OLDEST_CALLS.fullmatch(called):
+            return name(word)
         if self.take("("):
             return self.function(word)
+        if word in _DELAYS and word not in self.known and self.next.kind != "[":
+            return name(DELAY)
         if self.take("["):
             return Formula("site", self.indices(word), word)
         is_pi = word.casefold() in ("pi", "π") and word not in self.known
@@ -212,6 +248,8 @@ class _Parser:
             is_value = word in self.known or word in ("i", "pi", "t")
             instead = _INSTEAD.get(op) or suggestion(word, CALLS).strip()
             hint = f"Write {word}*(...) for a product." if is_value else instead
+            if is_value and any(token.text in _DELAYS for token in self.tokens[self.index : self.index + 3]):
+                hint = f"For a mode at t + τ, write {word}(tau). {hint}"
             raise self.refusal(f"'{shorten(word)}' is not a function", hint)
         start = self.index
         arguments = [] if self.next.kind == ")" else [self.nested(self.sum)]
@@ -226,6 +264,13 @@ class _Parser:
         return call(op, *arguments)
 
     def check_count(self, op: str, count: int, start: int) -> None:
+        if op in _SIGNATURES or op == "clicks":
+            needed, example = _SIGNATURES.get(op, (max(count, 1), "clicks(a, b)"))
+            if count != needed:
+                raise self.refusal(
+                    f"{op}() cannot take {count} argument{'s' * (count != 1)}", f"Write {example}."
+                )
+            return
         number = _argument_count(op)
         wanted = {None: "two or more arguments", 0: "no argument", 1: "one argument", 2: "two arguments"}[
             number
@@ -280,7 +325,7 @@ class _Parser:
         if self.next.kind == "<":
             return "Write * before <...>. For a comparison, use min, max or step."
         if self.last.kind == "†" and self.next.kind == "(":
-            return "Write * for a product. An operator takes no time: all in an entry are at the same one."
+            return "Write * for a product. The only time that an operator takes is the delay: dag(a(tau))."
         if left in CALLS and left not in self.known:
             return f"Write {left}({right})."
         return f"Write {left}*{right}."

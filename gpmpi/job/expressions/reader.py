@@ -11,6 +11,8 @@ import numpy as np
 from gpmpi.formula import (
     CONSTANTS,
     CORRELATIONS,
+    DELAY,
+    DISTRIBUTIONS,
     OTHER,
     TIME,
     Formula,
@@ -25,9 +27,22 @@ from gpmpi.job import limits
 from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import WEIGHT
 from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE, Parameters, plain
+from gpmpi.job.expressions.parser import SPECTRA
 from gpmpi.job.toml.entry import Entry
 
-_NOT_NUMBERS = ("expect", "site", "normal", "mean", "sum", OTHER, *CORRELATIONS)
+_AVERAGES = ("expect", "steady", *SPECTRA)
+_NOT_NUMBERS = (
+    *_AVERAGES,
+    "ordered",
+    "later",
+    "site",
+    "normal",
+    "mean",
+    "sum",
+    OTHER,
+    *CORRELATIONS,
+    *DISTRIBUTIONS,
+)
 _ROUNDING = 1e-14
 _JUST_BEFORE = 1e-12
 
@@ -102,7 +117,7 @@ class ExpressionReader:
             if node.op == "pow" and node.args[0] in operators:
                 node = Formula("pow", (node.args[0], self._operator_exponent(node, entry)))
             is_mode = node.op in ("name", "site") and self.parameters.names.kinds.get(node.value) == "mode"
-            if is_mode or (node.op != "expect" and not operators.isdisjoint(node.args)):
+            if is_mode or (node.op not in _AVERAGES and not operators.isdisjoint(node.args)):
                 operators.add(node)
             return node
 
@@ -138,7 +153,7 @@ class ExpressionReader:
         if node.op != "name":
             return node.op not in _NOT_NUMBERS
         kind = self.parameters.names.kinds.get(node.value)
-        return node.value not in (TIME, WEIGHT) and kind not in ("mode", "variable", "local")
+        return node.value not in (TIME, DELAY, WEIGHT) and kind not in ("mode", "variable", "local")
 
     def _zero_if_off(self, node: Formula) -> Formula:
         """A drive or disorder that is switched off must not keep a state from being prepared."""

@@ -1,22 +1,47 @@
-"""[observables]: operators, and functions of their expectation values."""
+"""[observables]: operators, and functions of their expectation values.
+
+An observable leaves here as one of CORRELATIONS, a bare operator, or a function of <...> and fourier(...).
+Where it has two times, every <...> in it is linear in nodes correlate(left, middle, right).
+"""
 
 from __future__ import annotations
 
-from gpmpi.formula import CORRELATIONS, Formula, has, number, rebuild, spell
+import numpy as np
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import (
+    CORRELATIONS,
+    DELAY,
+    DISTRIBUTIONS,
+    TIME,
+    Formula,
+    call,
+    has,
+    name,
+    number,
+    rebuild,
+    spell,
+    varies_by_site,
+)
+from gpmpi.job import limits
 from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.ordering import Ordering
 from gpmpi.job.expressions.parameters import DISORDER
-from gpmpi.job.expressions.reader import ExpressionReader
-from gpmpi.job.spec import Grid, Lattice
+from gpmpi.job.expressions.parser import SPECTRA
+from gpmpi.job.expressions.reader import POSITIVE, Demand, ExpressionReader
+from gpmpi.job.spec import Grid, Lattice, Schedule
 from gpmpi.job.toml.entry import Entry
 
 LOG_PARTITION = "lnZ"
 _OVER_SITES = ("mean", "sum")
 _LONGEST_NAME = 200
+_FEWEST_DELAYS = 10  # the rule for a spectrum's integral takes six samples, and its check every other one
 
 
 def read_observables(
-    table: Entry, space: Lattice | Grid | None, expressions: ExpressionReader
-) -> dict[str, Formula]:
+    table: Entry, space: Lattice | Grid | None, schedule: Schedule, expressions: ExpressionReader
+) -> tuple[dict[str, Formula], tuple[str, ...]]:
+    """The formulas, and the names of those that are steady."""
     entries = table.named()
     if not entries:
         raise table.error('the job needs something to measure, such as n = "dag(a)*a" under [observables].')
@@ -24,7 +49,14 @@ def read_observables(
     labelled = {str(entry.path[-1]).strip(): entry for entry in entries.values()}
     for label, entry in labelled.items():
         _check_label(label, entry, expressions)
-    return {label: _Observable(entry, space, expressions).read() for label, entry in labelled.items()}
+    read = {
+        label: _Observable(entry, space, schedule, expressions).read() for label, entry in labelled.items()
+    }
+    return {label: own[0] for label, own in read.items()}, tuple(label for label in read if read[label][1])
+
+
+def _expect(operator: Formula, written: Formula | None = None) -> Formula:
+    return Formula("expect", (operator,), spell(written or operator))
 
 
 def _check_label(label: str, entry: Entry, expressions: ExpressionReader) -> None:
@@ -37,18 +69,160 @@ def _check_label(label: str, entry: Entry, expressions: ExpressionReader) -> Non
 
 
 class _Observable:
-    def __init__(self, entry: Entry, space: Lattice | Grid | None, expressions: ExpressionReader) -> None:
-        self.entry, self.space, self.expressions = entry, space, expressions
+    def __init__(
+        self, entry: Entry, space: Lattice | Grid | None, schedule: Schedule, expressions: ExpressionReader
+    ) -> None:
+        self.entry, self.space, self.schedule, self.expressions = entry, space, schedule, expressions
         self.kinds = expressions.parameters.names.kinds
+        self.fields = {word for word, kind in self.kinds.items() if kind in ("mode", "variable")}
+        self.by_hand = "variable" in self.kinds.values()
+        self.ordering = Ordering(self.fields, commute=self.by_hand)
 
-    def read(self) -> Formula:
-        spatial = ("site", *_OVER_SITES, *CORRELATIONS) if self.space else ()
-        formula = rebuild(
-            self.expressions.operator(self.entry, "variable", "expect", DISORDER, *spatial), self.settle_site
-        )
-        if has(formula, *CORRELATIONS):
-            self.check_whole(formula)
-        return self.outside(formula) if has(formula, "expect") else formula
+    def read(self) -> tuple[Formula, bool]:
+        """The formula, and whether it is steady."""
+        allowed = ["variable", "expect", DISORDER, "later", "steady", *SPECTRA]
+        allowed += ("site", *_OVER_SITES, *CORRELATIONS) if self.space else ()
+        allowed += () if self.by_hand else ("ordered", *DISTRIBUTIONS)
+        formula = rebuild(self.expressions.operator(self.entry, *allowed), self.settle_site)
+        steady = has(formula, "steady", *SPECTRA)
+        self.check_times(formula, steady)
+        with self.entry.blamed():
+            whole = formula.args[0] if formula.op == "steady" else formula
+            if has(whole, *CORRELATIONS):
+                self.check_whole(whole)
+                return whole, steady
+            if has(whole, *DISTRIBUTIONS):
+                return _expect(self.distribution(whole), whole), steady
+            formula = self.averaged(formula) if steady else formula
+            if not has(formula, "expect", "ordered", "later") and DELAY not in formula.names():
+                return formula, steady
+            formula = self.outside(formula) if has(formula, "expect") else _expect(formula)
+            return self.in_order(formula), steady
+
+    def check_times(self, formula: Formula, steady: bool) -> None:
+        for node in formula.walk():
+            if node.op == "later" and not self.ordering.holds_operator(node):
+                raise self.entry.error(f"{shorten(spell(node))} delays no operator. For a product, add *.")
+        delayed = has(formula, "later", *SPECTRA) or DELAY in formula.names()
+        if (steady or delayed) and self.expressions.timeless:
+            raise self.entry.error("needs real time, and [thermal] alone has none. Add a table [time].")
+        if DELAY in formula.names() and not has(formula, "later"):
+            raise self.entry.error(
+                "unknown name 'tau'. Give it a value in [parameters], or delay a mode: a(tau)."
+            )
+        if steady and self.schedule.steady_from is None:
+            raise self.entry.error("is a steady value. Say where the average begins: steady_from in [time].")
+        if delayed and not self.schedule.delays:
+            raise self.entry.error("needs the longest delay τ: delay in [time].")
+        if has(formula, *SPECTRA) and has(formula, "later"):
+            raise self.entry.error("would have both delays and frequencies. Make two observables of it.")
+        if has(formula, *SPECTRA) and self.schedule.delays < _FEWEST_DELAYS:
+            raise self.entry.error(
+                f"a spectrum needs a time.delay of at least {_FEWEST_DELAYS} samples, and this one has "
+                f"{self.schedule.delays}. Raise time.samples or time.delay."
+            )
+
+    def averaged(self, node: Formula, inside: bool = False) -> Formula:
+        """A steady observable as a function of <...>, each of which is then averaged over time."""
+        if node.op in SPECTRA:
+            return self.spectrum(node)
+        if node.op == "steady":
+            bare = not has(node.args[0], "expect", "steady", *SPECTRA)
+            return _expect(node.args[0]) if bare else self.averaged(node.args[0], True)
+        if node.op == "expect" and has(node, "steady", *SPECTRA):
+            raise Refusal("a steady value cannot stand inside <...>. Write steady(<...>).")
+        if node.op == "expect" and inside:
+            return node
+        if node.op == "expect" or node == name(TIME):
+            raise Refusal(f"{shorten(spell(node))} changes with time. Move it inside steady(<...>).")
+        return Formula(node.op, tuple(self.averaged(arg, inside) for arg in node.args), node.value)
+
+    def spectrum(self, node: Formula) -> Formula:
+        field, *angle = node.args
+        if (
+            not self.ordering.holds_operator(field)
+            or has(node, "expect", "steady", "ordered")
+            or any(has(arg, *SPECTRA) for arg in node.args)
+        ):
+            raise Refusal(
+                f"{node.op}() takes an operator, such as sqrt(kappa)*a. It subtracts the mean by itself."
+            )
+        if node.op == "spectrum":
+            earlier, later = field, call("later", call("dag", field))
+            product = call("mul", later, earlier)
+        else:
+            if self.by_hand or self.ordering.holds_operator(angle[0]):
+                raise Refusal(
+                    "squeezing() takes the modes of a [model] and an angle, as in squeezing(a, pi/2)."
+                )
+            self.expressions.require(angle[0], self.entry, Demand("squeezed along a real angle", np.isfinite))
+            turned = call("mul", field, call("exp", call("mul", number(-1j), angle[0])))
+            earlier = call("ordered", call("add", turned, call("dag", turned)))
+            earlier = earlier.args[0] if self.is_linear(field, "+-") else earlier
+            later = call("later", earlier)
+            product = call("ordered", call("mul", later, earlier))
+        connected = call("add", _expect(product), call("neg", call("mul", _expect(later), _expect(earlier))))
+        transform = call("fourier", connected)
+        return transform if node.op == "spectrum" else call("add", number(1), transform)
+
+    def is_linear(self, node: Formula, ladders: str) -> bool:
+        return self.ordering.ladders(self.ordering.flattened(node)) <= {"", *ladders}
+
+    def distribution(self, node: Formula) -> Formula:
+        op = next(inner.op for inner in node.walk() if inner.op in DISTRIBUTIONS)
+        if node.op != op or any(
+            has(arg, "expect", "steady", "later", *SPECTRA, *DISTRIBUTIONS) for arg in node.args
+        ):
+            raise Refusal(f"{op}() stands alone, or alone in steady(), and takes operators at one time.")
+        count = len(node.args) if op == "clicks" else 1
+        operators = [self.ordering.flattened(arg) for arg in node.args[:count]]
+        for written, operator in zip(node.args, operators, strict=False):
+            wanted, example = ("+-", "a sum of number operators, as 0.8*dag(a)*a is")
+            if op != "counts":
+                wanted, example = ("-", "a mode, or a sum of modes with factors, as sqrt(0.8)*a is")
+            if self.ordering.ladders(operator) - {""} != {wanted} or not self.ordering.holds_operator(
+                operator
+            ):
+                raise Refusal(f"in {op}(), {shorten(spell(written))} must be {example}.")
+            if isinstance(self.space, Grid) and varies_by_site(operator, self.fields):
+                raise Refusal(f"in {op}(), a field at one point has no meaning. Integrate it with sum(...).")
+        if len(set(operators)) < count:
+            raise Refusal("clicks() names a detector twice.")
+        if op == "counts":
+            return call(op, *operators, self.whole_number(node.args[1], 0, "the largest count"))
+        if op == "wigner":
+            extent = self.expressions.real(self.entry.holding(spell(node.args[1])), POSITIVE)
+            return call(
+                op, *operators, number(extent), self.whole_number(node.args[2], 2, "the number of points")
+            )
+        return call(op, *operators)
+
+    def whole_number(self, node: Formula, least: int, meaning: str) -> Formula:
+        value = self.expressions.parameters.constant(self.entry.holding(spell(node)))
+        if value not in range(least, limits.ENTRIES_OF_AN_AXIS + 1):
+            raise Refusal(f"{meaning} must be a whole number from {least} to {limits.ENTRIES_OF_AN_AXIS:,}.")
+        return number(value)
+
+    def in_order(self, formula: Formula) -> Formula:
+        """With each <...> that holds a normal order or a second time in the form that the solvers read."""
+        delayed = has(formula, "later")
+
+        def settle(node: Formula) -> Formula:
+            if node.op != "expect" or not (delayed or has(node, "ordered")):
+                return node
+            operator = self.ordering.flattened(node.args[0])
+            operator = self.ordering.correlations(operator) if delayed else operator
+            products = [inner.args for inner in operator.walk() if inner.op == "correlate"]
+            for part in [call("mul", *sides[::2]) for sides in products] + [
+                sides[1] for sides in products
+            ] or [operator]:
+                self.ordering.check_ordered(part)
+            return Formula("expect", (operator,), node.value)
+
+        formula = rebuild(formula, settle)
+        if has(formula, "later"):
+            raise Refusal("(tau) stands outside <...>. Delay the operator: <a(tau)>.")
+        return formula
 
     def settle_site(self, node: Formula) -> Formula:
         if node.op != "site" or self.space is None:
@@ -80,7 +254,7 @@ class _Observable:
             if has(node.args[0], "expect"):
                 raise self.entry.error("<...> cannot stand inside <...>. Expand it, as in <a^2> - <a>^2.")
             return node
-        if node.op in _OVER_SITES:
+        if node.op in _OVER_SITES and not has(node, "fourier"):
             inner = Formula(node.op, (self.unbracketed(node.args[0], node),))
             return Formula("expect", (inner,), spell(inner))
         self.check_no_operator(node)

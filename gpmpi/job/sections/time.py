@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from gpmpi.job import limits
 from gpmpi.job.expressions.reader import NONNEGATIVE, POSITIVE, REAL, ExpressionReader
 from gpmpi.job.spec import Schedule, Thermal
 from gpmpi.job.toml.entry import Entry, keyword
 
-TIME_KEYS = ("end", "samples", "times", "step", "method")
+TIME_KEYS = ("end", "samples", "times", "step", "method", "steady_from", "delay", "frequencies")
 THERMAL_KEYS = (
     "temperature",
     "chemical_potential",
@@ -20,9 +23,57 @@ THERMAL_KEYS = (
     "method",
 )
 _METHODS = ("auto", "splitting", "exponential", "rk4", "midpoint")
+_SLACK = 1e-6  # of the samples' spacing: times that differ by less differ by rounding
+_FEWEST_STEADY_SAMPLES = 3
 
 
 def read_time(keys: dict[str, Entry], expressions: ExpressionReader) -> Schedule:
+    schedule = _read_samples(keys, expressions)
+    return replace(
+        schedule,
+        steady_from=_steady_from(keys["steady_from"], schedule, expressions) if keys["steady_from"] else None,
+        delays=_delays(keys["delay"], schedule, expressions) if keys["delay"] else 0,
+        frequencies=_frequencies(keys["frequencies"], expressions) if keys["frequencies"] else (),
+    )
+
+
+def _steady_from(entry: Entry, schedule: Schedule, expressions: ExpressionReader) -> float:
+    start = expressions.real(entry) - _SLACK * schedule.spacing
+    window = [time for time in schedule.times if time >= start]
+    if len(window) < _FEWEST_STEADY_SAMPLES:
+        raise entry.error(
+            f"leaves {len(window)} of the samples, which end at {schedule.times[-1]:g}. To see whether the "
+            f"state still drifts takes {_FEWEST_STEADY_SAMPLES}. Lower it, or raise end or samples."
+        )
+    return window[0]
+
+
+def _delays(entry: Entry, schedule: Schedule, expressions: ExpressionReader) -> int:
+    delay, spacing = expressions.real(entry, POSITIVE), schedule.spacing
+    if not spacing or np.abs(np.diff(schedule.times) / spacing - 1).max() > _SLACK:
+        raise entry.error("needs evenly spaced samples. Give end and samples in place of times.")
+    if not 1 - _SLACK <= delay / spacing <= limits.SAMPLES:
+        raise entry.error(
+            f"must be from 1 to {limits.SAMPLES:,} times the samples' spacing, which is {spacing:g}."
+        )
+    return math.floor(delay / spacing + _SLACK)
+
+
+def _frequencies(entry: Entry, expressions: ExpressionReader) -> tuple[float, ...]:
+    """A list, or a table like [time] itself: { start = -4, end = 4, samples = 80 }."""
+    if isinstance(entry.value, dict):
+        keys = entry.keywords("start", "end", "samples")
+        count = expressions.whole(keys["samples"].otherwise(50), 1, limits.ENTRIES_OF_AN_AXIS)
+        low, high = expressions.real(keys["start"].otherwise(0)), expressions.real(keys["end"])
+        values = [(low * (count - k) + high * k) / count for k in range(count + 1)]
+    else:
+        values = [expressions.real(item) for item in entry.items()]
+    if not 0 < len(values) == len(set(values)) <= limits.ENTRIES_OF_AN_AXIS + 1:
+        raise entry.must_be(f"from 1 to {limits.ENTRIES_OF_AN_AXIS:,} frequencies that all differ")
+    return tuple(values)
+
+
+def _read_samples(keys: dict[str, Entry], expressions: ExpressionReader) -> Schedule:
     if not keys["times"]:
         if not keys["end"]:
             raise keys["end"].error("is missing. Give [time] an end, as in end = 10, or a list of times.")

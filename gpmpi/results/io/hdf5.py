@@ -25,7 +25,7 @@ from gpmpi.statistics.layout import Axis
 from gpmpi.version import __version__
 
 FORMAT = "gpmpi result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # What h5py, NumPy and json raise on meeting something other than what was written.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError, OverflowError)
@@ -209,7 +209,7 @@ class AxisWriter:
 
     def attach(self, dataset: h5py.Dataset, paths: Sequence[str]) -> None:
         """Nothing is attached to a dataset whose shape is not that of the axes."""
-        if dataset.shape != tuple(len(self._axes[path].values) for path in paths):
+        if not paths or dataset.shape != tuple(len(self._axes[path].values) for path in paths):
             return
         scales = np.empty(len(paths), h5py.vlen_dtype(h5py.ref_dtype))
         for dimension, path in enumerate(paths):

@@ -107,8 +107,13 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
     described = json.loads(file["plan/description"][()])
     earlier = described.get("cooling")
     cooling = CoolingPlan(_read_steps(file["plan/cooling"]), earlier["gauges"]) if earlier else None
+    later_times = described.get("later_times", [])
     layout = Layout(
-        times=file["time"][()],
+        times=np.append(file["time"][()], later_times),
+        delays=len(later_times),
+        steady={name: _estimand(one, axes) for name, one in described.get("steady", {}).items()},
+        steady_from=described.get("steady_from"),
+        order=tuple(described.get("order", ())),
         scan=axes.read(described["scan"]),
         estimands={name: _estimand(one, axes) for name, one in described["estimands"].items()},
         parameters={name: file[f"plan/parameters/{name}"][()] for name in described["parameters"]},
@@ -135,7 +140,12 @@ def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
     moments = tuple(Moment(*moment) for moment in described["moments"])
     formula = Formula.from_json(described["formula"])
     return Estimand(
-        formula, moments, described["real"], axes.read(described["axes"]), described.get("role", "")
+        formula,
+        moments,
+        described["real"],
+        axes.read(described["axes"]),
+        described.get("role", ""),
+        axes.read(described.get("spectral_axes", ())),
     )
 
 
@@ -144,10 +154,12 @@ def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:
         parts = {part: group[part][()] for part in ESTIMATE_PARTS}
         if "crc32" in group.attrs and group.attrs["crc32"] != checksum(parts.values()):
             raise ValueError(f"the numbers of {group.name} are not those that were written")
+        steady = "/time" not in group.attrs["axes"][:row_axes]
         return Estimate(
             **parts,
             reasons=tuple(group.attrs["reasons"]),
-            axes=axes.read(group.attrs["axes"][row_axes:]),
+            axes=axes.read(group.attrs["axes"][row_axes - steady :]),
+            steady=steady,
         )
 
     observables = file["observables"]

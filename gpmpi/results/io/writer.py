@@ -16,7 +16,7 @@ from gpmpi.results.io.hdf5 import AxisWriter, checksum, creating, put, reserve, 
 from gpmpi.results.record import ESTIMATE_PARTS, HISTOGRAM_EDGES, Provenance, Record
 from gpmpi.stages import COOL
 from gpmpi.statistics.estimates import Summary
-from gpmpi.statistics.layout import Axis, Estimand, Plan
+from gpmpi.statistics.layout import Axis, Estimand, Layout, Plan
 from gpmpi.statistics.sums import Sums
 
 
@@ -46,7 +46,7 @@ def kept_path(name: str) -> str:
 
 def _write(file: h5py.File, record: Record) -> None:
     axes, layout = AxisWriter(file), record.plan.layout
-    rows = [*axes.store(layout.scan, "/scan"), *axes.store([Axis("time", layout.times)], "")]
+    rows = [*axes.store(layout.scan, "/scan"), *axes.store([Axis("time", layout.result_times)], "")]
     file["time"].attrs["meaning"] = layout.stage.axis
     file.attrs.update(trajectories=record.trajectories, status=record.status, identity=uuid.uuid4().hex)
     _write_provenance(file, record.provenance, axes)
@@ -56,7 +56,7 @@ def _write(file: h5py.File, record: Record) -> None:
     _put_json(file, "bookkeeping", dict(record.bookkeeping))
     if record.sums is not None:
         _write_sums(file.create_group("sums"), record.sums)
-        _write_histograms(file, record.sums.histograms, layout.shape, rows, axes)
+        _write_histograms(file, record.sums.histograms, layout, rows, axes)
     for key, sums in record.subtrees.items():
         _write_sums(file.create_group(subtree_path(key)), sums)
     axes.finish()
@@ -95,6 +95,10 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "gauges": plan.gauges,
         "scan": axes.store(layout.scan, "/scan"),
         "estimands": {name: _describe(estimand, axes) for name, estimand in layout.estimands.items()},
+        "steady": {name: _describe(estimand, axes) for name, estimand in layout.steady.items()},
+        "steady_from": layout.steady_from,
+        "order": layout.order,
+        "later_times": layout.times[len(layout.result_times) :].tolist(),
         "parameters": list(layout.parameters),
         "weighted": layout.weighted,
         "potential": layout.potential,
@@ -126,18 +130,20 @@ def _describe(estimand: Estimand, axes: AxisWriter) -> dict[str, Any]:
         "real": estimand.real,
         "axes": axes.store(estimand.axes),
         "role": estimand.role,
+        "spectral_axes": axes.store(estimand.spectral_axes),
     }
 
 
 def _write_summary(file: h5py.File, summary: Summary, rows: list[str], axes: AxisWriter) -> None:
     observables = file.create_group("observables", track_order=True)
     for name, estimate in summary.estimates.items():
-        group, own = observables.create_group(name), axes.store(estimate.axes)
+        group = observables.create_group(name)
+        own = [*(rows[:-1] if estimate.steady else rows), *axes.store(estimate.axes)]
         parts = {part: getattr(estimate, part) for part in ESTIMATE_PARTS}
-        group.attrs.update(axes=strings([*rows, *own]), reasons=strings(estimate.reasons))
+        group.attrs.update(axes=strings(own), reasons=strings(estimate.reasons))
         group.attrs["crc32"] = checksum(parts.values())
         for part, values in parts.items():
-            axes.attach(put(group, part, values), [*rows, *own])
+            axes.attach(put(group, part, values), own)
     diagnostics = file.create_group("diagnostics")
     diagnostics.attrs["names"] = strings(summary.diagnostics)
     for name, values in summary.diagnostics.items():
@@ -154,11 +160,11 @@ def _write_kept(file: h5py.File, record: Record, rows: list[str], axes: AxisWrit
 
 
 def _write_histograms(
-    file: h5py.File, counts: Mapping[str, np.ndarray], shape: tuple, rows: list[str], axes: AxisWriter
+    file: h5py.File, counts: Mapping[str, np.ndarray], layout: Layout, rows: list[str], axes: AxisWriter
 ) -> None:
     centres = Axis("log10", (HISTOGRAM_EDGES[1:] + HISTOGRAM_EDGES[:-1]) / 2)
     for name, by_row in counts.items():
-        dataset = put(file, f"histograms/{name}", by_row.reshape(*shape, -1))
+        dataset = put(file, f"histograms/{name}", layout.as_result(by_row, (centres,)))
         axes.attach(dataset, [*rows, *axes.store([centres])])
 
 

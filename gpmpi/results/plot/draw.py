@@ -23,7 +23,7 @@ from matplotlib.ticker import MaxNLocator
 from gpmpi.errors import InputError
 from gpmpi.results.contents import Contents
 from gpmpi.results.io.atomic import check_output, replacing
-from gpmpi.results.plot.panels import Panel, Trace, View, panels
+from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels
 from gpmpi.results.record import UNFINISHED
 from gpmpi.results.text.report import printable
 
@@ -121,6 +121,18 @@ class _Styles:
 def _draw_curves(axes: Axes, panel: Panel, styles: _Styles, log: bool) -> None:
     log = log and any(np.any(trace.mean > 0) for trace in panel.traces)
     limits = value_range(panel.traces, log, margin=0.06)
+    if panel.shot_noise:
+        limits = min(limits[0], 0.9 if log else 0), max(limits[1], 1.1)
+        axes.axhline(1, color="grey", linestyle="--", linewidth=0.8)
+        axes.annotate(
+            "shot noise",
+            (0.5, 1),
+            (0, 3),
+            ("axes fraction", "data"),
+            "offset points",
+            color="grey",
+            ha="center",
+        )
     axes.set_yscale("log" if log else "linear")
     axes.set_ylim(limits)
     x = np.concatenate([trace.axes[0].values for trace in panel.traces])
@@ -201,6 +213,9 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
     trace = panel.traces[0]
     across, up = trace.axes
     limits = value_range(alike, log)
+    # A Wigner function's sign is what it is drawn for.
+    signed = across.name == "Re α" and not log
+    limits = (-max(map(abs, limits)), max(map(abs, limits))) if signed else limits
     norm = (LogNorm if log else Normalize)(*limits)
     # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
     thin = tuple(slice(None, None, 1 + len(axis.values) // 2000) for axis in trace.axes)
@@ -211,11 +226,11 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
         ~trace.reliable[thin].T,
     )
     cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
-    image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, **cells)
+    image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, cmap="RdBu_r" if signed else None, **cells)
     if doubtful.any():
         veil = np.ma.masked_array(np.zeros(mean.shape), ~doubtful)
         axes.pcolormesh(x, y, veil, cmap=ListedColormap([_DOUBTFUL_CELL]), alpha=0.8, **cells)
-    if panel.where and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
+    if (signed or panel.where) and up.name != "t" and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
         axes.set_aspect("equal")
     axes.figure.colorbar(image, ax=axes).set_label(printable(panel.quantity), parse_math=False)
     _name_axis(axes.xaxis, trace, 0)
@@ -228,6 +243,8 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
 
 def _name_axis(drawn: Any, trace: Trace, which: int) -> None:
     axis = trace.axes[which]
+    if axis is STEADY_VALUE:
+        drawn.set_ticks([])
     drawn.set_label_text(printable(axis.name), parse_math=False)
     if axis.values.dtype.kind in "iu" and drawn.get_scale() == "linear":
         drawn.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -240,7 +257,7 @@ def _legend_entries(chosen: Sequence[Panel], labels: Sequence[str], styles: _Sty
     traces = [trace for panel in chosen for trace in panel.traces]
     curves = [trace for trace in traces if len(trace.axes) == 1]
     entries: list[tuple[Any, str]] = []
-    for file, trace in {trace.file: trace for trace in curves}.items():
+    for file, trace in {trace.file: trace for trace in curves if labels[trace.file]}.items():
         grey = {"color": "grey"} if trace.point and not trace.exact else {}
         entries.append((line(**styles.of(file, trace.point) | grey), labels[file]))
     every = max(1, math.ceil(len(styles.points) / 24))

@@ -13,9 +13,11 @@ from gpmpi.errors import InputError
 from gpmpi.results.contents import Contents, Observable, no_such
 from gpmpi.results.text.numbers import plain
 from gpmpi.results.text.report import point_text
-from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.layout import DELAY_AXIS, FREQUENCY_AXIS, PHASE_SPACE_AXES, Axis
 
 MOST_CURVES = 8  # a scan with more points than this goes along the x axis
+STEADY_VALUE = Axis("steady state", np.zeros(1))  # for a value that has no axis
+_SYMBOLS = {DELAY_AXIS: "τ", FREQUENCY_AXIS: "ω", PHASE_SPACE_AXES[0]: "Re α", PHASE_SPACE_AXES[1]: "Im α"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Panel:
     where: str  # the time and the sites that are held fixed
     traces: tuple[Trace, ...]
     along_scan: bool = False
+    shot_noise: bool = False  # whether it lies at 1
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,10 @@ def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Ite
                 _pieces(file, result, _part(result[name], part), quantity, against, view.time)
                 for file, result in holders
             )
-            yield from _overlaid(chain.from_iterable(pieces))
+            shot_noise = holders[0][1].is_squeezing(name)
+            yield from (
+                replace(panel, shot_noise=shot_noise) for panel in _overlaid(chain.from_iterable(pieces))
+            )
 
 
 def _x_axis(results: Sequence[Contents], asked: str | None) -> str:
@@ -93,21 +99,21 @@ def _pieces(
     file: int, result: Contents, one: Observable, quantity: str, against: str, time: float | None
 ) -> Iterator[Panel]:
     """A panel for each trace of one observable in one file."""
-    names, rows = list(one.axes), len(result.axes)
-    sites = names[rows:]
+    if not one.axes:
+        arrays = (array[None] for array in (one.mean, one.error, one.reliable))
+        yield Panel(quantity, "", (Trace(file, "", result.exact, (STEADY_VALUE,), *arrays),))
+        return
+    names = list(one.axes)
+    scanned, later = names[: len(result.scan)], names[len(result.scan) :]
     sample = len(result.time) - 1 if time is None else int(np.abs(result.time - time).argmin())
-    wide = [name for name in sites if len(one.axes[name]) > 1] or sites[:1]
-    views = [wide[:2] or [against if against in names else "time"]]
-    has_history = len(result.time) > 2 and not result.stage.aims_at_end
-    if len(wide) == 1 and has_history and not result.scan and not (result.exact and file):
-        views.append([*wide, "time"])
-    for along in views:
-        fixed = {name: _middle(name, one.axes[name]) for name in sites} | {"time": sample}
-        fixed = {name: at for name, at in fixed.items() if name not in along}
-        label = {name: result.stage.symbol if name == "time" else name for name in names}
+    label = {name: name for name in scanned} | {name: _SYMBOLS.get(name, name) for name in later}
+    label["time"] = result.stage.symbol
+    for along in _views(result, one, against, overlay=result.exact and file > 0):
+        fixed = {name: sample if name == "time" else _middle(name, one.axes[name]) for name in later}
+        fixed = {name: fixed[name] for name in sorted(later, key="time".__eq__) if name not in along}
         where = ", ".join(f"{label[name]} = {plain(one.axes[name][at])}" for name, at in fixed.items())
         axes = tuple(Axis(label[name], np.real(one.axes[name])) for name in along)
-        others = {name: one.axes[name] for name in names[: rows - 1] if name not in along}
+        others = {name: one.axes[name] for name in scanned if name not in along}
         for point, at in enumerate(np.ndindex(*map(len, others.values()))):
             held = fixed | dict(zip(others, at, strict=True))
             index = tuple(held.get(name, slice(None)) for name in names)
@@ -116,7 +122,28 @@ def _pieces(
                 array[index].transpose(order) for array in (one.mean, one.error, one.reliable)
             )
             trace = Trace(file, point_text(others, point), result.exact, axes, mean, error, reliable)
-            yield Panel(quantity, where, (trace,), along_scan=along[0] in result.scan)
+            yield Panel(quantity, where, (trace,), along_scan=along[0] in scanned)
+
+
+def _views(result: Contents, one: Observable, against: str, overlay: bool) -> list[list[str]]:
+    """The one or two axes of each picture of an observable. An `overlay` only adds to others' curves."""
+    names = list(one.axes)
+    own = [name for name in names[len(result.scan) :] if name != "time"]
+    wide = [name for name in own if len(one.axes[name]) > 1] or own[:1]
+    if not wide:
+        return [
+            [
+                against
+                if against in names
+                else "time"
+                if "time" in names
+                else max(names, key=lambda name: len(one.axes[name]))
+            ]
+        ]
+    has_history = "time" in names and len(result.time) > 2 and not result.stage.aims_at_end
+    if len(wide) == 1 and has_history and not result.scan and not overlay:
+        return [wide, [*wide, "time"]]
+    return [wide[:2]]
 
 
 def _middle(name: str, values: np.ndarray) -> int:

@@ -110,5 +110,5 @@ def _all_listed(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 def _listed(array: np.ndarray) -> Any:
     listed = np.array(array, object)
-    listed[~np.isfinite(array)] = None
+    listed[np.asarray(~np.isfinite(array))] = None
     return listed.tolist()

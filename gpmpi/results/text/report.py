@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shlex
 import textwrap
 from collections import defaultdict
@@ -89,6 +90,11 @@ def _extent(result: Contents, one: Observable) -> str:
     doubt = ~one.reliable
     if doubt.all():
         return "not trusted anywhere"
+    if "time" not in one.axes:
+        by_point = doubt.reshape(math.prod(map(len, result.scan.values())), -1).any(axis=1)
+        share = f"{np.count_nonzero(doubt):,} of {doubt.size:,} values not trusted"
+        named = [point_text(result.scan, point) for point in np.flatnonzero(by_point).tolist()]
+        return share if by_point.all() else f"{share}, for {_listed(named, '; ')}"
     by_row = np.reshape(doubt.any(axis=tuple(range(len(result.axes), doubt.ndim))), (-1, len(result.time)))
     first = int(by_row.any(axis=0).argmax())
     start = f"{result.stage.symbol} = {plain(result.time[first])}"

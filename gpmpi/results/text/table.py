@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from gpmpi.results.compare import Comparison
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.text.numbers import distinct, measured, plain, short
 from gpmpi.results.text.report import UNTRUSTED, WIDTH, heading, printable, verdict_text
+from gpmpi.statistics.layout import COUNT_AXIS, DELAY_AXIS, FREQUENCY_AXIS
 
 LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
+_RUNNING_AXES = ("time", DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS)
 
 Index = tuple[np.ndarray, ...]
 
@@ -44,37 +47,55 @@ def table_text(
     """About `rows` evenly spaced samples, or all of them. Observables that do not fit go below."""
     if not (names and (result.trajectories or result.exact)):
         return ""
-    comparisons = comparisons or {}
-    shape = tuple(map(len, result.axes.values()))
-    index = _chosen_rows(shape, rows)
-    keys = _key_columns(result, result.axes, index)
+    tables: dict[tuple[tuple[str, int], ...], list[str]] = {}
+    for name in names:
+        axes = list(result[name].axes.items())[: _row_axes(result, result[name])]
+        tables.setdefault(tuple((axis, len(values)) for axis, values in axes), []).append(name)
+    blocks = (_table(result, own, rows, comparisons or {}, listed_entries) for own in tables.values())
+    return "\n\n".join(chain.from_iterable(blocks))
+
+
+def _row_axes(result: Contents, one: Observable) -> int:
+    """How many of its axes run down the table: the scan's, and time or a steady value's first one."""
+    own = list(one.axes)[len(result.scan) :]
+    return len(result.scan) + (len(own) == 1 or (len(own) > 1 and own[0] in _RUNNING_AXES))
+
+
+def _table(
+    result: Contents,
+    names: Sequence[str],
+    rows: int | None,
+    comparisons: Mapping[str, Comparison],
+    listed_entries: float,
+) -> Iterator[str]:
+    axes = dict(list(result[names[0]].axes.items())[: _row_axes(result, result[names[0]])])
+    shape = tuple(map(len, axes.values()))
+    index = _chosen_rows(shape, rows, runs=len(axes) > len(result.scan))
     profiles = [name for name in names if result[name].mean.ndim > len(shape)]
     groups = [
         (_ranges if name in profiles else _values)(result, name, index, comparisons.get(name))
         for name in names
     ]
-    blocks = list(_blocks(keys, groups))
-    if len(index[0]) < math.prod(shape):
+    blocks = list(_blocks(_key_columns(result, axes, index), groups))
+    if index and len(index[0]) < math.prod(shape):
         blocks[-1] += (
             f"\n({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
         )
+    yield from blocks
     for name in profiles:
         one = result[name]
-        if one.mean.size // shape[-1] <= listed_entries:
-            last = _last_sample(one, len(shape) - 1)
-            columns = [
-                *_key_columns(result, one.axes, last),
-                *_values(result, name, last, comparisons.get(name)),
-            ]
-            blocks.append(_render(columns))
-    return "\n\n".join(blocks)
+        if len((listed := _listed_entries(one))[0]) <= listed_entries:
+            keys = _key_columns(result, one.axes, listed)
+            yield _render([*keys, *_values(result, name, listed, comparisons.get(name))])
 
 
-def _chosen_rows(shape: tuple[int, ...], rows: int | None) -> Index:
-    points, times = math.prod(shape[:-1]), shape[-1]
-    if rows is None:
-        return tuple(np.indices(shape).reshape(len(shape), -1))
-    flat = _evenly(points, 2 * rows)[:, None] * times + _evenly(times, max(1, rows // points))
+def _chosen_rows(shape: tuple[int, ...], rows: int | None, runs: bool) -> Index:
+    """If it `runs`, the last axis is no scan's."""
+    if rows is None or not shape:
+        return tuple(np.indices(shape).reshape(len(shape), math.prod(shape)))
+    length = shape[-1] if runs else 1
+    points = math.prod(shape) // length
+    flat = _evenly(points, 2 * rows)[:, None] * length + _evenly(length, max(1, rows // points))
     return np.unravel_index(flat.ravel(), shape)
 
 
@@ -87,11 +108,17 @@ def _evenly(length: int, wanted: int) -> np.ndarray:
     return np.unique([*range(0, length, stride), length - 1])
 
 
-def _last_sample(one: Observable, time_axis: int) -> Index:
-    shape = one.mean.shape
-    index = np.indices((*shape[:time_axis], 1, *shape[time_axis + 1 :])).reshape(len(shape), -1)
-    index[time_axis] = shape[time_axis] - 1
-    return tuple(index)
+def _listed_entries(one: Observable) -> Index:
+    """All of them, at the last sample if there is a time."""
+    places = [
+        [len(values) - 1] if name == "time" else range(len(values)) for name, values in one.axes.items()
+    ]
+    return tuple(grid.ravel() for grid in np.meshgrid(*places, indexing="ij"))
+
+
+def _at(array: np.ndarray, index: Index) -> np.ndarray:
+    """A value without axes makes one row."""
+    return array[index] if index else array[None]
 
 
 def _key_columns(result: Contents, axes: Mapping[str, np.ndarray], index: Index) -> list[Column]:
@@ -106,18 +133,20 @@ def _key_columns(result: Contents, axes: Mapping[str, np.ndarray], index: Index)
 
 def _values(result: Contents, name: str, index: Index, comparison: Comparison | None) -> list[Column]:
     one = result[name]
-    means, errors = zip(*map(measured, one.mean[index].tolist(), one.error[index].tolist()), strict=True)
+    means, errors = zip(
+        *map(measured, _at(one.mean, index).tolist(), _at(one.error, index).tolist()), strict=True
+    )
     if not result.exact:
         width = max(map(len, errors))
         means = tuple(f"{mean} ± {error:<{width}}" for mean, error in zip(means, errors, strict=True))
-    columns = [_marked(printable(name), means, one.reliable[index])]
+    columns = [_marked(printable(name), means, _at(one.reliable, index))]
     if not result.exact and not np.isnan(one.step_error).all():
-        columns.append(Column("step error", [_or_dash(short(x)) for x in one.step_error[index]]))
+        columns.append(Column("step error", [_or_dash(short(x)) for x in _at(one.step_error, index)]))
     if comparison:
-        exact = [_or_dash(measured(x, 0)[0]) for x in comparison.reference[index].tolist()]
+        exact = [_or_dash(measured(x, 0)[0]) for x in _at(comparison.reference, index).tolist()]
         columns += [
             Column("exact", exact),
-            Column("distance", list(map(_distance, comparison.distance[index]))),
+            Column("distance", list(map(_distance, _at(comparison.distance, index)))),
         ]
     return columns
 
@@ -127,7 +156,7 @@ def _ranges(result: Contents, name: str, index: Index, comparison: Comparison | 
     one = result[name]
 
     def over_entries(function: np.ufunc, array: np.ndarray) -> np.ndarray:
-        return function.reduce(array[index].reshape(len(index[0]), -1), axis=1)
+        return function.reduce(_at(array, index).reshape(len(index[0]) if index else 1, -1), axis=1)
 
     means, label = (np.abs(one.mean), f"|{name}|") if np.iscomplexobj(one.mean) else (one.mean, name)
     ends = zip(over_entries(np.fmin, means), over_entries(np.fmax, means), strict=True)

@@ -1,4 +1,4 @@
-"""g¹ and g² against distance, and the momentum distribution: all pairs of sites at once, by FFT.
+"""g¹ and g² against distance, the momentum distribution and g²(k, -k): all pairs of sites at once, by FFT.
 
 Arrays have the axes [tile, site, trajectory in the tile]. As for any observable, the parts are the
 phase-space functions of a moment's Hermitian halves.
@@ -38,6 +38,13 @@ class Correlations:
         if formula.op == "momentum":
             moment = Moment(f"dag({a}[k])*{a}[k]", True)
             return Estimand(name(moment_name(0)), (moment,), True, momentum_axes(self._space))
+        if formula.op == "pairs":
+            texts = f"dag({a}[k])*dag({a}[-k])*{a}[-k]*{a}[k]", f"dag({a}[k])*{a}[k]", f"dag({a}[-k])*{a}[-k]"
+            both, *numbers = map(name, map(moment_name, range(len(texts))))
+            moments = tuple(Moment(text, True) for text in texts)
+            return Estimand(
+                call("div", both, call("mul", *numbers)), moments, True, momentum_axes(self._space)
+            )
         places = ["r", "r + d"] if self._open else ["r"]
         densities = [Moment(f"dag({a}[{place}])*{a}[{place}]", True) for place in places]
         here, there = (name(moment_name(index)) for index in (1, len(places)))
@@ -65,14 +72,24 @@ class Correlations:
             yield part.reshape(len(part), -1, part.shape[-1])
 
     def _momentum(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
-        yield np.fft.fftshift(
-            np.fft.fftn(alpha, axes=self._axes) * np.fft.ifftn(beta, axes=self._axes), self._axes
-        )
+        yield np.fft.fftshift(self._occupations(alpha, beta), self._axes)
+
+    def _pairs(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
+        own = self._occupations(alpha, beta)
+        opposite = self._reversed(own)
+        yield from (np.fft.fftshift(part, self._axes) for part in (own * opposite, own, opposite))
+
+    def _occupations(self, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        return np.fft.fftn(alpha, axes=self._axes) * np.fft.ifftn(beta, axes=self._axes)
+
+    def _reversed(self, values: np.ndarray) -> np.ndarray:
+        """At -k or -d, in the order of an FFT."""
+        return np.roll(np.flip(values, self._axes), 1, self._axes)
 
     def _g1(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
         sums = self._correlate(beta, alpha)
         # The adjoint has β at the far site, which is the same sum at -d.
-        opposite = np.roll(np.flip(sums, self._axes), 1, self._axes)
+        opposite = self._reversed(sums)
         own, adjoint = (self._mean(each) for each in (sums, opposite))
         yield (own + adjoint) * (0.5 / self._volume)
         yield (own - adjoint) * (-0.5j / self._volume)
@@ -87,7 +104,7 @@ class Correlations:
         """Σ near[r] far[r + d], with the negative d at the end."""
         waves = np.fft.fftn(far, self._padded, self._axes)
         if near is far:
-            waves *= np.roll(np.flip(waves, self._axes), 1, self._axes)
+            waves *= self._reversed(waves)
         else:
             waves *= np.fft.ifftn(near, self._padded, self._axes, norm="forward")
         return np.fft.ifftn(waves, axes=self._axes)

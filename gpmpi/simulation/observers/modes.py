@@ -14,7 +14,7 @@ from gpmpi.kernel.runtime.layout import Tiling
 from gpmpi.kernel.runtime.population import BoundProgram, Population
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.statistics.layout import Estimand
-from gpmpi.system import Derivation
+from gpmpi.system import Measurement, System
 
 # Takes the trajectories and the number of the sample, and fills out[quantity, trajectory]. The quantities are
 # the four arrays of Samples, then each observable's parts, each with all its entries.
@@ -30,11 +30,16 @@ class Reader(Protocol):
 
 
 class ModeReader:
-    def __init__(self, derivation: Derivation, parameters: ParameterKinds, tiling: Tiling) -> None:
-        observables = derivation.observables
+    def __init__(
+        self,
+        system: System,
+        observables: Mapping[str, Measurement],
+        parameters: ParameterKinds,
+        tiling: Tiling,
+    ) -> None:
         self.estimands = {name: Estimand(o.formula, o.moments, o.real) for name, o in observables.items()}
         parts = [part for observable in observables.values() for part in observable.parts]
-        self.programs, self._tiling = [sample_program(derivation.system, parameters, parts)], tiling
+        self.programs, self._tiling = [sample_program(system, parameters, parts)], tiling
 
     def recorder(self, values: Values, times: np.ndarray) -> Recorder:
         bound = BoundProgram(self.programs[0], self._tiling, values)

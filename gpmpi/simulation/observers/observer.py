@@ -8,10 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from gpmpi.kernel.runtime.population import Population, TimeGrid
+from gpmpi.simulation.observers.history import History, looks_between
 from gpmpi.simulation.observers.modes import as_samples, quantity_count
 from gpmpi.simulation.observers.parity import ParityBalances, WatchedParity
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.statistics.accumulate import Samples
+from gpmpi.statistics.layout import BETWEEN_SAMPLES
 
 VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers, which fit the cache
 FAR_ABOVE_THE_REST = 1e5  # times the usual squared size: such a trajectory may be about to diverge
@@ -23,28 +25,38 @@ class Observer:
     def __init__(self, propagator: Propagator) -> None:
         self.propagator, self._problem = propagator, propagator.problem
         self._read = self._problem.reader.recorder(propagator.values, self._problem.times)
-        self._estimands = propagator.layout.estimands
+        self._estimands = {name: one for name, one in self._problem.summed.items() if not one.delayed}
+        times, self._looks = self._problem.times, looks_between(propagator.layout)
+        if self._looks:
+            later = times[self._looks] + BETWEEN_SAMPLES * (times[1] - times[0])
+            self._read_between = self._problem.reader.recorder(propagator.values, later)
         job, system = self._problem.job, self._problem.system
         self._watched = [
             WatchedParity(job, system, propagator.values, mode) for mode in self._problem.exposed_modes
         ]
         # One trajectory stands for all where nothing is random. It is kept at the step and at its half.
-        self._only = lru_cache(2)(lambda grid: next(self._readings(grid, 0, 0, 1, len(self._problem.times))))
+        self._only = lru_cache(2)(
+            lambda grid: next(self._readings(grid, 0, 0, 1, len(self._problem.times), {}))
+        )
 
     def samples(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
         """`rows` sample times at once. Each piece is good until the next is asked for."""
-        if self.propagator.deterministic:
+        propagator, between = self.propagator, dict[int, Samples]()
+        if propagator.deterministic:
             pieces = np.split(self._only(grid), range(rows, len(self._problem.times), rows))
             readings: Iterator[np.ndarray] = (np.repeat(piece, count, axis=-1) for piece in pieces)
         else:
-            readings = self._readings(grid, seed, first, count, rows)
-        return (as_samples(piece, self._estimands) for piece in readings)
+            readings = self._readings(grid, seed, first, count, rows, between)
+        history = History(self._problem.readings, propagator.layout, propagator.values, self._problem.sites)
+        return (history.passed(as_samples(piece, self._estimands), between) for piece in readings)
 
     def rows_at_once(self, count: int) -> int:
-        size = quantity_count(self._estimands) * max(count, self._problem.tiling.trajectories)
+        size = quantity_count(self._problem.summed) * max(count, self._problem.tiling.trajectories)
         return min(max(VALUES_AT_ONCE // size, 1), len(self._problem.times))
 
-    def _readings(self, grid: TimeGrid, seed: int, first: int, count: int, rows: int) -> Iterator[np.ndarray]:
+    def _readings(
+        self, grid: TimeGrid, seed: int, first: int, count: int, rows: int, between: dict[int, Samples]
+    ) -> Iterator[np.ndarray]:
         population = self.propagator.start(seed, first, count, grid.before)
         readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
         parities = ParityBalances(self._watched, self.propagator.values, population, grid)
@@ -54,8 +66,23 @@ class Observer:
             self._read(population, sample, readings[slot, :shown])
             parities.record(sample, readings[slot, 0] > -np.inf, readings[slot, shown:])
             self._lose_diverging(population, grid, sample, readings[slot])
+            if sample in self._looks and not grid.halving:
+                between[sample] = self._look_between(population, grid, sample).first(count)
             if slot == rows - 1 or sample == len(self._problem.times) - 1:
                 yield readings[: slot + 1, :, :count]
+
+    def _look_between(self, population: Population, grid: TimeGrid, sample: int) -> Samples:
+        """A copy of the trajectories takes the next sample's steps, each cut short, and is read."""
+        estimands, before = self._problem.reader.estimands, population.rows.copy()
+        start, stop = np.searchsorted(grid.times[:-1], self._problem.times[sample : sample + 2]).tolist()
+        times = grid.times[start] + BETWEEN_SAMPLES * (grid.times[start : stop + 1] - grid.times[start])
+        self.propagator.advance(
+            population, self.propagator.bound.time_grid(times, skip=start), 0, stop - start
+        )
+        out = np.empty((1, quantity_count(estimands), population.capacity))
+        self._read_between(population, self._looks.index(sample), out[0])
+        population.rows[...] = before
+        return as_samples(out, estimands)
 
     def _lose_diverging(self, population: Population, grid: TimeGrid, sample: int, out: np.ndarray) -> None:
         """Count as lost what is caught blowing up: far above the rest, and gone within a few more steps."""

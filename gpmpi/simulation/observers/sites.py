@@ -1,43 +1,56 @@
-"""What is read off the trajectories at a sample time on a lattice or a grid."""
+"""What is read off the trajectories at a sample time by NumPy: on sites, and for distributions."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, call, evaluate, name, rebuild
-from gpmpi.geometry import site_axes
+from gpmpi.formula import (
+    CORRELATIONS,
+    TIME,
+    Formula,
+    call,
+    evaluate,
+    evaluate_all,
+    name,
+    rebuild,
+    varies_by_site,
+)
+from gpmpi.geometry import distribution_axes, names_by_site, profile_axes, site_axes
 from gpmpi.job.spec import Job, Values
 from gpmpi.kernel.codegen.program import Program
 from gpmpi.kernel.runtime.population import SITE_AXIS, Cells, Population, pieces
 from gpmpi.simulation.observers.correlations import Correlations
+from gpmpi.simulation.observers.distributions import DISTRIBUTIONS
 from gpmpi.simulation.observers.modes import COMMON_QUANTITIES, Recorder
 from gpmpi.statistics.layout import Estimand
-from gpmpi.system import DIVERGED, LOG_WEIGHT, Derivation, magnitude
+from gpmpi.system import DIVERGED, LOG_WEIGHT, Measurement, System, magnitude
 from gpmpi.theory.grid_modes import point_volume
 
 _MULTIPLIED_POWERS = (2, 3, 4)
 
 
 class SiteReader:
-    def __init__(self, job: Job, derivation: Derivation) -> None:
-        assert job.space
+    def __init__(self, job: Job, system: System, observables: Mapping[str, Measurement]) -> None:
         self.programs: list[Program] = []
-        self._job, self._shape, self._system = job, job.space.shape, derivation.system
-        self._modes = {mode.name: mode for mode in derivation.system.modes}
-        self._correlations = Correlations(job.space, point_volume(job))
+        self._job, self._shape, self._system = job, job.space.shape if job.space else (1,), system
+        self._modes = {mode.name: mode for mode in system.modes}
+        self._pairs = {label: own for label, own in job.observables.items() if own.op in CORRELATIONS}
+        if job.space:
+            self._correlations = Correlations(job.space, point_volume(job))
         self._gathered: dict[
             Formula, Formula
         ] = {}  # a stand-in for each sum and chosen site, inner ones first
         self._parts = {
             label: [rebuild(part, self._simplified) for part in observable.parts]
-            for label, observable in derivation.observables.items()
+            for label, observable in observables.items()
         }
-        self.estimands = {label: self._estimand(label, derivation) for label in job.observables}
+        self.estimands = {label: self._correlations.estimand(own) for label, own in self._pairs.items()}
+        self.estimands |= {label: self._estimand(label, own) for label, own in observables.items()}
 
     def recorder(self, values: Values, times: np.ndarray) -> Recorder:
         columns = {key: np.reshape(value, (1, -1, 1)) for key, value in values.items()}
@@ -50,14 +63,15 @@ class SiteReader:
 
         return record
 
-    def _estimand(self, label: str, derivation: Derivation) -> Estimand:
-        if label not in derivation.observables:
-            return self._correlations.estimand(self._job.observables[label])
-        by_site = {key for values in self._job.points for key, value in values.items() if np.ndim(value)}
-        # As written, not as derived: a - a is a profile of zeros.
-        profile = _varies(self._job.observables[label], {*self._modes, *by_site, *self._job.disorder})
-        own = derivation.observables[label]
-        return Estimand(own.formula, own.moments, own.real, site_axes(self._job) if profile else ())
+    def _estimand(self, label: str, own: Measurement) -> Estimand:
+        job = self._job
+        if label in job.observables:
+            written = job.observables[label]
+            axes = *distribution_axes(job, written), *profile_axes(job, written)
+        else:
+            by_site = {*names_by_site(job), *self._system.variables}
+            axes = site_axes(job) if varies_by_site(own.parts[0], by_site) else ()
+        return Estimand(own.formula, own.moments, own.real, axes)
 
     def _simplified(self, node: Formula) -> Formula:
         if node.op in ("site", "mean", "sum"):
@@ -95,10 +109,11 @@ class SiteReader:
         """Each part of each observable, with the number of its entries."""
         for node, stand_in in self._gathered.items():
             known[stand_in.value] = self._gather(node, known)
-        for label, formula in self._job.observables.items():
+        for label in self.estimands:
             if label in self._parts:
-                parts: Iterator[Any] = (evaluate(part, known) for part in self._parts[label])
+                parts: Iterator[Any] = (_evaluated(part, known) for part in self._parts[label])
             else:
+                formula = self._pairs[label]
                 mode = self._modes[formula.args[0].value]
                 parts = self._correlations.parts(formula.op, known[mode.annihilator], known[mode.creator])
             yield from ((self.estimands[label].entries, part) for part in parts)
@@ -111,7 +126,8 @@ class SiteReader:
         return mean * math.prod(self._shape) if node.op == "sum" else mean
 
 
-def _varies(formula: Formula, by_site: Collection[str]) -> bool:
-    if formula.op == "name":
-        return formula.value in by_site
-    return formula.op not in ("mean", "sum") and any(_varies(arg, by_site) for arg in formula.args)
+def _evaluated(part: Formula, known: Values) -> Any:
+    if part.op not in DISTRIBUTIONS:
+        return evaluate(part, known)
+    values = DISTRIBUTIONS[part.op](*evaluate_all(part.args, known)).swapaxes(0, 1)
+    return values.reshape(len(values), -1, values.shape[-1])

@@ -7,7 +7,7 @@ that differ in seed, ranks or somewhat in size have the same steps.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -23,6 +23,7 @@ from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
 from gpmpi.statistics.accumulate import sum_samples
 from gpmpi.statistics.estimates import Sampled, StepShift
+from gpmpi.statistics.layout import STEADY
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, NEGLIGIBLE, NOISELESS_ACCURACY
 
@@ -117,7 +118,7 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> B
     # Trajectories that diverge only at the longer step are the step's doing.
     if np.any(unstable := (coarse.lost > 1) & (coarse.lost > UNSTABLE * fine.lost)):
         return Bias(UNSTABLE * unstable, UNSTABLE)
-    sums, layout = replace(fine, checks={"coarse": coarse.batches, "fine": fine.batches}), propagator.layout
+    sums, layout = fine.checked_by(coarse), propagator.layout
     pairs = [
         (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.shown
     ]
@@ -134,6 +135,12 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> B
         else NEGLIGIBLE
     )
     biases = [_judge(sampled, shift, usable, count, run, floor) for sampled, shift in pairs]
+    for name in layout.steady:
+        steady = layout.sections[STEADY], sums.sections[STEADY], name
+        bias = _judge(
+            estimates.sampled(*steady), estimates.step_shift(*steady), usable[-1:], count, run, floor
+        )
+        biases.append(Bias(bias.evident.repeat(len(usable)), bias.possible))
     return Bias(np.max([each.evident for each in biases], axis=0), max(each.possible for each in biases))
 
 

@@ -81,10 +81,11 @@ def _runaways(population: Population) -> np.ndarray:
 
 def given_steps(job: Job) -> np.ndarray:
     """Each interval between sample times, in equal steps no longer than the job allows."""
-    ends = np.array(job.schedule.times)
+    ends = np.array(job.schedule.visited)
+    steps = np.pad(job.schedule.steps or (), (0, job.schedule.delays), mode="edge")
     starts = np.concatenate([[0.0], ends[:-1]])
     # The slack keeps 0.1 / 0.025 at four steps, however it rounds.
-    counts = np.ceil((ends - starts) / np.array(job.schedule.steps) * (1 - 1e-9))
+    counts = np.ceil((ends - starts) / steps * (1 - 1e-9))
     check_step_count(job, counts.sum())
     pieces = (np.linspace(a, b, int(count) + 1)[1:] for a, b, count in zip(starts, ends, counts, strict=True))
     return np.concatenate([[0.0], *pieces])

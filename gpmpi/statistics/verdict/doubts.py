@@ -46,6 +46,8 @@ def at_any_time(layout: Layout, where: np.ndarray) -> np.ndarray:
 
 
 def _when(layout: Layout, spoilt: np.ndarray) -> str:
+    if layout.window:
+        return "Over t = {:g} to {:g}".format(*layout.window)
     samples = np.flatnonzero(spoilt)
     first, last = (f"{time:g}" for time in layout.times[samples[[0, -1]]])
     start = layout.stage.at.format(first)

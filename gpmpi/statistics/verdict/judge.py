@@ -2,43 +2,71 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
-from gpmpi.statistics.layout import Axis, Layout
+from gpmpi.statistics.layout import STEADY, Axis, Layout
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict import signs, unseen
 from gpmpi.statistics.verdict.doubts import Doubt
+from gpmpi.statistics.verdict.steady import steady_doubts
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt, with_slight_bias
 from gpmpi.statistics.verdict.tails import moment_tails, tail_index
 
 
 @np.errstate(all="ignore")
 def summarise(layout: Layout, sums: Sums) -> Summary:
-    tails = {
-        name: moment_tails(sums, name, [moment.real for moment in estimand.moments])
-        for name, estimand in layout.shown.items()
-    }
+    tails = {name: _tails(layout, sums, name) for name in layout.shown}
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
     shared = [*signs.of_the_run(layout, sums, diagnostics), *unseen.of_parities(layout, sums)]
     found = {}
     for name, estimand in layout.shown.items():
-        sampled = estimates.sampled(layout, sums, name)
-        shift = estimates.step_shift(layout, sums, name) if sums.checks else None
-        own = (
-            [
-                signs.of_the_moments(layout, sums, tails[name]),
-                *unseen.of_far_branches(layout, sums, tails[name]),
-            ]
-            if tails[name]
-            else []
-        )
-        found[name] = _judge(layout, sums, estimand.axes, sampled, shift, shared + own)
+        own = [*_of_the_moments(layout, sums, tails[name]), *_of_far_branches(layout, sums, tails[name])]
+        found[name] = _judge(layout, sums, estimand.axes, *_measured(layout, sums, name), shared + own)
+    found |= {name: _judge_steady(layout, sums, name, shared) for name in layout.steady}
+    found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
         found[PARTITION_FUNCTION] = _judge(layout, sums, (), estimates.log_mean_weight(sums), shift, shared)
-    return Summary(found, {name: values.reshape(layout.shape) for name, values in diagnostics.items()})
+    return Summary(found, {name: layout.as_result(values) for name, values in diagnostics.items()})
+
+
+def _tails(layout: Layout, sums: Sums, name: str) -> list[np.ndarray]:
+    return moment_tails(sums, name, [moment.real for moment in layout.estimands[name].moments])
+
+
+def _of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> list[Doubt]:
+    return [signs.of_the_moments(layout, sums, tails)] if tails else []
+
+
+def _of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> list[Doubt]:
+    return list(unseen.of_far_branches(layout, sums, tails)) if tails else []
+
+
+def _measured(layout: Layout, sums: Sums, name: str) -> tuple[Sampled, StepShift | None]:
+    return estimates.sampled(layout, sums, name), estimates.step_shift(
+        layout, sums, name
+    ) if sums.checks else None
+
+
+def _judge_steady(layout: Layout, sums: Sums, name: str, shared: list[Doubt]) -> Estimate:
+    """It is trusted if the run is at every sample that it reads, and its own signs are sound."""
+    section, averages = layout.sections[STEADY], sums.sections[STEADY]
+    tails, (sampled, shift) = _tails(section, averages, name), _measured(section, averages, name)
+    in_window = (np.arange(len(layout.times)) >= layout.segment_bounds[0])[:, None]
+    branches = _of_far_branches(layout, sums, [tail.repeat(len(layout.times), axis=0) for tail in tails])
+    spoilt, reasons = _weigh(layout, shared + branches, in_window)
+    unsound = np.asarray((spoilt & in_window).any(axis=(1, 2)))
+    own = [*_of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
+    # The run's failure is told in its own words, and all that follows from it stays unsaid.
+    found = _judge(
+        section, averages, section.estimands[name].result_axes, sampled, shift, own, ~unsound[:, None, None]
+    )
+    return replace(found, reasons=reasons + found.reasons, steady=True)
 
 
 def has_failed(estimate: Estimate) -> bool:
@@ -85,28 +113,41 @@ def _judge(
     sampled: Sampled,
     shift: StepShift | None,
     doubts: list[Doubt],
+    judged: np.ndarray | None = None,
 ) -> Estimate:
+    """Entries[scan point, time, entry] that are not `judged` stay untrusted, with no reason told."""
+    judged = _in_the_result(layout, axes) if judged is None else judged & _in_the_result(layout, axes)
     doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
     if shift:
         sampled = with_slight_bias(layout, sampled, shift)
-        spoilt, _ = _weigh(layout, doubts, sampled.mean.shape[1])
+        spoilt, _ = _weigh(layout, doubts, judged)
         doubts.append(step_doubt(layout, sampled, shift, sums.count, spoilt.reshape(sampled.mean.shape)))
-    spoilt, reasons = _weigh(layout, doubts, sampled.mean.shape[1])
-    shape = (*layout.shape, *(len(axis.values) for axis in axes))
-    step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(shape, np.nan)
-    arrays = [array.reshape(shape) for array in (sampled.mean, sampled.error, step_error, ~spoilt)]
+    spoilt, reasons = _weigh(layout, doubts, judged)
+    step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(sampled.mean.shape, np.nan)
+    arrays = [layout.as_result(array, axes) for array in (sampled.mean, sampled.error, step_error, ~spoilt)]
     return Estimate(arrays[0], arrays[1], arrays[2], arrays[3], reasons, axes)
 
 
-def _weigh(layout: Layout, doubts: list[Doubt], entries: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def _in_the_result(layout: Layout, axes: tuple[Axis, ...]) -> np.ndarray:
+    """[time, entry]"""
+    one_point = replace(layout, scan=())
+    shown = np.zeros((len(layout.times), math.prod(len(axis.values) for axis in axes)), bool)
+    shown.flat[one_point.as_result(np.arange(shown.size), axes).ravel() if layout.delays else slice(None)] = (
+        True
+    )
+    return shown
+
+
+def _weigh(layout: Layout, doubts: list[Doubt], judged: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """What is spoilt, and why. One failure sets off many signs, so those that add nothing stay unsaid."""
-    spoilt = np.zeros((int(np.prod(layout.shape[:-1])), len(layout.times), entries), bool)
+    spoilt = np.zeros((math.prod(layout.shape[:-1]), len(layout.times), 1), bool) | ~judged
     raised = [doubt for doubt in doubts if doubt.where.any()]
     raised.sort(key=lambda doubt: doubt.found(layout).any(axis=(0, 2)).argmax())
     reasons = []
     for doubt in raised:
         reach = doubt.reach(layout)
-        if np.any(reach & ~spoilt) or doubt is doubts[0]:  # lost trajectories are always told
+        # Lost trajectories come first in the list, and are told even where all was spoilt before.
+        if np.any(reach & (judged if doubt is doubts[0] else ~spoilt)):
             reasons.append(doubt.sentence(layout))
         spoilt |= reach
     return spoilt, tuple(reasons)

@@ -46,8 +46,8 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
     bias, blur = (BIAS_PER_SHIFT * np.abs(values) / allowed for values in (step.shift, noise))
     # The more entries there are, the further one of them stands out by chance.
     chance = max(SIGNIFICANT, math.sqrt(2 * math.log(len(layout.times) * bias.shape[1])) + 1)
-    evident = bias - _student(chance, freedom) * blur > 1
-    evident |= _typical(bias) - _student(SIGNIFICANT, freedom) * _typical(blur) > 1
+    evident = bias - student(chance, freedom) * blur > 1
+    evident |= _typical(bias) - student(SIGNIFICANT, freedom) * _typical(blur) > 1
     # A step that is too long at one time gets no benefit of the doubt at the others.
     convicted = evident | at_any_time(layout, evident & ~spoilt)
     finding = "halving the step shows a bias that reaches {:.2g} where the sampling error is {:.2g}"
@@ -97,6 +97,6 @@ def _typical(values: np.ndarray) -> np.ndarray:
     return np.sqrt(squares / np.maximum(finite.sum(axis=1, keepdims=True), 1))
 
 
-def _student(normal: float, freedom: float) -> float:
+def student(normal: float, freedom: float) -> float:
     """The quantile of Student's t that is as rare as a normal one, by Wallace's approximation."""
     return math.sqrt(freedom * math.expm1(normal**2 / max(freedom - 0.5, 0.5)))

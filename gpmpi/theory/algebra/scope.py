@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import CONSTANTS, TIME, Formula, evaluate
+from gpmpi.formula import CONSTANTS, DELAY, TIME, Formula, evaluate
 from gpmpi.functions import FUNCTIONS
 from gpmpi.job.spec import Job, Model
 from gpmpi.system import Mode
@@ -50,6 +50,7 @@ class Scope:
         pairs = zip(self.alphas, self.betas, strict=True)
         self.variables = [*(variable for pair in pairs for variable in pair), *map(Variable, own)]
         self.names: dict[str, Expr] = {"i": sp.I, "pi": sp.pi, TIME: s.T, "weight": sp.exp(s.THETA)}
+        self.names[DELAY] = s.symbol(DELAY, Kind.NONNEGATIVE)
         self.names |= {
             name: s.symbol(name, Kind[kind.upper()]) for name, kind in parameter_kinds(job).items()
         }

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, evaluate, evaluate_all, name, rebuild
+from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, evaluate, evaluate_all, name, number, rebuild
 from gpmpi.job.spec import Values
 from gpmpi.statistics.layout import moment_name
 from gpmpi.system import Measurement, System
@@ -15,7 +15,7 @@ from gpmpi.system import Measurement, System
 
 def unit_of(observable: Measurement, system: System, points: Sequence[Values], time: float) -> float:
     """Its size at amplitudes of about 1, or of about the start for equations by hand."""
-    random, parts = np.random.default_rng(0), [rebuild(part, _on_one_site) for part in observable.parts]
+    random, parts = np.random.default_rng(0), [rebuild(part, _at_one_place) for part in observable.parts]
     formulas = [*parts, *system.initial, observable.formula]
     words = sorted({word for formula in formulas for word in formula.names()} - {"i", "pi"})
     known: dict[str, Any] = {word: random.uniform(0.5, 1) for word in words} | {TIME: time}
@@ -25,11 +25,15 @@ def unit_of(observable: Measurement, system: System, points: Sequence[Values], t
     sizes = iter(np.abs(evaluate_all(parts, known)))
     for index, moment in enumerate(observable.moments):
         known[moment_name(index)] = next(sizes) if moment.real else next(sizes) + 1j * next(sizes)
-    size = float(np.abs(evaluate(observable.formula, known)))
+    size = float(np.abs(evaluate(rebuild(observable.formula, _at_one_place), known)))
     return size if np.isfinite(size) else 0.0
 
 
-def _on_one_site(node: Formula) -> Formula:
+def _at_one_place(node: Formula) -> Formula:
     if node.op == "site":
         return name(node.value)
+    if node.op in ("correlate", "fourier"):
+        return call("mul", *node.args, *[name(TIME)] * (node.op == "fourier"))
+    if node.op in DISTRIBUTIONS:
+        return number(1)
     return node.args[0] if node.op in ("mean", "sum") else node

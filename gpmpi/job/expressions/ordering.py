@@ -1,0 +1,208 @@
+"""The order of operators, read off their spelling: normally ordered functions, and products at two times."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from functools import cache
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import DELAY, TIME, Formula, call, has, name, number, rebuild, spell
+from gpmpi.functions import FUNCTIONS
+from gpmpi.job import limits
+from gpmpi.job.errors import shorten
+
+ONE = number(1)
+# What a factor may hold, in the order in which a product must have them. Numbers may stand anywhere.
+_CREATORS, _LATER, _ANNIHILATORS, _EARLIER_NUMBERS, _DELAY = range(5)
+_LINEAR = ("add", "neg", "mean", "sum")
+_POLYNOMIAL = (*_LINEAR, "mul", "dag", "later", "ordered", "name", "site")
+_SIGN = "The chance that a + dag(a) is positive is (1 + :erf((a + dag(a))/sqrt(2)):)/2."
+
+Term = tuple[Formula, ...]
+
+
+class Ordering:
+    """`operators` are the modes, or the variables of equations by hand, which `commute`."""
+
+    def __init__(self, operators: Collection[str], commute: bool) -> None:
+        self._operators, self._commute = set(operators), commute
+        self._contents = cache(self._find_contents)
+
+    def holds_operator(self, node: Formula) -> bool:
+        return not self._operators.isdisjoint(node.names())
+
+    def flattened(self, node: Formula, adjoint: bool = False, later: bool = False) -> Formula:
+        """The same operator with every dagger and every delay on a single mode."""
+        op, args = node.op, node.args
+        if op == "later":
+            if later:
+                raise Refusal("an operator can be delayed only once.")
+            return self.flattened(args[0], adjoint, True)
+        if not (self.holds_operator(node) or has(node, "later")):
+            node = node.substitute({name(TIME): call("later", name(TIME))}) if later else node
+            return _conjugate(node) if adjoint else node
+        if op in ("name", "site"):
+            leaf = call("later", node) if later else node
+            return call("dag", leaf) if adjoint else leaf
+        if op in ("dag", "conj"):
+            return self.flattened(args[0], not adjoint, later)
+        if op in ("re", "im"):
+            own, other = (self.flattened(args[0], flipped, later) for flipped in (False, True))
+            both = call("add", own, other if op == "re" else call("neg", other))
+            return call("mul", number(0.5 if op == "re" else -0.5j), both)
+        if op == "pow" and not self.holds_operator(args[0]):
+            return self.flattened(call("exp", call("mul", call("log", args[0]), args[1])), adjoint, later)
+        if adjoint and op in FUNCTIONS and FUNCTIONS[op].branch_cut:
+            return call("dag", self.flattened(node, False, later))
+        inner = tuple(self.flattened(arg, adjoint, later) for arg in args)
+        return Formula(op, inner[::-1] if adjoint and op == "mul" else inner, node.value)
+
+    def ladders(self, node: Formula) -> set[str]:
+        """The terms of a flattened operator, with + for a creator and - for an annihilator.
+
+        Those of more than two, and functions of operators, are "?".
+        """
+        if not self.holds_operator(node):
+            return {""}
+        if node.op in ("name", "site", "dag"):
+            return {"+" if node.op == "dag" else "-"}
+        if node.op in (*_LINEAR, "later", "ordered"):
+            return set().union(*map(self.ladders, node.args))
+        if node.op == "div" and not self.holds_operator(node.args[1]):
+            return self.ladders(node.args[0])
+        words = {""}
+        for factor in node.args if node.op == "mul" else _power_factors(node) or ():
+            joined = (word + own for own in self.ladders(factor) for word in words)
+            words = {"?" if len(word) > 2 or "?" in word else word for word in joined}
+        return words if words != {""} else {"?"}
+
+    def check_ordered(self, node: Formula) -> None:
+        """In a flattened operator, :...: must hold an entire function, and only numbers may multiply it."""
+        if node.op == "ordered":
+            for inner in filter(self.holds_operator, node.walk()):
+                self._check_entire(inner)
+        elif has(node, "ordered"):
+            operators = [index for index, arg in enumerate(node.args) if self.holds_operator(arg)]
+            scaled = (node.op == "mul" and len(operators) < 2) or (node.op == "div" and operators == [0])
+            if node.op not in _LINEAR and not scaled:
+                raise Refusal(
+                    f"{shorten(spell(node))} is not normally ordered as a whole. Put it all between one "
+                    "pair of colons; for a function of the mean, write <:...:>."
+                )
+            for arg in node.args:
+                self.check_ordered(arg)
+
+    def _check_entire(self, node: Formula) -> None:
+        by_number = node.op in ("div", "pow") and not self.holds_operator(node.args[1])
+        if node.op in _POLYNOMIAL or by_number or (node.op in FUNCTIONS and FUNCTIONS[node.op].entire):
+            return
+        entire = ", ".join(op for op, function in FUNCTIONS.items() if function.entire)
+        raise Refusal(
+            f"{shorten(spell(node))} has no power series that holds everywhere, and so no normal order. "
+            f"Between colons, use polynomials and {entire}. {_SIGN}"
+        )
+
+    def correlations(self, node: Formula) -> Formula:
+        """A flattened operator, as a linear function of nodes correlate(left, middle, right)."""
+        contents = self._contents(node)
+        if contents.isdisjoint((_LATER, _DELAY)):
+            return call("correlate", node, ONE, ONE)
+        if contents == {_LATER}:
+            return call("correlate", ONE, _undelayed(node), ONE)
+        if node.op in _LINEAR:
+            return call(node.op, *map(self.correlations, node.args))
+        others = [arg for arg in node.args if self._contents(arg) - {_DELAY}]
+        if len(others) == 1 and (node.op == "mul" or (node.op == "div" and others[0] is node.args[0])):
+            return call(node.op, *(self.correlations(arg) if arg in others else arg for arg in node.args))
+        return _joined("add", [self._correlation(term) for term in self._terms(node)])
+
+    def _find_contents(self, node: Formula) -> frozenset[int]:
+        if node.op == "later":
+            return frozenset({_LATER})
+        if node.op in ("name", "site"):
+            own = _EARLIER_NUMBERS if self._commute else _ANNIHILATORS
+            kind = (
+                own
+                if node.value in self._operators
+                else {TIME: _EARLIER_NUMBERS, DELAY: _DELAY}.get(node.value)
+            )
+            return frozenset({kind} - {None})  # type: ignore[arg-type]
+        inner = frozenset().union(*map(self._contents, node.args))
+        return frozenset({_CREATORS}) if node.op == "dag" and inner == {_ANNIHILATORS} else inner
+
+    def _place(self, factor: Formula) -> int | None:
+        """Where a factor belongs in a product, or None if it must be taken apart."""
+        contents = self._contents(factor)
+        rest = contents - {_EARLIER_NUMBERS}
+        if len(contents) < 2 or rest in ({_CREATORS}, {_ANNIHILATORS}):
+            return min(contents, default=_EARLIER_NUMBERS)
+        return None
+
+    def _terms(self, node: Formula) -> list[Term]:
+        op, args = node.op, node.args
+        if self._place(node) is not None:
+            return [(node,)]
+        if op == "add":
+            return [term for arg in args for term in self._terms(arg)]
+        if op == "ordered":
+            return list(map(self._normally_ordered, self._terms(args[0])))
+        if op == "div" and self._place(args[1]) is not None:
+            return [(*term, call("div", ONE, args[1])) for term in self._terms(args[0])]
+        factors = {"mul": args, "neg": (number(-1), *args)}.get(op) or _power_factors(node)
+        if factors is None:
+            raise Refusal(
+                f"{shorten(spell(node))} is no sum of products whose factors each belong to one time. "
+                "Multiply it out; mean() and sum() go around the whole product."
+            )
+        each = list(map(self._terms, factors))
+        if math.prod(map(len, each)) > limits.TWO_TIME_TERMS:
+            raise Refusal(f"multiplied out, it passes the limit of {limits.TWO_TIME_TERMS:,} terms.")
+        return [tuple(itertools.chain(*choice)) for choice in itertools.product(*each)]
+
+    def _at(self, term: Term, *places: int) -> list[Formula]:
+        return [factor for factor in term if self._place(factor) in places]
+
+    def _normally_ordered(self, term: Term) -> Term:
+        middle = self._at(term, _LATER)
+        if middle and not self.ladders(_undelayed(product := _joined("mul", middle))) <= {"", "+", "-"}:
+            middle = [call("ordered", product)]
+        return (*self._at(term, _EARLIER_NUMBERS, _DELAY, _CREATORS), *middle, *self._at(term, _ANNIHILATORS))
+
+    def _correlation(self, term: Term) -> Formula:
+        middle, outside = self._at(term, _LATER), self._at(term, _DELAY)
+        ladders = self._at(term, _CREATORS, _LATER, _ANNIHILATORS)
+        wanted = [*self._at(term, _CREATORS), *middle, *self._at(term, _ANNIHILATORS)]
+        if middle and ladders != wanted:
+            raise Refusal(
+                f"{shorten(spell(_joined('mul', ladders)), 100)} is not in the order that detectors measure "
+                "and trajectories give: the earlier creators, then all that is delayed, then the earlier "
+                f"annihilators. Write {shorten(spell(_joined('mul', wanted)), 100)}."
+            )
+        right = self._at(term, _ANNIHILATORS) if middle else []
+        left = self._at(term, _EARLIER_NUMBERS, _CREATORS, *([] if middle else [_ANNIHILATORS]))
+        sides = (_undelayed(_joined("mul", side)) for side in (left, middle, right))
+        return _joined("mul", [*outside, call("correlate", *sides)])
+
+
+def _conjugate(node: Formula) -> Formula:
+    return number(complex(node.value).conjugate()) if node.op == "number" else call("conj", node)
+
+
+def _undelayed(node: Formula) -> Formula:
+    return rebuild(node, lambda inner: inner.args[0] if inner.op == "later" else inner)
+
+
+def _power_factors(node: Formula) -> Term | None:
+    if (
+        node.op == "pow"
+        and node.args[1].op == "number"
+        and node.args[1].value in range(limits.OPERATOR_POWER + 1)
+    ):
+        return (node.args[0],) * int(node.args[1].value)
+    return None
+
+
+def _joined(op: str, parts: Sequence[Formula]) -> Formula:
+    return call(op, *parts) if len(parts) > 1 else parts[0] if parts else ONE

@@ -1,0 +1,270 @@
+"""What needs more than one sample of a trajectory: maps over two times, and steady averages.
+
+A product F(t) G(t + τ) has the weight of the later time. So a map is summed in the row of t + τ, where the
+weight, the losses and the verdict are those of any other observable.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import DELAY, Formula, call, evaluate_over_sites, name, number
+from gpmpi.geometry import delay_axis, frequency_axis, profile_axes
+from gpmpi.job.spec import Job, Values
+from gpmpi.simulation.observers.two_times import Correlator, DelayLine, Pair
+from gpmpi.statistics.accumulate import Samples
+from gpmpi.statistics.layout import (
+    BETWEEN,
+    BETWEEN_SAMPLES,
+    SEGMENTS,
+    STEADY,
+    Estimand,
+    Layout,
+    Moment,
+    moment_name,
+)
+from gpmpi.system import Derivation, Measurement
+
+ONE = number(1)
+_WEIGHT = call("correlate", ONE, ONE)
+_SITE_AXIS, _UNITY = -2, np.ones((1, 1))
+LOOKS_BETWEEN = 8  # samples of the window, after each of which the trajectories are also read between samples
+# The segments of the window take two-time observables at no delay, and from no more samples than these:
+PER_DELAY, PER_WINDOW = 16, 64
+
+
+class Readings:
+    """What is read at each sample: the observables of one time, and the factors F and G of the others."""
+
+    def __init__(self, job: Job, derivation: Derivation) -> None:
+        self._job, self.weighted = job, derivation.system.weighted
+        self._delayed = {label: own for label, own in derivation.observables.items() if own.delayed}
+        self.parts = {label: own.parts for label, own in self._delayed.items()}
+        if self.weighted:  # the mean weight that a steady product is divided by differs from delay to delay
+            self.parts |= {label: (*self.parts[label], _WEIGHT) for label in self.parts.keys() & job.steady}
+        factors = dict.fromkeys(factor for node in self.products(self.parts) for factor in node.args)
+        factors = factors | {ONE: None} if factors and self.weighted else factors
+        # No observable's name holds a slash.
+        self.labels = {factor: f"/{k}" for k, factor in enumerate(factors) if self.weighted or factor != ONE}
+        self.measurements = {
+            **{label: own for label, own in derivation.observables.items() if not own.delayed},
+            **{label: _complex_value(factor) for factor, label in self.labels.items()},
+        }
+
+    def products(self, labels: Iterable[str]) -> list[Formula]:
+        nodes = (node for label in labels for part in self.parts.get(label, ()) for node in part.walk())
+        return list(dict.fromkeys(node for node in nodes if node.op == "correlate"))
+
+    def estimands(self, read: Mapping[str, Estimand]) -> dict[str, Estimand]:
+        """All that is summed, given the estimands of what is read."""
+        known = {**read, **{label: self._estimand(label) for label in self._delayed}}
+        order = {**self._job.observables, **known}
+        return {label: known[label] for label in order if label not in self.labels.values()}
+
+    def _estimand(self, label: str) -> Estimand:
+        own, written = self._delayed[label], self._job.observables[label]
+        formula, moments = own.formula, own.moments
+        if len(self.parts[label]) > len(own.parts):
+            names, weight = map(name, map(moment_name, range(len(moments)))), name(moment_name(len(moments)))
+            formula = formula.substitute({moment: call("div", moment, weight) for moment in names})
+            moments = (*moments, Moment("1", True))
+        nodes = list(written.walk())
+        shown = profile_axes(self._job, written)
+        sites = max(shown, *(profile_axes(self._job, node) for node in nodes if node.op == "expect"), key=len)
+        spectral = (frequency_axis(self._job), *shown) if any(node.op == "fourier" for node in nodes) else ()
+        return Estimand(formula, moments, own.real, (delay_axis(self._job), *sites), spectral_axes=spectral)
+
+
+def _complex_value(factor: Formula) -> Measurement:
+    parts = factor, call("mul", number(-1j), factor)
+    return Measurement(name(moment_name(0)), (Moment("", False),), parts, False)
+
+
+def looks_between(layout: Layout) -> list[int]:
+    """The samples after which a spectrum's trajectories are read once more."""
+    if BETWEEN not in layout.sections:
+        return []
+    first, *_, stop = layout.segment_bounds
+    return np.unique(np.linspace(first, stop - 1, LOOKS_BETWEEN).astype(int)).tolist()
+
+
+class History:
+    """Takes what is read off some trajectories, piece by piece in time, and gives the layout's samples."""
+
+    def __init__(self, readings: Readings, layout: Layout, values: Values, sites: int) -> None:
+        self._readings, self._layout, self._row = readings, layout, 0
+        self._values = {key: np.reshape(value, (-1, 1)) for key, value in values.items()}
+        self._sites = sites
+        self._maps, self._line = readings.products(layout.estimands), DelayLine(layout.delays)
+        self._steady = readings.products(layout.steady)
+        if layout.steady:
+            first, *_, stop = layout.segment_bounds
+            pairs = [pair for pair in map(self._keys, self._steady) if pair != (None, None)]
+            self._correlator = Correlator(pairs, stop - first, layout.delays) if pairs else None
+            self._stride = max(min(layout.delays // PER_DELAY, (stop - first) // PER_WINDOW), 1)
+        self._reference: Any = None  # ln|Ω| at the window's start; later weights are taken relative to it
+        self._sums: dict[tuple[str, int, Hashable], Any] = {}
+
+    @np.errstate(all="ignore")
+    def passed(self, samples: Samples, between: Mapping[int, Samples]) -> Samples:
+        """`between` holds, by sample, what was read a little after it. The last piece gets the sections."""
+        start, self._row = self._row, self._row + len(samples.cosine)
+        if self._maps:
+            samples = replace(samples, values={**samples.values, **self._map_values(samples)})
+        if self._layout.steady and self._row > (first := self._layout.segment_bounds[0]):
+            self._average(samples.rows(slice(max(first - start, 0), None)), max(first, start), between)
+            if self._row == len(self._layout.times):
+                samples = replace(samples, sections=self._sections(samples.log_weight[-1] == -np.inf))
+        return samples
+
+    def _keys(self, product: Formula) -> Pair:
+        """Without weights, a factor's series is the same at both times."""
+        first, second = product.args
+        if self._readings.weighted:
+            return None if first == ONE else (first, "earlier"), second
+        return None if first == ONE else first, None if second == ONE else second
+
+    def _series(self, samples: Samples, products: list[Formula], modulus: Any = 1.0) -> dict[Any, np.ndarray]:
+        """A reading is its factor times Ω/|Ω|. The earlier factor sheds that, and the later one gains |Ω|."""
+
+        def read(factor: Formula) -> np.ndarray:
+            parts = samples.values[self._readings.labels[factor]]
+            values = np.empty(parts[:, 0].shape, complex)
+            values.real, values.imag = parts[:, 0], parts[:, 1]
+            return values
+
+        keys: Any = {key for product in products for key in self._keys(product)} - {None}
+        if not self._readings.weighted:
+            return {key: read(key) for key in keys}
+        back = read(ONE).conj()
+        return {key: read(key[0]) * back if isinstance(key, tuple) else read(key) * modulus for key in keys}
+
+    def _parts(
+        self, label: str, layout: Layout, products: Mapping[Formula, Any], delays: Any, count: int
+    ) -> Any:
+        """[part, entry, trajectory], from products[delay, site, trajectory]."""
+        estimand, values = layout.estimands[label], {**self._values, DELAY: np.reshape(delays, (-1, 1, 1))}
+        found = np.empty((estimand.parts, np.size(delays), estimand.entries // np.size(delays), count))
+        for out, part in zip(found, self._readings.parts[label], strict=True):
+            out[...] = np.real(evaluate_over_sites(part, values, products, _SITE_AXIS, self._sites))
+        return found.reshape(estimand.parts, estimand.entries, count)
+
+    def _map_values(self, samples: Samples) -> dict[str, np.ndarray]:
+        series, keys = self._series(samples, self._maps), {node: self._keys(node) for node in self._maps}
+        rows, count = samples.cosine.shape
+        maps = {label: one for label, one in self._layout.estimands.items() if one.delayed}
+        found = {label: np.empty((rows, one.parts, one.entries, count)) for label, one in maps.items()}
+        for row in range(rows):
+            past = self._line.past({first: series[first][row] for first, _ in keys.values() if first})
+            products = {
+                node: past.get(first, 1.0) * (series[second][row] if second else samples.cosine[row, None])
+                for node, (first, second) in keys.items()
+            }
+            for label, one in maps.items():
+                found[label][row] = self._parts(label, self._layout, products, one.axes[0].values, count)
+        return found
+
+    def _average(self, samples: Samples, start: int, between: Mapping[int, Samples]) -> None:
+        if self._reference is None:
+            self._reference = np.nan_to_num(samples.log_weight[0], neginf=0.0)
+        modulus, bounds = self._modulus(samples), self._layout.segment_bounds
+        series = self._series(samples, self._steady, modulus[:, None]) if self._steady else {}
+        if self._correlator:
+            self._correlator.add(series, len(modulus))
+        for segment, (first, stop) in enumerate(zip(bounds, bounds[1:], strict=False)):
+            low, high = max(first, start), min(stop, self._row)
+            if low < high:
+                own = slice(low - start, high - start)
+                self._add_rows(SEGMENTS, segment, samples.rows(own), modulus[own])
+                own = slice(low - start + (first - low) % self._stride, high - start, self._stride)
+                self._add_products(SEGMENTS, segment, *[{key: one[own] for key, one in series.items()}] * 2)
+        for row in sorted(between.keys() & range(start, self._row)):
+            look, look_modulus = between[row], self._modulus(between[row])
+            self._add((BETWEEN, 0, None), look.cosine[0] * look_modulus[0])
+            earlier = {key: one[row - start, None] for key, one in series.items()}
+            self._add_products(BETWEEN, 0, earlier, self._series(look, self._steady, look_modulus[:, None]))
+
+    def _modulus(self, samples: Samples) -> np.ndarray:
+        return np.exp(samples.log_weight - self._reference) if self._readings.weighted else samples.cosine
+
+    def _add(self, key: tuple[str, int, Hashable], values: Any) -> None:
+        self._sums[key] = self._sums.get(key, 0.0) + values
+
+    def _add_rows(self, section: str, row: int, samples: Samples, modulus: np.ndarray) -> None:
+        for label in (None, *(label for label in self._layout.steady if label in samples.values)):
+            values = samples.values[label] if label else samples.cosine
+            weighted = self._readings.weighted
+            self._add(
+                (section, row, label),
+                np.einsum("r...n,rn->...n", values, modulus) if weighted else values.sum(axis=0),
+            )
+
+    def _add_products(
+        self, section: str, row: int, earlier: Mapping[Any, Any], later: Mapping[Any, Any]
+    ) -> None:
+        for node in self._steady:
+            first, second = self._keys(node)
+            if first or second:
+                self._add(
+                    (section, row, node), np.sum(earlier.get(first, 1.0) * later.get(second, 1.0), axis=0)
+                )
+
+    def _sections(self, lost: np.ndarray) -> dict[str, Samples]:
+        """Each row holds the means over its samples. A trajectory that is lost by the end adds to none."""
+        sections, lengths = self._layout.sections, np.diff(self._layout.segment_bounds).tolist()
+        rows: dict[str, list[dict[Any, Any]]] = {SEGMENTS: []}
+        for segment, length in enumerate(lengths):
+            rows[SEGMENTS].append(
+                self._means(SEGMENTS, segment, length, math.ceil(length / self._stride), 0.0)
+            )
+        if (BETWEEN, 0, None) in self._sums:
+            looks, spacing = len(looks_between(self._layout)), self._layout.times[1] - self._layout.times[0]
+            rows[BETWEEN] = [self._means(BETWEEN, 0, looks, looks, BETWEEN_SAMPLES * spacing)]
+        rows[STEADY] = [self._whole_window(rows[SEGMENTS], lengths)]
+        for values in (values for own in rows.values() for row in own for values in row.values()):
+            lost = lost | ~np.isfinite(values.reshape(-1, len(lost)).sum(axis=0))
+        return {key: self._samples(own, sections[key], lost) for key, own in rows.items()}
+
+    def _means(self, section: str, row: int, samples: int, products: int, delay: float) -> dict[Any, Any]:
+        """The mean weight under None, and each observable's parts."""
+        sums = {key[2]: value for key, value in self._sums.items() if key[:2] == (section, row)}
+        means = {node: sums[node] / products if node in sums else _UNITY for node in self._steady}
+        layout, count = self._layout.sections[section], len(sums[None])
+        return {None: sums[None] / samples} | {
+            label: sums[label] / samples if label in sums else self._parts(label, layout, means, delay, count)
+            for label in layout.estimands
+        }
+
+    def _whole_window(self, segments: list[dict[Any, Any]], lengths: list[int]) -> dict[Any, Any]:
+        layout = self._layout.sections[STEADY]
+        means: dict[Any, Any] = {
+            label: sum(
+                segment[label] * (length / sum(lengths))
+                for segment, length in zip(segments, lengths, strict=True)
+            )
+            for label in segments[0]
+            if label not in self._readings.parts
+        }
+        by_pair = dict(self._correlator.means()) if self._correlator else {}
+        products = {node: by_pair.get(self._keys(node), _UNITY) for node in self._steady}
+        for label, one in layout.estimands.items():
+            if one.delayed:
+                means[label] = self._parts(label, layout, products, one.axes[0].values, len(means[None]))
+        return means
+
+    def _samples(self, rows: list[dict[Any, Any]], layout: Layout, lost: np.ndarray) -> Samples:
+        def stacked(label: str | None) -> np.ndarray:
+            values = np.stack([row[label] for row in rows])
+            values[..., lost] = 0
+            return values
+
+        weight = stacked(None) if layout.weighted else np.tile(1.0 - lost, (len(rows), 1))
+        log_weight, no_size = np.tile(np.where(lost, -np.inf, self._reference), (len(rows), 1)), 0 * weight
+        return Samples(
+            log_weight, weight, no_size, no_size, {label: stacked(label) for label in layout.estimands}
+        )

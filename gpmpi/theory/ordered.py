@@ -1,0 +1,127 @@
+"""Normally ordered functions and products at two times, as functions of a trajectory.
+
+Normal order needs no algebra: a is α, and a† is β. So these stay formulas, however many modes they hold.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import sympy as sp
+
+from gpmpi.errors import Refusal
+from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, has, name, number, rebuild
+from gpmpi.theory.algebra.scope import Scope
+from gpmpi.theory.algebra.symbols import Expr
+
+
+def is_ordered(operator: Formula) -> bool:
+    return has(operator, "ordered", "correlate", *DISTRIBUTIONS)
+
+
+class OrderedReader:
+    """`polynomial` gives what a trajectory holds for an operator that must first be put in normal order."""
+
+    def __init__(
+        self, scope: Scope, polynomial: Callable[[Formula], Formula], is_real: Callable[[Formula], bool]
+    ) -> None:
+        self._scope, self._polynomial, self._is_real = scope, polynomial, is_real
+        self._modes = {mode.name: mode for mode in scope.represented}
+        self._partners = {
+            own: other for mode in scope.represented for own, other in (mode.variables, mode.variables[::-1])
+        }
+
+    def parts(self, operator: Formula) -> tuple[Formula, ...]:
+        """One for a Hermitian operator, and else one for each of its Hermitian halves."""
+        if operator.op in DISTRIBUTIONS:
+            return (self._distribution(operator),)
+        value = self._value(operator)
+        if not self._modes:
+            return (value,) if self._has_real_factors(value) else (value, call("mul", number(-1j), value))
+        if self._is_hermitian(value):
+            return (value,)
+        mirror = self._mirrored(value)
+        return (
+            call("mul", number(0.5), call("add", value, mirror)),
+            call("mul", number(-0.5j), call("add", value, call("neg", mirror))),
+        )
+
+    def _distribution(self, node: Formula) -> Formula:
+        operators = [self._in_normal_order(arg) for arg in node.args if arg.op != "number"]
+        numbers = [arg for arg in node.args if arg.op == "number"]
+        if node.op == "counts" and not self._is_hermitian(operators[0]):
+            raise Refusal("what is counted must be Hermitian, as a sum of number operators is")
+        if node.op == "clicks":
+            return call(node.op, *(call("mul", self._mirrored(field), field) for field in operators))
+        mirrors = [self._mirrored(operators[0])] if node.op == "wigner" else []
+        return call(node.op, *operators, *mirrors, *numbers)
+
+    def _value(self, node: Formula) -> Formula:
+        if node.op == "ordered":
+            return self._in_normal_order(node)
+        if node.op == "correlate":
+            return self._product([node])
+        if not is_ordered(node):
+            if self._modes.keys() & node.names():
+                return self._polynomial(node)
+            return rebuild(node, lambda own: call("conj", *own.args) if own.op == "dag" else own)
+        alike: dict[Formula, list[Formula]] = defaultdict(list)
+        others: list[Formula] = []
+        for arg in node.args:
+            (alike[arg.args[1]] if node.op == "add" and arg.op == "correlate" else others).append(arg)
+        return call(node.op, *map(self._product, alike.values()), *map(self._value, others))
+
+    def _product(self, nodes: list[Formula]) -> Formula:
+        """correlate(F, G) for nodes with the same operator at the later time, which so cost one transform."""
+        sides = [[side for side in node.args[::2] if side != number(1)] or [number(1)] for node in nodes]
+        earlier = [call("mul", *own) if len(own) > 1 else own[0] for own in sides]
+        factors = call("add", *earlier) if len(earlier) > 1 else earlier[0], nodes[0].args[1]
+        return call("correlate", *map(self._value, factors))
+
+    def _in_normal_order(self, node: Formula) -> Formula:
+        if node.op == "ordered":
+            return self._in_normal_order(node.args[0])
+        if node.op == "dag" and node.args[0].value in self._modes:
+            return Formula(node.args[0].op, node.args[0].args, self._modes[node.args[0].value].creator)
+        if node.op in ("name", "site") and node.value in self._modes:
+            return Formula(node.op, node.args, self._modes[node.value].annihilator)
+        return Formula(
+            "conj" if node.op == "dag" else node.op, tuple(map(self._in_normal_order, node.args)), node.value
+        )
+
+    def _mirrored(self, node: Formula) -> Formula:
+        """Of the adjoint operator. Every entire function here has a real power series."""
+        if node.op == "number":
+            return number(complex(node.value).conjugate())
+        if node.op in ("name", "site") and node.value in self._partners:
+            return Formula(node.op, node.args, self._partners[node.value])
+        if self._partners.keys().isdisjoint(node.names()) and not has(node, "correlate"):
+            return call("conj", node)
+        return Formula(node.op, tuple(map(self._mirrored, node.args)), node.value)
+
+    def _is_hermitian(self, value: Formula) -> bool:
+        return sp.expand(self._symbolic(value) - self._symbolic(self._mirrored(value))) == 0
+
+    def _symbolic(self, value: Formula, later: bool = False) -> Expr:
+        leaves: dict[Formula, Expr] = {}
+
+        def note(node: Formula) -> Formula:
+            if node.op in ("name", "site") and node.value in self._partners:
+                leaves[node] = sp.Symbol(repr((node.value, node.args, later)))
+            elif node == name(TIME) and later:
+                leaves[node] = sp.Symbol("later time", real=True)
+            elif node.op == "correlate":
+                leaves[node] = self._symbolic(node.args[0]) * self._symbolic(node.args[1], True)
+            elif node.op in ("mean", "sum"):
+                terms = sp.Add.make_args(sp.expand(self._scope.read(node.args[0], leaves)))
+                pairs = (term.as_independent(*term.free_symbols, as_Add=False) for term in terms)
+                leaves[node] = sp.Add(*(factor * sp.Function(node.op)(rest) for factor, rest in pairs))
+            return node
+
+        return self._scope.read(rebuild(value, note), leaves)
+
+    def _has_real_factors(self, value: Formula) -> bool:
+        if has(value, "correlate"):
+            return all(map(self._has_real_factors, value.args))
+        return self._is_real(value)
