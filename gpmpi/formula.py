@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from gpmpi.curve import Curve
 from gpmpi.functions import OPERATIONS
 
 TIME = "t"
@@ -32,6 +33,7 @@ class Formula:
     site             the mode `value` at the site whose indices are the numbers in `args`
     normal, uniform  a random draw; `value` numbers the draws from 0
     other            the name args[0] at the far end of a bond
+    table            the Curve `value` at the time args[0]
     mean, sum        over the sites of a lattice or grid
     one of CORRELATIONS, of the mode named by args[0]
     one of DISTRIBUTIONS, with the arguments that a job gives it
@@ -77,11 +79,13 @@ class Formula:
 
     def to_json(self) -> list[Any]:
         value = [self.value.real, self.value.imag] if isinstance(self.value, complex) else self.value
+        value = value.to_json() if isinstance(value, Curve) else value
         return [self.op, value, *(arg.to_json() for arg in self.args)]
 
     @staticmethod
     def from_json(data: list[Any]) -> Formula:
         op, value, *args = data
+        value = Curve.from_json(value) if op == "table" else value
         value = complex(*value) if isinstance(value, list) else value
         return Formula(op, tuple(map(Formula.from_json, args)), value)
 
@@ -133,7 +137,8 @@ def _value(node: Formula, values: Mapping[str, Any], known: dict[Formula, Any]) 
     if node.op == "name":
         return values[node.value] if node.value in values else CONSTANTS[node.value]
     if node not in known:
-        known[node] = OPERATIONS[node.op](*map(_value, node.args, repeat(values), repeat(known)))
+        operation = node.value if node.op == "table" else OPERATIONS[node.op]
+        known[node] = operation(*map(_value, node.args, repeat(values), repeat(known)))
     return known[node]
 
 
@@ -149,6 +154,17 @@ def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
         return done[id(node)]
 
     return visit(formula)
+
+
+def formulas_in(data: Any) -> Iterator[Formula]:
+    """All that dataclasses, mappings and lists hold."""
+    if isinstance(data, Formula):
+        yield data
+    elif is_dataclass(data) or isinstance(data, Mapping):
+        yield from formulas_in(list((data if isinstance(data, Mapping) else vars(data)).values()))
+    elif isinstance(data, list | tuple):
+        for item in data:
+            yield from formulas_in(item)
 
 
 def has(formula: Formula, *ops: str) -> bool:
@@ -188,6 +204,8 @@ def spell(formula: Formula, binding: int = 0) -> str:
         return (
             f":{spell(args[0])}:" if op == "ordered" else f"{spell(args[0], max(_BINDING.values()) + 1)}(tau)"
         )
+    if op == "table":
+        return formula.value.name
     if op == "expect":
         return f"<{spell(args[0])}>"
     if op not in _BINDING:

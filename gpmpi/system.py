@@ -108,6 +108,7 @@ class System:
     # What joins the sites, beside hopping. The drift names those that are sums, and `noise` the others.
     bond_sums: tuple[BondSum, ...] = ()
     convolutions: tuple[Convolution, ...] = ()
+    ito: bool = False  # the drift is Itô's, for a noise that is too rough to have a Stratonovich form
 
     @property
     def sums(self) -> tuple[BondSum | Convolution, ...]:

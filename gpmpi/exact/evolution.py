@@ -79,7 +79,7 @@ class Evolution:
         def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
             return y[rows] * y[columns].conj() if pure else y[rows + size * columns]
 
-        yield 0.0, entries
+        yield self._stops[0], entries
         kept = generator.linked(np.flatnonzero(y), needed)
         generator, units = generator.restricted(kept, units[kept]), units[kept]
         states = self._follow(generator, y[kept] / units, bosons[kept])
@@ -100,11 +100,16 @@ class Evolution:
 
 
 def _stops(operators: Operators, times: np.ndarray) -> np.ndarray:
-    stops = [np.zeros(1)]
-    for start, end in pairwise(np.union1d(0, times)):
-        stops.append(np.linspace(start, end, 1 + math.ceil(_LOOKS * (end - start) / times[-1] - 1e-6)))
+    job = operators.job
+    stops = [np.array([job.schedule.start])]
+    for start, end in pairwise(np.union1d(stops[0], times)):
+        stops.append(
+            np.linspace(start, end, 1 + math.ceil(_LOOKS * (end - start) / job.schedule.duration - 1e-6))
+        )
     terms = (term for operator in (operators.hamiltonian, *operators.jumps) for term in operator)
-    marks = pulse_times(dict.fromkeys(as_formula(factors) for factors, _, _ in terms), times[-1])
+    marks = pulse_times(
+        dict.fromkeys(as_formula(factors) for factors, _, _ in terms), job.timeline(operators.values)
+    )
     return np.unique(np.concatenate([*stops, times, marks]))
 
 

@@ -21,6 +21,7 @@ from scipy.linalg import expm
 from gpmpi.errors import RunError
 from gpmpi.exact.generators import Generator
 from gpmpi.formula import TIME, Formula, evaluate
+from gpmpi.timeline import Timeline
 
 RELATIVE, ABSOLUTE = 1e-10, 1e-13  # the errors allowed in a step
 _LARGEST_DENSE, _LARGEST_FACTORED = 2500, 5000
@@ -226,39 +227,20 @@ def follow_in_window(
         yield y
 
 
-def pulse_times(coefficients: Iterable[Formula], end: float) -> np.ndarray:
-    """The zeros of every part of the coefficients, and times between which no part changes by half its range.
-
-    However short a pulse is, its middle or its edges are zeros of some part, such as t - t0.
-    """
+def pulse_times(coefficients: Iterable[Formula], timeline: Timeline) -> np.ndarray:
+    """The job's edges and pulses, and times between which no part changes by half its range."""
     parts = list(dict.fromkeys(node for one in coefficients for node in one.walk() if TIME in node.names()))
-    if not parts or end == 0:
+    start, end = timeline.probes[[0, -1]]
+    if not parts or end == start:
         return np.empty(0)
-    grid = np.linspace(0, end, _GRID + 1)
-    zeros = np.unique(np.concatenate([_zeros(part, grid) for part in parts]))
-    nearby = np.outer([-end, end], 0.5 ** np.arange(16, 46, 0.5)).ravel()
-    grid = np.union1d(grid, (np.append(zeros[:_MOST_EXAMINED], [0, end])[:, None] + nearby).clip(0, end))
-    zeros = np.union1d(zeros, np.concatenate([_zeros(part, grid) for part in parts]))
+    marks = np.union1d(timeline.breaks, timeline.centres)
+    nearby = np.outer([start - end, end - start], 0.5 ** np.arange(16, 46, 0.5)).ravel()
+    around = np.append(timeline.centres[:_MOST_EXAMINED], [start, end])[:, None] + nearby
+    grid = np.union1d(np.linspace(start, end, _GRID + 1), np.append(timeline.probes, around.clip(start, end)))
     motion = np.zeros(len(grid) - 1)
     for part in parts:
         motion = np.maximum(motion, _motion(evaluate(part, {TIME: grid})))
-    return np.union1d(zeros, grid[1:][np.diff(np.floor(2 * np.cumsum(motion)), prepend=0) > 0])
-
-
-def _zeros(part: Formula, grid: np.ndarray) -> np.ndarray:
-    def sign(times: np.ndarray) -> np.ndarray:
-        return np.sign(np.nan_to_num(np.real(evaluate(part, {TIME: times}))))
-
-    signs = sign(grid)
-    (signed,) = np.nonzero(signs)
-    (changes,) = np.nonzero(np.diff(signs[signed]))
-    before = signed[changes]
-    low, high = grid[before], grid[signed[changes + 1]]
-    for _ in range(64 if len(before) else 0):
-        middle = (low + high) / 2
-        same = sign(middle) == signs[before]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high
+    return np.union1d(marks, grid[1:][np.diff(np.floor(2 * np.cumsum(motion)), prepend=0) > 0])
 
 
 def _motion(values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ import numpy as np
 from gpmpi.errors import Refusal
 from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, name, number
 from gpmpi.job.spec import BondTerm, Hopping, Job, Lattice, Model, Values
+from gpmpi.timeline import NEGLIGIBLE_ACTION, area
 
 # (mode, p, q) for each factor a†^p a^q, by rising mode. A lattice has one mode here for each mode and site.
 Monomial = tuple[tuple[int, int, int], ...]
@@ -138,16 +139,17 @@ class Operators:
 
     @cached_property
     def hamiltonian(self) -> NormalForm:
+        times = self.job.timeline(self.values).inside(self.sites)
         with self.job.source.blaming("model.hamiltonian"):
             on_site = total(self.read(self.model.hamiltonian, site) for site in range(self.sites))
-            _check_hermitian(on_site, self.job.schedule.times[-1])
+            _check_hermitian(on_site, *times)
         with self.job.source.blaming("lattice.hopping"):
             hops = total(map(self._hops, self.lattice.hopping if self.lattice else ()))
         parts = [on_site, hops, hops.dag()]
         for key, term in self._terms.items():
             with self.job.source.blaming(f"{key}.hamiltonian"):
                 parts.append(total(self._on_bonds(term.hamiltonian, term)))
-                _check_hermitian(parts[-1], self.job.schedule.times[-1])
+                _check_hermitian(parts[-1], *times)
         return total(parts)
 
     @cached_property
@@ -271,10 +273,10 @@ def _combine(op: str, args: list[NormalForm]) -> NormalForm:
     raise Refusal(f"an operator cannot stand in {where}: only polynomials in the modes can be solved.")
 
 
-def _check_hermitian(hamiltonian: NormalForm, end: float) -> None:
-    times = end * (np.arange(1, 258) * (math.sqrt(5) - 1) / 2 % 1)  # in step with no period
+def _check_hermitian(hamiltonian: NormalForm, times: np.ndarray, spans: np.ndarray) -> None:
     mine, adjoint = hamiltonian.at(times), hamiltonian.dag().at(times)
+    largest = max((np.abs(each).max() for each in mine.values()), default=0)
     for monomial in mine | adjoint:
-        size = np.abs(mine[monomial]).max() + 1e-6 * max(np.abs(each).max() for each in mine.values())
-        if np.any(np.abs(mine[monomial] - adjoint[monomial]) > 1e-9 * size):
+        gap, size = np.abs(mine[monomial] - adjoint[monomial]), np.abs(mine[monomial]).max() + 1e-6 * largest
+        if np.any(gap > 1e-9 * size) or area(gap[:, None], spans)[0] > NEGLIGIBLE_ACTION:
             raise Refusal("it is not Hermitian. Add each term's conjugate; losses belong in `jumps`.")

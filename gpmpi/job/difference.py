@@ -90,6 +90,9 @@ def _differences(key: str, a: Any, b: Any) -> Iterator[str]:
             indices = np.flatnonzero(a != b)[:1] if isinstance(a, np.ndarray) else range(len(a))
             for index in indices:
                 yield from _differences(f"{key}[{index}]", a[index], b[index])
+    elif isinstance(a, Formula) and isinstance(b, Formula) and a != b and spell(a) == spell(b):
+        tables = {node.value.name for node in {*a.walk()} ^ {*b.walk()} if node.op == "table"}
+        yield f"parameters.{min(tables, default=key)} is another table in each job"
     elif isinstance(a, np.ndarray) or isinstance(b, np.ndarray) or a != b:
         yield f"{key} is {_shown(a)} in one job and {_shown(b)} in the other"
 

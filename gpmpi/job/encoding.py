@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Each with a narrower form that holds its common letters, and those that text in it must consist of.
+_DOUBLE_BYTE_PAGES = (
+    ("Shift-JIS", "cp932", "shift_jis", r"[^\uff61-\uff9f]*"),
+    ("EUC-KR", "cp949", "euc_kr", r"[^\u3040-\u30ff\u4e00-\u9fff\uf900-\ufaff]*"),
+    ("GBK", "gbk", "gb2312", r"[^\u3040-\u30ff]*"),
+    ("EUC-JP", "euc_jp", "euc_jp", r".*"),
+    ("Big5", "cp950", "big5", r".*"),
+)
 _OTHER_FORMATS = {
     b"\x89HDF": "an HDF5 file, perhaps a result",
     b"PK\x03\x04": "a workbook, a document or an archive; save it as plain text or CSV",
@@ -32,7 +41,7 @@ _OTHER_FORMATS = {
 @dataclass(frozen=True)
 class DecodedText:
     content: str  # with "\n" line ends
-    legacy: bool  # in some code page, so that its letters beyond ASCII are a guess
+    legacy: str  # the code page that was guessed for its letters beyond ASCII; empty for Unicode
 
 
 def read_text(path: Path, limit: int) -> DecodedText:
@@ -58,17 +67,36 @@ def decode(data: bytes) -> DecodedText:
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise Refusal(f"is {kind}.")
-    encoding, legacy = _wide_encoding(data), False
+    encoding, legacy = _wide_encoding(data), ""
     try:
         content = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
             raise Refusal(f"is damaged or cut short: it is not whole {encoding.upper()} text.") from None
-        content, legacy = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        content, legacy = _in_code_page(data.removeprefix(codecs.BOM_UTF8))
     content = content.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in content:
         raise Refusal("is not a text file, or mixes encodings. Save it as UTF-8.")
     return DecodedText(re.sub(r"\r\r?\n?", _line_ends, content), legacy)
+
+
+def in_doubt(code_page: str) -> str:
+    return f"the file's code page, probably {code_page}, leaves this line in doubt. Save it as UTF-8."
+
+
+def _in_code_page(data: bytes) -> tuple[str, str]:
+    """The text, and the page's name. In East Asian pages a letter's second byte may be a backslash."""
+    for name, _, narrow, letters in _DOUBLE_BYTE_PAGES:
+        with suppress(UnicodeDecodeError):
+            text = data.decode(narrow)
+            # A lone pair of bytes may as well be the ö and the d of Schrödinger.
+            if re.fullmatch(letters, text, re.S) and re.search(r"[\u3000-\ud7af]{2}", text):
+                return text, name
+    for name, wide, _, letters in _DOUBLE_BYTE_PAGES if re.search(rb"[\x81-\xfe]\\", data) else ():
+        with suppress(UnicodeDecodeError):
+            if re.fullmatch(letters, text := data.decode(wide), re.S):
+                return text, name
+    return data.decode("cp1252", "replace"), "Windows-1252"
 
 
 def _line_ends(found: re.Match[str]) -> str:

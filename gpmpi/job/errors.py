@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -33,10 +34,36 @@ def listing(words: Iterable[str]) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The sentence that follows an unknown word: the nearest known one, or else all of them."""
+    """The sentence that follows an unknown word: the known one that it is a slip for, or else all of them."""
     known = list(known)
     by_folded = {candidate.casefold(): candidate for candidate in reversed(known)}
-    nearest = difflib.get_close_matches(word[:100].casefold(), by_folded, n=1)
+    typed = word[:100].casefold()
+    alike = difflib.get_close_matches(typed, by_folded, n=_LISTED, cutoff=0.4)
+    nearest = [candidate for candidate in alike if _is_slip(typed, candidate)]
     if nearest:
         return f" Did you mean '{shorten(by_folded[nearest[0]])}'?"
     return f" Known here: {listing(known)}." if known else ""
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Names in physics are short and alike: kx is not x, sinc is not sin, and gamma2 is not gamma1."""
+    if sorted(typed) == sorted(meant) and _edits(typed, meant) <= 1:
+        return True
+    if min(len(typed), len(meant)) < 3 or re.sub(r"[\d_]", "", typed) == re.sub(r"[\d_]", "", meant):
+        return len(meant) > 3 and typed.replace("_", "") == meant.replace("_", "")
+    if typed.startswith(meant) and len(meant) < 5:
+        return typed[len(meant) :] in (meant[-1], "s")
+    is_part = meant.startswith(typed) or (len(meant) > 6 and meant in typed)
+    return is_part or _edits(typed, meant) <= (max(len(typed), len(meant)) > 3) + len(typed) // 7
+
+
+def _edits(a: str, b: str) -> int:
+    """How many letters must be added, dropped, changed or swapped with a neighbour."""
+    before, row = [0] * (len(b) + 1), list(range(len(b) + 1))
+    for i, x in enumerate(a):
+        new = [i + 1]
+        for j, y in enumerate(b):
+            swapped = before[j - 1] + 1 if i and j and (x, a[i - 1]) == (b[j - 1], y) else len(a + b)
+            new.append(min(row[j + 1] + 1, new[j] + 1, row[j] + (x != y), swapped))
+        before, row = row, new
+    return row[-1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from gpmpi.job import limits
 from gpmpi.job.encoding import read_text
 from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import COORDINATES, Names
+from gpmpi.job.expressions.over_time import OverTime
 from gpmpi.job.expressions.parameters import Parameters
 from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.sections import space
@@ -37,6 +39,7 @@ from gpmpi.job.spec import (
     Source,
 )
 from gpmpi.job.tables.site_values import Files, Sites
+from gpmpi.job.tables.time_values import read_tabulated
 from gpmpi.job.toml.document import load_document
 from gpmpi.job.toml.entry import Entry, Origin, keyword
 from gpmpi.job.toml.write import to_toml
@@ -54,7 +57,6 @@ KEYS = {
     "output": OUTPUT_KEYS,
 }
 TABLES = (*KEYS, "parameters", "scan", "initial", "observables")
-_HOMES = {key: f"{table}.{key}" for table in reversed(KEYS) for key in KEYS[table]}
 # Where a lattice has what a grid calls by these keys, and the other way round.
 _COUNTERPARTS = {
     "lattice": {
@@ -85,7 +87,7 @@ def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
     name = "job" if isinstance(job, Mapping) else shorten(os.fspath(job), 1000)
     try:
         if isinstance(job, Mapping):
-            text, legacy, folder = to_toml(job), False, Path()
+            text, legacy, folder = to_toml(job), "", Path()
         else:
             read = read_text(Path(job), limits.JOB_BYTES)
             text, legacy, folder = read.content, read.legacy, Path(job).parent
@@ -99,7 +101,7 @@ def reread_job(source: Source) -> Job:
     return _read(source.name, source.text, tuple(source.overrides), Files(None, dict(source.files)))
 
 
-def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy: bool = False) -> Job:
+def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy: str = "") -> Job:
     document = load_document(name, text, overrides, legacy)
     places: dict[str, str] = {}
     source = Source(name, text, overrides, files.texts, places)
@@ -117,8 +119,12 @@ class _Reader:
         self, root: Entry, files: Files, job: Job | None = None, held: Mapping[str, Entry] | None = None
     ) -> None:
         self.root, self.source = root, root.origin.source
-        self.tables = root.keywords("title", *TABLES, misplaced=_HOMES | _parameter_homes(root))
-        homes = _HOMES | {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
+        self.tables = root.keywords("title", *TABLES, misplaced=_homes(root) | _parameter_homes(root))
+        homes = (
+            _homes(root)
+            | {"title": "title, above the first table"}
+            | {table: f"[{table}]" for table in TABLES}
+        )
         self.keys = {
             table: self.tables[table].keywords(*KEYS[table], misplaced=homes | _COUNTERPARTS.get(table, {}))
             for table in KEYS
@@ -137,11 +143,11 @@ class _Reader:
         self.expressions = ExpressionReader(
             parameters,
             timeless=bool(self.tables["thermal"] and (job or not self.tables["time"])),
-            frozen_at=0.0 if job else None,
+            frozen_at=job.schedule.start if job else None,
         )
         self.geometry = self._geometry()
         self.sites = Sites(self.geometry.shape, self.geometry.regular, files, parameters)
-        parameters.spread(self.geometry.coordinates(), self.sites.values)
+        parameters.spread(self.geometry.coordinates(), partial(read_tabulated, sites=self.sites))
 
     def job(self) -> Job:
         tables, keys, expressions = self.tables, self.keys, self.expressions
@@ -156,6 +162,8 @@ class _Reader:
         observables, steady = read_observables(tables["observables"], place, schedule, expressions)
         run = read_run(keys["run"], list(observables), expressions)
         output = read_output(keys["output"], run, expressions)
+        for formula, entry in expressions.read:
+            OverTime(expressions.parameters, schedule).check(formula, entry)
         job = Job(
             source=self.source,
             title=self._title(),
@@ -292,6 +300,14 @@ def _moments(job: Job) -> dict[str, Formula]:
             moment = call("mul", *[call("dag", mode)] * order, *[mode] * order)
             moments[f"{mode.value} {order}"] = call("mean", moment) if job.space else moment
     return moments
+
+
+def _homes(root: Entry) -> dict[str, str]:
+    """Where each key belongs: first in a table that the job has, and never in one that it cannot have."""
+    given = set(map(keyword, root.value))
+    barred = {one for *pair, _ in _CLASHES for one, rival in (pair, pair[::-1]) if rival in given} - given
+    tables = sorted((table for table in reversed(KEYS) if table not in barred), key=given.__contains__)
+    return {key: f"{table}.{key}" for table in tables for key in KEYS[table]}
 
 
 def _parameter_homes(root: Entry) -> dict[str, str]:

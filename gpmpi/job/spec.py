@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gpmpi.errors import InputError, Refusal
-from gpmpi.formula import Formula, number
+from gpmpi.formula import Formula, formulas_in, number
 from gpmpi.job.local_names import far_name
 from gpmpi.stages import COOL, EVOLVE, Stage
+from gpmpi.timeline import Timeline, find_timeline
 
 # Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
 Values = Mapping[str, Any]
@@ -236,3 +237,8 @@ class Job:
     @property
     def stage(self) -> Stage:
         return COOL if self.thermal else EVOLVE
+
+    def timeline(self, values: Values) -> Timeline:
+        """The edges and pulses of the coefficients at one scan point. Every solver lands on its breaks."""
+        formulas = formulas_in([self.dynamics, self.space, self.gauge])
+        return find_timeline(formulas, values, self.schedule.start, self.schedule.last)

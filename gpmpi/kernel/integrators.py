@@ -64,4 +64,11 @@ def exponential(equations: Sde, start: StateVector) -> StateVector:
     )
 
 
+def euler(equations: Sde, start: StateVector) -> StateVector:
+    """For Itô equations alone: half the drift, the noise as it is before it acts, half the drift."""
+    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), _from(start))
+    kicked = early + equations.noise(early, at=0.5)
+    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), _from(kicked))
+
+
 INTEGRATORS = {method.__name__: method for method in (midpoint, rk4, splitting, exponential)}

@@ -153,6 +153,10 @@ class Sde:
         """The noise's increment for all other variables."""
         return self._call("noise", state, at, 1.0)
 
+    def noise(self, state: StateVector, at: float) -> StateVector:
+        """noise × Wiener increments"""
+        return self._call("all_noise", state, at, 1.0)
+
     def growth(self, state: StateVector, at: float) -> StateVector:
         """The increment, but of the logarithm for variables whose equations are proportional to them."""
         return self._call("growth", state, at, 1.0)
@@ -222,6 +226,7 @@ class Sde:
             "growth": (self._proportional.get(variable, terms), 0),
             "drift": (terms[:1], 0),
             "noise": ([] if variable in self._linear else terms[1:], 1),
+            "all_noise": (terms[1:], 1),
             "noise_exponent": (self._linear.get(variable, []), 1),
         }[kind]
         return list(zip(chosen, increments[first:], strict=False))

@@ -19,6 +19,7 @@ from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.pool import ALONE, RankPool
 from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
@@ -134,14 +135,15 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
         steps, remark = tuple(pool.map(automatic_steps, observers)), ", chosen by a pilot run"
     else:
         # The step check cannot see a pulse that both a step and its halves leap over.
-        steps = tuple(resolve_pulses(one.propagator.bound, given, LEAPT_OVER) for one in observers)
-        remark = ", shortened where a coefficient changes fast" * (max(map(len, steps)) > len(given))
+        steps = tuple(resolve_pulses(one.propagator, given, LEAPT_OVER) for one in observers)
+        remark = ", shortened where a coefficient has an edge or changes fast" * (
+            max(map(len, steps)) > len(given)
+        )
     choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
     choices |= ground_state_remark(problem.job)
     if cooling := problem.cooling:
         gauge, its_steps = cooling.plan.gauges["drift"]["name"], describe_steps(cooling.plan.steps)
         choices["thermal_stage"] = f"drift gauge {gauge}, method {cooling.problem.method}, {its_steps}"
     block = block_size(problem, max(map(len, steps)))
-    return Plan(
-        problem.layout, block, steps, choices, problem.derivation.gauges, cooling.plan if cooling else None
-    )
+    layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
+    return Plan(layout, block, steps, choices, problem.derivation.gauges, cooling.plan if cooling else None)

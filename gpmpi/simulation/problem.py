@@ -120,6 +120,7 @@ class Problem:
             steady_from=self.job.schedule.steady_from,
             steady={label: estimands[label] for label in self.job.steady},
             order=tuple(self.job.observables) if self.job.steady else (),
+            start=self.job.schedule.start,
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),
@@ -177,6 +178,8 @@ def is_deterministic(system: System, values: Values) -> bool:
 
 def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusion_gauge: str) -> str:
     """docs/performance.md has the measurements behind the choice."""
+    if system.ito:
+        return "euler"
     if job.schedule.method != "auto":
         return job.schedule.method
     rates = proportional_equations(system)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -41,6 +42,11 @@ class Propagator:
         self._index = index
         self._cooler = Propagator(problem.cooling.problem, index) if problem.cooling else None
         self._cooling_grid = self.cooling_grid(Halving.NONE)
+
+    def without_kinetic_energy(self) -> Propagator:
+        still = copy(self)
+        still._kinetic = None
+        return still
 
     def cooling_grid(self, halving: Halving) -> TimeGrid | None:
         """The steps of the thermal stage. Their numbers, and so their noise, are none of real time's."""

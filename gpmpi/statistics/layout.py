@@ -82,6 +82,7 @@ class Layout:
     order: tuple[str, ...] = ()  # of the observables in the job, if some are steady
     window: tuple[float, float] | None = None  # the times that a section averages over
     # For the verdict:
+    start: float = 0.0  # of the trajectories
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
     safe_sizes: tuple[
         float, ...
@@ -89,6 +90,8 @@ class Layout:
     untried_gauge: str = ""  # a gauge that is off and known to help, in words that follow "Try"
     far_branches: tuple[float, ...] = ()  # by scan point, the size of the mean field's second branch, or 0
     units: dict[str, float] = field(default_factory=dict)  # of observables; 1 if unknown
+    unresolved: tuple[int, ...] = ()  # the rows by which a field has reached its grid's largest momenta
+    finer_grid: str = ""  # what to do about that
     cooled: bool = False  # whether a thermal stage comes first, and leaves weights whose mean is Z
 
     @property
@@ -147,7 +150,7 @@ class CoolingPlan:
 class Plan:
     layout: Layout
     block: int  # trajectories in a block; block b starts at trajectory b * block
-    steps: tuple[np.ndarray, ...]  # for each scan point, the times that bound its steps, from 0
+    steps: tuple[np.ndarray, ...]  # for each scan point, the times that bound its steps, from the start
     # What was chosen, for people: "method", "drift_gauge", "diffusion_gauge", "gauge_reason", "step", ...
     choices: dict[str, str]
     gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters

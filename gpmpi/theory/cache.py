@@ -8,22 +8,27 @@ from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 from gpmpi.cache import cached, code_digest
+from gpmpi.curve import Curve
 from gpmpi.formula import Formula
 
 Result = TypeVar("Result")
 SOURCES = (
     *("theory", "job/local_names.py", "job/spec.py", "statistics/layout.py"),
-    *("formula.py", "functions.py", "geometry.py", "stages.py", "system.py"),
+    *("curve.py", "formula.py", "functions.py", "geometry.py", "stages.py", "system.py", "timeline.py"),
 )
 
 
 def remembered(kind: str, key: Any, make: Callable[[], Result], classes: Sequence[type]) -> Result:
     """What `make` returns for this key. `classes` are the dataclasses that it may hold."""
-    content = cached(kind, code_digest(SOURCES, ("sympy",)) + pack(key), lambda: pack(make()).encode())
-    return unpack(content.decode(), classes)
+    curves: list[Curve] = []
+    whole_key = code_digest(SOURCES, ("sympy",)) + pack(key, curves)
+    content = cached(kind, whole_key, lambda: pack(make(), curves).encode())
+    return unpack(content.decode(), classes, curves)
 
 
-def pack(data: Any) -> str:
+def pack(data: Any, curves: list[Curve] | None = None) -> str:
+    """A table's rows are left out, as parameters' values are: it is written as its place in `curves`."""
+    curves = [] if curves is None else curves
     nodes: list[list[Any]] = []
     numbers: dict[Formula, int] = {}
 
@@ -36,6 +41,9 @@ def pack(data: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, Formula):
             return ["formula", number_of(item)]
+        if isinstance(item, Curve):
+            curves.extend([item] * (item not in curves))
+            return ["curve", curves.index(item), item.name, item.kind]
         if isinstance(item, complex):
             return ["complex", item.real, item.imag]
         if isinstance(item, Mapping):
@@ -47,11 +55,12 @@ def pack(data: Any) -> str:
     return json.dumps([plain(data), nodes])
 
 
-def unpack(text: str, classes: Sequence[type]) -> Any:
+def unpack(text: str, classes: Sequence[type], curves: Sequence[Curve] = ()) -> Any:
     data, nodes = json.loads(text)
     formulas: list[Formula] = []
     makers: dict[str, Callable[..., Any]] = {
         "formula": formulas.__getitem__,
+        "curve": lambda place, name, kind: curves[place],
         "complex": complex,
         "mapping": lambda *items: dict(items),
         "tuple": lambda *items: items,

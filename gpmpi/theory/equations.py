@@ -16,6 +16,7 @@ from gpmpi.theory.algebra.operators import added, collected, scaled
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact
 from gpmpi.theory.algebra.symbols import THETA, ZERO, Expr, Variable
+from gpmpi.theory.analysis.roughness import has_rough_noise
 from gpmpi.theory.bonds.separation import Ends, SiteSums
 from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
@@ -119,13 +120,14 @@ def _with_unit_weight(equations: Ito) -> Ito:
 def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, Measurement]]:
     gauged = gauged_equations(job, choice)
     emit = Emitter(gauged.scope.meanings)
+    ito = has_rough_noise(job)
     system = System(
         modes=gauged.scope.represented,
         variables=tuple(variable.name for variable in gauged.variables),
         noises=tuple(
             noise for noise in gauged.columns if noise not in {own.name for own in gauged.convolutions}
         ),
-        drift=tuple(map(emit, gauged.stratonovich.values())),
+        drift=tuple(map(emit, map(compact, gauged.ito.values()) if ito else gauged.stratonovich.values())),
         noise=tuple({noise: emit(entry) for noise, entry in row.items()} for row in gauged.rows().values()),
         initial=tuple(gauged.start.values.get(variable.name, number(0)) for variable in gauged.variables),
         draws=gauged.start.draws,
@@ -133,6 +135,7 @@ def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, 
         kinds=parameter_kinds(job),
         convolutions=gauged.convolutions,
         disorder=tuple(job.disorder),
+        ito=ito,
     )
     return _with_bonds(system, job, gauged), read_observables(job, gauged.scope, _staying_real(gauged))
 
@@ -141,7 +144,7 @@ def _with_bonds(system: System, job: Job, gauged: Gauged) -> System:
     sums = SiteSums()
     for two_sites, (ends, bond) in zip(two_site_jobs(job), gauged.bonds, strict=True):
         with two_sites.source.blaming("model"):
-            sums.add(ends, bond.stratonovich, list(bond.columns.values()))
+            sums.add(ends, bond.ito if system.ito else bond.stratonovich, list(bond.columns.values()))
     return sums.added_to(system)
 
 

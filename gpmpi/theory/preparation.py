@@ -8,13 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpmpi.formula import evaluate, name
+from gpmpi.formula import evaluate, formulas_in, name
 from gpmpi.job.spec import COOLED, InitialState, Job, Model
 from gpmpi.theory.analysis.across_sites import check_real_energies
 from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
 from gpmpi.theory.grid_modes import on_points, point_volume
 from gpmpi.theory.states.ground import GroundState, ground_state
-from gpmpi.theory.structure import formulas_in
 from gpmpi.theory.thermal.start import start_occupation
 
 _THERMAL_OCCUPATION = "n(thermal)"

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CORRELATIONS, Formula
+from gpmpi.formula import CORRELATIONS, TIME, Formula, formulas_in
 from gpmpi.job.spec import Grid, Job, Lattice, Model
 from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 
@@ -41,6 +39,8 @@ def parameter_kinds(job: Job) -> dict[str, str]:
         signed |= job.dynamics.hamiltonian.names()
     used = {node.value for node in nodes if node.op == "name"} & job.points[0].keys()
     kinds = {name: _kind([point[name] for point in job.points], name in signed) for name in sorted(used)}
+    if job.schedule.start < 0:
+        kinds[TIME] = "real"
     return kinds | {
         name: "real" if kind == "normal" else "nonnegative" for name, kind in job.disorder.items()
     }
@@ -48,7 +48,7 @@ def parameter_kinds(job: Job) -> dict[str, str]:
 
 def site_parameters(job: Job) -> list[str]:
     return (
-        [name for name in parameter_kinds(job) if name in job.disorder or np.ndim(job.points[0][name])]
+        [name for name in parameter_kinds(job) if name in job.disorder or np.ndim(job.points[0].get(name, 0))]
         if job.space
         else []
     )
@@ -79,16 +79,6 @@ def _with_formulas(job: Job) -> list[Any]:
         job.thermal and job.thermal.chemical_potential,
         own_observables(job),
     ]
-
-
-def formulas_in(data: Any) -> Iterator[Formula]:
-    if isinstance(data, Formula):
-        yield data
-    elif is_dataclass(data) or isinstance(data, Mapping):
-        yield from formulas_in(list((data if isinstance(data, Mapping) else vars(data)).values()))
-    elif isinstance(data, list | tuple):
-        for item in data:
-            yield from formulas_in(item)
 
 
 def _sign_matters(node: Formula) -> bool:

@@ -139,3 +139,21 @@ def test_a_mistake_in_an_override_points_at_it(tmp_path, override, words):
 def test_setting_a_scanned_parameter_is_not_ignored(tmp_path):
     path = saved(tmp_path, TEXT + "[scan]\ngamma = [1, 2]")
     assert "Set scan.gamma" in refusal(path, ["parameters.gamma=3"])
+
+
+@pytest.mark.parametrize(
+    ("tables", "misleading"),
+    [
+        ({"parameters": {"x": 1, "g": "qx"}}, "Did you mean"),
+        ({"parameters": {"gamma1": 1, "g": "gamma2"}}, "Did you mean"),
+        ({"parameters": {"g": "cosc(1)"}}, "'cos'"),
+        ({"parameters": {"g": "erfc(1)"}}, "'erf'"),
+        ({"parameters": {"g": "log10(2)"}}, "'log'"),
+        ({"lattice": {"shape": [2], "box": 1}}, "grid.box"),
+        ({"lattice": {"shape": [2], "interaction": 1}}, "grid.interaction"),
+        ({"model": {"modes": ["a"], "noise": 1}}, "sde.noise"),
+        ({"time": None, "thermal": {"temperature": 1}, "run": {"step": 1}}, "time.step"),
+    ],
+)
+def test_a_hint_does_not_lead_to_something_else(tables, misleading):
+    assert misleading not in refusal(tables)

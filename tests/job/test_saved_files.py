@@ -65,3 +65,22 @@ def test_a_missing_file_and_a_folder(tmp_path):
     saved(tmp_path, TEXT)
     assert "Did you mean 'job.toml'?" in refusal(tmp_path / "jbo.toml")
     assert "cannot be read" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "title"),
+    [
+        ("cp932", "Shift-JIS", "ソリトンの予測表"),
+        ("cp932", "Shift-JIS", "表"),
+        ("euc_jp", "EUC-JP", "吸収体の図表"),
+        ("gbk", "GBK", "双光子吸收"),
+        ("cp950", "Big5", "雷射成功"),
+        ("cp949", "EUC-KR", "광자 흡수"),
+        ("cp1252", "Windows-1252", "Größe à 5 µs"),
+    ],
+)
+def test_a_code_page_is_read_in_a_title_and_named_elsewhere(tmp_path, encoding, name, title):
+    """The second byte of ソ, 予, 表 and 功 is a backslash."""
+    text = edited("Driven absorber", title)
+    assert read_job(saved(tmp_path, text.encode(encoding))).title == title
+    assert name in refusal(saved(tmp_path, text.replace('n = "dag', f'"{title}" = "dag').encode(encoding)))

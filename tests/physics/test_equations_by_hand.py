@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpmpi
-from tests.physics.checks import assert_right
+from tests.physics.checks import assert_close, assert_right
 
 RATE, NOISE, TILT, WIDTH = -0.3 + 1j, 0.4 + 0.2j, 0.5, 0.6
 
@@ -37,3 +37,21 @@ def test_geometric_brownian_motion_beside_a_walk_in_a_potential(calculus, correc
     weight, error = (result.diagnostics[key] for key in ("mean_weight", "mean_weight_error"))
     assert np.all(np.abs(weight - exact_weight) <= 4 * error + 1e-12)
     assert error[-1] < 0.005
+
+
+def rough(noise, observables, **tables):
+    sde = {"variables": ["x"], "noises": ["w"], "drift": {"x": "k*(1 - x)"}, "noise": {"x": {"w": noise}}}
+    job = {"sde": sde, "parameters": {"k": 1}, "initial": {"x": 1}, "time": {"times": [1]}}
+    return gpmpi.run(job | {"observables": observables, "run": {"trajectories": 20_000, "seed": 1}} | tables)
+
+
+@pytest.mark.parametrize("noise", ["3*sqrt(max(x, 0))", "3*abs(x)^0.5"])
+def test_a_noise_with_a_kink_keeps_the_mean_of_a_linear_drift(noise):
+    assert_right(rough(noise, {"x": "x"})["x"], 1, error_below=0.02)
+
+
+def test_a_noise_with_a_jump_spends_the_time_on_each_side_that_ito_says():
+    """With σ = 2 above and 1 below, a path is above with the probability 1/3, and its mean stays."""
+    result = rough("1 + step(x - 1)", {"x": "x", "above": "step(x - 1)"}, parameters={"k": 0})
+    assert_right(result["x"], 1, error_below=0.02)
+    assert_close(result["above"], 1 / 3, error_below=0.004)

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import TIME, Formula, evaluate, name, rebuild, spell_number
+from gpmpi.curve import Curve
+from gpmpi.formula import CONSTANTS, TIME, Formula, evaluate, name, rebuild, spell_number
+from gpmpi.functions import OPERATIONS
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten, suggestion
 from gpmpi.job.expressions.disorder import RANGES, probes, with_named_draws
@@ -52,6 +54,7 @@ class Parameters:
         self.coordinates = names.offer("coordinate", coordinates)
         self._varies = {TIME: {TIME}} | {word: {SITE} for word in self.coordinates}
         self._varies |= {word: {SCAN} for word in self._scanned}
+        self.definitions: dict[str, Formula] = {}  # as written, each after those that it needs
         self._timed: dict[str, Formula] = {}
         self._waiting: dict[str, Formula] = {}
         self._shared: dict[str, Any] = {}
@@ -90,30 +93,53 @@ class Parameters:
 
     def values(self, formula: Formula) -> Iterator[tuple[Any, Mapping[str, Any]]]:
         """The value at each scan point that can differ, with that point. Draws add a first axis."""
+        return ((evaluate(formula, point), point) for point in self.points_of(formula))
+
+    def points_of(self, formula: Formula) -> Iterator[Mapping[str, Any]]:
         drawn = {word: self.draws[word] for word in sorted(formula.names() & self.draws.keys())}
         for point in self.points if SCAN in self.varies(formula) else self.points[:1]:
-            point = point | probes(drawn, self._sites) if drawn else point
-            yield evaluate(formula, point), point
+            yield point | probes(drawn, self._sites) if drawn else point
+
+    def can_evaluate(self, formula: Formula) -> bool:
+        """Whether the parameters and the time give its value."""
+        known = (self.points[0], self.draws, CONSTANTS, (TIME,))
+        return all(any(word in each for each in known) for word in formula.names()) and all(
+            node.op in OPERATIONS or node.op in ("name", "number", "table") for node in formula.walk()
+        )
+
+    def entry(self, word: str) -> Entry:
+        return self._entries[word]
+
+    def within(self, formula: Formula) -> dict[str, Formula]:
+        """The parameters that are written out in a formula, inner ones first."""
+        nodes = set(formula.walk())
+        return {word: defined for word, defined in self._timed.items() if defined in nodes}
 
     def where(self, formula: Formula, point: Mapping[str, Any], bad: Any) -> str:
         """For a message: the scan point and first site at which `bad` is true."""
         scanned = self.scan if SCAN in self.varies(formula) else ()
         parts = [f"{word} = {spell_number(point[word])}" for word in scanned]
-        if drawn := sorted(formula.names() & self.draws.keys()):
+        if np.ndim(bad) and (drawn := sorted(formula.names() & self.draws.keys())):
             row = np.argmax(np.any(bad, axis=1))
             parts += [f"{word} = {point[word][row, 0]:.3g}, which a draw can give" for word in drawn]
         elif np.ndim(bad):
             parts.append(f"site {np.argmax(bad)}")
         return f" at {', '.join(parts)}" if parts else ""
 
-    def spread(self, coordinates: Mapping[str, np.ndarray], by_site: Callable[[Entry], np.ndarray]) -> None:
+    def spread(
+        self, coordinates: Mapping[str, np.ndarray], tabulated: Callable[[Entry, str], np.ndarray | Curve]
+    ) -> None:
         """Work out every parameter at every site and scan point. What no scan changes is held once."""
         self._shared.update({word: coordinates[word] for word in self.coordinates})
         self._sites = max(map(len, coordinates.values()), default=1)
-        self._check_memory(self._sites)
         for word, entry in self._entries.items():
             if isinstance(entry.value, list | dict) and word not in self._scanned:
-                self._shared[word] = by_site(entry)
+                if isinstance(table := tabulated(entry, word), Curve):
+                    self._varies[word], self._timed[word] = {TIME}, Formula("table", (name(TIME),), table)
+                else:
+                    self._shared[word] = table
+        self._sort()  # again, for only the sites tell a table in time from one by site
+        self._check_memory(self._sites)
         following = {word: formula for word, formula in self._waiting.items() if SCAN in self._varies[word]}
         for word, formula in self._waiting.items():
             if word not in following:
@@ -157,16 +183,21 @@ class Parameters:
                 formulas[word], draws = with_named_draws(self.names.read(entry, RANGES), word)
                 self.draws |= draws
                 self._varies |= {draw: {DISORDER} for draw in draws}
-        for word in self._in_order(
-            {key: value for key, value in formulas.items() if key not in self._scanned}
-        ):
-            formula, entry = formulas[word], self._entries[word]
+        formulas = {word: formula for word, formula in formulas.items() if word not in self._scanned}
+        self.definitions = {word: formulas[word] for word in self._in_order(formulas)}
+        self._sort()
+
+    def _sort(self) -> None:
+        """Into those that are written out, those that wait for sites and scan points, and constants."""
+        self._waiting.clear()
+        for word, formula in self.definitions.items():
+            entry = self._entries[word]
             self._varies[word] = self.varies(formula)
             if self._varies[word] & {TIME, DISORDER}:
                 self._timed[word] = self.written_out(formula, entry)
             elif self._varies[word]:
                 self._waiting[word] = formula
-            else:
+            elif word not in self._shared:
                 self._shared[word] = self._value(formula, self._shared, entry)
 
     def _in_order(self, formulas: Mapping[str, Formula]) -> list[str]:

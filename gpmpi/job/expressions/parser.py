@@ -64,6 +64,16 @@ _INSTEAD = {
     **dict.fromkeys(("expect", "tr", "trace"), "Write <X> for an expectation value."),
     **dict.fromkeys(("comm", "commutator"), "Write A*B - B*A."),
     **dict.fromkeys(("heaviside", "theta", "θ"), "Write step(x)."),
+    **dict.fromkeys(("log10", "log2", "lg"), "Write log(x)/log(10), or with another base."),
+    **dict.fromkeys(("atan2", "arctan2"), "Write im(log(x + i*y))."),
+    **dict.fromkeys(
+        ("rect", "box", "square"), "Write step(w/2 - abs(x)), or sign(sin(x)) for a square wave."
+    ),
+    "erfc": "Write 1 - erf(x).",
+    "erfi": "Write -i*erf(i*x).",
+    "ceil": "Write -floor(-x).",
+    "round": "Write floor(x + 0.5).",
+    "sgn": "Write sign(x).",
 }
 _OPERANDS = ("number", "name", "(", "√", "<", ":")
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -99,7 +109,7 @@ _HINTS = {
     "=": "Write only the right-hand side.",
     "@": "Write * for a product of operators.",
     ";": 'Write a list as ["a", "b"].',
-    "%": "Write a share as a number, such as 0.05.",
+    "%": "Write mod(x, y) for a remainder, and a share as a number, such as 0.05.",
 }
 _PLAIN_MINUS = dict.fromkeys(map(ord, MINUS_SIGNS), "-")
 

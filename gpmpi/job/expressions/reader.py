@@ -60,10 +60,21 @@ POSITIVE = Demand("a real number above 0", lambda x: x > 0)
 NONNEGATIVE = Demand("a real number, 0 or more", lambda x: x >= 0)
 
 
+def _jumps(node: Formula) -> bool:
+    return node.op in ("step", "floor") or (node.op == "table" and node.value.between == "constant")
+
+
 def _at_time(formula: Formula, time: float) -> Formula:
     """With a number for t. A step at that very time has not yet been taken."""
     earlier = {name(TIME): number(time - _JUST_BEFORE * max(abs(time), 1))}
-    formula = formula.substitute({n: n.substitute(earlier) for n in formula.walk() if n.op == "step"})
+    edges = {node: node.substitute(earlier) for node in formula.walk() if _jumps(node)}
+    formula = formula.substitute(
+        {
+            n: e if e.names() - CONSTANTS.keys() else number(evaluate(e, {}))
+            for n, e in edges.items()
+            if e != n
+        }
+    )
     timed = (node for node in formula.walk() if node.names() - CONSTANTS.keys() == {TIME})
     return formula.substitute({node: number(evaluate(node, {TIME: time})) for node in timed})
 
@@ -74,6 +85,7 @@ class ExpressionReader:
     timeless: bool  # a thermal run has no t
     frozen_at: float | None = None  # the value of t while a state is prepared for a run in time
     drawn: dict[str, str] = field(default_factory=dict)  # the draws that the formulas have named
+    read: list[tuple[Formula, Entry]] = field(default_factory=list)  # to be checked once the times are known
 
     def real(self, entry: Entry, demand: Demand = REAL) -> float:
         if not entry:
@@ -107,6 +119,7 @@ class ExpressionReader:
             formula = rebuild(_at_time(formula, self.frozen_at), self._zero_if_off)
         self._note_draws(formula, entry)
         self._check_numbers(formula, entry)
+        self.read.append((formula, entry))
         return formula
 
     def operator(self, entry: Entry, *allowed: str) -> Formula:

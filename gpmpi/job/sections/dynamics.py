@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-import numpy as np
-
-from gpmpi.formula import TIME, Formula, call, number, spell
-from gpmpi.job.errors import shorten
+from gpmpi.formula import TIME, Formula, call, number
 from gpmpi.job.expressions.names import Names
 from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.reader import ExpressionReader
@@ -28,23 +25,8 @@ def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
 def read_model(keys: dict[str, Entry], modes: tuple[str, ...], expressions: ExpressionReader) -> Model:
     hamiltonian = keys["hamiltonian"].otherwise(0)
     terms = [expressions.operator(term, DISORDER) for term in hamiltonian.items()] or [number(0)]
-    jumps = tuple(_read_jump(jump, expressions) for jump in keys["jumps"].items())
+    jumps = tuple(expressions.operator(jump, DISORDER) for jump in keys["jumps"].items())
     return Model(modes, terms[0] if len(terms) == 1 else call("add", *terms), jumps)
-
-
-def _read_jump(entry: Entry, expressions: ExpressionReader) -> Formula:
-    jump = expressions.operator(entry, DISORDER)
-    # The phase of a jump is lost, so a negative rate under a root would act as a positive one.
-    for rate in (node.args[0] for node in jump.walk() if node.op == "sqrt"):
-        for value, point in expressions.parameters.values(rate) if expressions.is_number(rate) else ():
-            if np.any(bad := (np.imag(value) == 0) & (np.real(value) < 0)):
-                where = expressions.parameters.where(rate, point, bad)
-                random = DISORDER in expressions.parameters.varies(rate)
-                mend = "keep it so with max(0, ...) or exp(...)" if random else "gain is a jump with dag(a)"
-                raise entry.error(
-                    f"the rate {shorten(spell(rate))} is negative{where}. Rates are 0 or more; {mend}."
-                )
-    return jump
 
 
 def read_equations(

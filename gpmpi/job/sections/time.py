@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpmpi.job import limits
-from gpmpi.job.expressions.reader import NONNEGATIVE, POSITIVE, REAL, ExpressionReader
+from gpmpi.job.expressions.reader import POSITIVE, REAL, Demand, ExpressionReader
 from gpmpi.job.spec import Schedule, Thermal
 from gpmpi.job.toml.entry import Entry, keyword
 
-TIME_KEYS = ("end", "samples", "times", "step", "method", "steady_from", "delay", "frequencies")
+TIME_KEYS = ("start", "end", "samples", "times", "step", "method", "steady_from", "delay", "frequencies")
 THERMAL_KEYS = (
     "temperature",
     "chemical_potential",
@@ -22,6 +22,7 @@ THERMAL_KEYS = (
     "step",
     "method",
 )
+_SHORTEST_RUN = 1e-7  # of its start time
 _METHODS = ("auto", "splitting", "exponential", "rk4", "midpoint")
 _SLACK = 1e-6  # of the samples' spacing: times that differ by less differ by rounding
 _FEWEST_STEADY_SAMPLES = 3
@@ -74,17 +75,18 @@ def _frequencies(entry: Entry, expressions: ExpressionReader) -> tuple[float, ..
 
 
 def _read_samples(keys: dict[str, Entry], expressions: ExpressionReader) -> Schedule:
+    start = expressions.real(keys["start"].otherwise(0)) + 0.0
     if not keys["times"]:
         if not keys["end"]:
             raise keys["end"].error("is missing. Give [time] an end, as in end = 10, or a list of times.")
-        times = _even_times(
-            expressions.real(keys["end"], POSITIVE), keys["end"], keys["samples"].otherwise(50), expressions
-        )
-        return _schedule(times, keys, expressions)
+        later = Demand(f"a time after the start, {start:.15g}", lambda time: time > start)
+        end = expressions.real(keys["end"], later if keys["start"] else POSITIVE)
+        times = _even_times(start, end, keys["end"], keys["samples"].otherwise(50), expressions)
+        return _schedule(start, times, keys, expressions)
     for rival in (keys["end"], keys["samples"]):
         if rival:
             raise rival.error("cannot go with times. Give end and samples, or the list of times.")
-    return _schedule(_listed_times(keys["times"], expressions), keys, expressions)
+    return _schedule(start, _listed_times(keys["times"], start, expressions), keys, expressions)
 
 
 def read_thermal(keys: dict[str, Entry], expressions: ExpressionReader) -> tuple[Thermal, Schedule]:
@@ -94,27 +96,33 @@ def read_thermal(keys: dict[str, Entry], expressions: ExpressionReader) -> tuple
         expressions.checked(keys["chemical_potential"].otherwise(0), REAL),
         None if _is_auto(start) else expressions.checked(start, POSITIVE),
     )
-    times = _even_times(1 / temperature, keys["temperature"], keys["samples"].otherwise(10), expressions)
-    return thermal, _schedule(times, keys, expressions)
+    times = _even_times(0.0, 1 / temperature, keys["temperature"], keys["samples"].otherwise(10), expressions)
+    return thermal, _schedule(0.0, times, keys, expressions)
 
 
 def _is_auto(entry: Entry) -> bool:
     return not entry or (isinstance(entry.value, str) and keyword(entry.value) == "auto")
 
 
-def _even_times(end: float, given: Entry, samples: Entry, expressions: ExpressionReader) -> tuple[float, ...]:
+def _even_times(
+    start: float, end: float, given: Entry, samples: Entry, expressions: ExpressionReader
+) -> tuple[float, ...]:
     count = expressions.whole(samples, 1, limits.SAMPLES)
-    if not math.isfinite(end * count) or end / count < 1e-300:
+    if not math.isfinite((abs(start) + abs(end)) * count) or (end - start) / count < 1e-300:
         raise given.error("is beyond the range of the numbers. Choose other units.")
-    return (*(end * index / count for index in range(count)), end)
+    return (start, *((start * (count - k) + end * k) / count for k in range(1, count)), end)
 
 
-def _listed_times(entry: Entry, expressions: ExpressionReader) -> tuple[float, ...]:
+def _listed_times(entry: Entry, start: float, expressions: ExpressionReader) -> tuple[float, ...]:
     if isinstance(entry.value, list) and len(entry.value) > limits.SAMPLES + 1:
         raise entry.error(f"has more than the limit of {limits.SAMPLES:,} intervals.")
     times: list[float] = []
     for item in entry.items():
-        time = expressions.real(item, NONNEGATIVE) + 0.0
+        time = expressions.real(item) + 0.0
+        if time < start:
+            raise item.error(
+                f"must be {start:.15g} or more, for the run starts there. Set time.start earlier."
+            )
         if times and time <= times[-1]:
             raise item.error(f"times must rise, but {time:.15g} follows {times[-1]:.15g}. Put them in order.")
         times.append(time)
@@ -123,20 +131,28 @@ def _listed_times(entry: Entry, expressions: ExpressionReader) -> tuple[float, .
     return tuple(times)
 
 
-def _schedule(times: tuple[float, ...], keys: dict[str, Entry], expressions: ExpressionReader) -> Schedule:
-    steps = None if _is_auto(keys["step"]) else _steps(keys["step"], times, expressions)
-    return Schedule(times, steps, keys["method"].otherwise("auto").choice(*_METHODS))
+def _schedule(
+    start: float, times: tuple[float, ...], keys: dict[str, Entry], expressions: ExpressionReader
+) -> Schedule:
+    if 0 < times[-1] - start < _SHORTEST_RUN * abs(start):
+        raise keys["start"].error(
+            "is so large that the run's times have few digits left. Count them from nearer by."
+        )
+    steps = None if _is_auto(keys["step"]) else _steps(keys["step"], start, times, expressions)
+    return Schedule(times, steps, keys["method"].otherwise("auto").choice(*_METHODS), start)
 
 
-def _steps(entry: Entry, times: tuple[float, ...], expressions: ExpressionReader) -> tuple[float, ...]:
+def _steps(
+    entry: Entry, start: float, times: tuple[float, ...], expressions: ExpressionReader
+) -> tuple[float, ...]:
     steps = [expressions.real(item, POSITIVE) for item in entry.items()]
-    intervals = len(times) - (times[0] == 0)
+    intervals = len(times) - (times[0] == start)
     if len(steps) not in (1, intervals):
         raise entry.error(
             f"has {len(steps)} entries for {intervals} intervals. Give one for each, or one step."
         )
     steps = steps[:1] * (len(times) - len(steps)) + steps
-    count = sum((end - start) / step for start, end, step in zip((0, *times), times, steps, strict=False))
+    count = sum((b - a) / step for a, b, step in zip((start, *times), times, steps, strict=False))
     if count > limits.STEPS:
         raise entry.error(f"gives {count:.3g} steps, past the limit of {limits.STEPS:,}. Take a larger step.")
     return tuple(steps)

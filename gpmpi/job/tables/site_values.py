@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,13 +31,16 @@ class Files:
     texts: dict[str, str]
     _tables: dict[str, Table] = field(default_factory=dict)
 
-    def table(self, entry: Entry) -> Table:
-        name = entry.text()
-        with entry.blamed():
-            if name not in self.texts:
+    def text(self, entry: Entry) -> str:
+        if (name := entry.text()) not in self.texts:
+            with entry.blamed():
                 self.texts[name] = self._read(name)
-            if name not in self._tables:
-                self._tables[name] = Table(name, self.texts[name])
+        return self.texts[name]
+
+    def table(self, entry: Entry) -> Table:
+        if (name := entry.text()) not in self._tables:
+            with entry.blamed():
+                self._tables[name] = Table(name, self.text(entry))
         return self._tables[name]
 
     def _read(self, name: str) -> str:
@@ -95,7 +98,7 @@ class Sites:
         if not self.shape:
             raise entry.error(
                 "must be a number or an expression. Values by site need a [lattice] or [grid]; "
-                "several values to try belong in [scan]."
+                "several values to try belong in [scan]; values in time are { t = [...], values = [...] }."
             )
         values = (
             self._from_file(entry) if isinstance(entry.value, dict) else read_numbers(entry, self.parameters)
@@ -113,7 +116,7 @@ class Sites:
             if not keys["column"] and not table.header and table.shape in (self.shape, (1, *self.shape)):
                 return np.column_stack([table.column(index) for index in range(table.shape[1])]).ravel()
             labels = self._site_columns(table)
-            index = _choose_column(table, keys["column"], str(entry.path[-1]), labels)
+            index = choose_column(table, keys["column"], str(entry.path[-1]), labels)
             values = table.column(index)
             if len(values) != math.prod(self.shape):
                 raise Refusal(
@@ -149,7 +152,8 @@ class Sites:
         return order
 
 
-def _choose_column(table: Table, column: Entry, key: str, labels: Mapping[int, int]) -> int:
+def choose_column(table: Table, column: Entry, key: str, labels: Collection[int]) -> int:
+    """`labels` are the columns that say which site or time a row is for."""
     width = table.shape[1]
     if type(column.value) is int and 0 <= column.value < width:
         return column.value

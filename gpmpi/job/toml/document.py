@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpmpi.errors import InputError, Refusal
+from gpmpi.job.encoding import in_doubt
 from gpmpi.job.errors import shorten
 from gpmpi.job.toml.entry import keyword, plain_name
 from gpmpi.job.toml.scan import KeyPath, Scan
@@ -42,7 +43,7 @@ class _SyntaxRefusal(Refusal):
         self.line = line
 
 
-def load_document(name: str, text: str, overrides: tuple[str, ...], legacy: bool) -> Document:
+def load_document(name: str, text: str, overrides: tuple[str, ...], legacy: str) -> Document:
     try:
         tables, lines = _parse(text, legacy)
     except _SyntaxRefusal as refusal:
@@ -57,14 +58,14 @@ def load_document(name: str, text: str, overrides: tuple[str, ...], legacy: bool
     return document
 
 
-def _parse(text: str, legacy: bool = False) -> tuple[dict[str, Any], dict[KeyPath, int]]:
+def _parse(text: str, legacy: str = "") -> tuple[dict[str, Any], dict[KeyPath, int]]:
     scan = Scan(text, legacy)
     try:
         tables = tomllib.loads(scan.run())
     except Refusal as refusal:
         raise _SyntaxRefusal(str(refusal), scan.line) from None
     except tomllib.TOMLDecodeError as error:
-        raise _explain(str(error), text) from None
+        raise _explain(str(error), text, legacy) from None
     except (ValueError, RecursionError):
         raise _SyntaxRefusal("a number is too long, or a list nests too deeply.", scan.line) from None
     for path, values in scan.long_lists.items():
@@ -75,7 +76,7 @@ def _parse(text: str, legacy: bool = False) -> tuple[dict[str, Any], dict[KeyPat
     return tables, scan.lines
 
 
-def _explain(report: str, text: str) -> _SyntaxRefusal:
+def _explain(report: str, text: str, legacy: str) -> _SyntaxRefusal:
     lines = text.rstrip().split("\n")
     cause, _, position = report.rpartition(" (at ")
     found = re.match(r"line (\d+)", position)
@@ -86,7 +87,8 @@ def _explain(report: str, text: str) -> _SyntaxRefusal:
         for reported, written, hint in _SYNTAX_HINTS
         if re.search(reported, cause) and re.search(written, line)
     )
-    message = f"not valid TOML ({shorten(cause, 100)}) in `{shorten(line)}`. {next(hints, '')}"
+    hint = "Perhaps " + in_doubt(legacy) if legacy and not line.isascii() else next(hints, "")
+    message = f"not valid TOML ({shorten(cause, 100)}) in `{shorten(line)}`. {hint}"
     return _SyntaxRefusal(message.strip(), number)
 
 

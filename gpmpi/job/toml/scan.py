@@ -14,7 +14,7 @@ from typing import Any
 
 from gpmpi.errors import Refusal
 from gpmpi.job import limits
-from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS, in_doubt
 from gpmpi.job.errors import shorten
 from gpmpi.job.toml.write import quote
 
@@ -46,7 +46,7 @@ class _Lost(Exception):
 class Scan:
     """After `run`: `lines` by key, and `long_lists`, which the mended text leaves empty to save time."""
 
-    def __init__(self, text: str, legacy: bool = False) -> None:
+    def __init__(self, text: str, legacy: str = "") -> None:
         self.text, self.legacy = text, legacy
         self.position, self.line = 0, 1
         self.lines: dict[KeyPath, int] = {}
@@ -169,7 +169,7 @@ class Scan:
     def _check_code_page(self, written: str) -> None:
         # One code page's dagger is another's space, so a wrong guess could change the model.
         if self.legacy and not re.sub("[†µ]", "", written).isascii():
-            raise Refusal("the file is in an old code page, so this line is in doubt. Save it as UTF-8.")
+            raise Refusal(in_doubt(self.legacy))
 
     def _check_limits(self, path: KeyPath) -> None:
         if len(self.lines) > limits.ENTRIES:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from gpmpi.formula import Formula
 from gpmpi.kernel.codegen.printing import as_vector, indented, input_names, routine_source, statements
 from gpmpi.kernel.codegen.sweeps import Sweeps
-from gpmpi.kernel.integrators import INTEGRATORS
+from gpmpi.kernel.integrators import INTEGRATORS, euler
 from gpmpi.kernel.ir import complexes
 from gpmpi.kernel.ir.complexes import Complex, below
 from gpmpi.kernel.ir.graph import Graph, Real, Value, ancestors, apply
@@ -67,7 +67,7 @@ def step_program(
     It reads the system's convolutions from `out`.
     """
     sde = Sde(system, parameters, neighbours)
-    end = INTEGRATORS[method](sde, sde.start)
+    end = (euler if system.ito else INTEGRATORS[method])(sde, sde.start)
     stores = dict(enumerate(part for variable in sde.order for part in (end[variable].re, end[variable].im)))
     stores[sde.peak_row] = complexes.larger(squared_size(system, end), sde.row(sde.peak_row))
     pairs = (len(system.noises) + neighbours.noises + 1) // 2

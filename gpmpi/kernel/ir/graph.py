@@ -38,7 +38,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 @dataclass(eq=False, repr=False)
 class Real:
     graph: Graph
-    op: str  # a key of OPERATIONS, "input", or an operation of the caller's own
+    op: str  # a key of OPERATIONS, "input", "table", or an operation of the caller's own
     args: tuple[Value, ...]
     label: Any
     varies: Varies
@@ -166,5 +166,9 @@ def compute(values: list[Real], inputs: Mapping[Hashable, Any]) -> list[Any]:
     with np.errstate(all="ignore"):
         for node in ancestors(values):
             arguments = (known[arg] if isinstance(arg, Real) else arg for arg in node.args)
-            known[node] = inputs[node.label] if node.op == "input" else OPERATIONS[node.op](*arguments)
+            if node.op == "table":
+                curve, part = node.label
+                known[node] = part(curve(*arguments))
+            else:
+                known[node] = inputs[node.label] if node.op == "input" else OPERATIONS[node.op](*arguments)
     return [known[value] for value in values]

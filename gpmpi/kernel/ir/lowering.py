@@ -6,6 +6,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 
+import numpy as np
+
+from gpmpi.curve import Curve
 from gpmpi.formula import CONSTANTS, TIME, Formula, call
 from gpmpi.kernel.ir import complexes
 from gpmpi.kernel.ir.complexes import Complex
@@ -57,7 +60,7 @@ class Lowering:
 
     def named(self, name: str) -> Complex:
         if name == TIME:
-            return self._input(name, "nonnegative", Varies.IN_TIME)
+            return self._input(name, self._kinds.get(TIME, "nonnegative"), Varies.IN_TIME)
         if name in self._by_cell:
             return self._input(name, self._kinds.get(name, "real"), Varies.BY_CELL)
         if name in self._kinds:
@@ -78,6 +81,8 @@ class Lowering:
             value = complex(CONSTANTS.get(formula.value, formula.value))
             return Complex(value.real, value.imag)
         args = [self(arg) for arg in formula.args]
+        if formula.op == "table":
+            return self._table(formula.value, args[0])
         if formula.op == "pow":
             return self._power(formula.args[0], *args)
         if formula.op in ("add", "mul"):
@@ -90,6 +95,14 @@ class Lowering:
             agreement = result.re * last.re + result.im * last.im
             result = self.roots[formula] = result * complexes.below(agreement, 0.0, -1.0, 1.0)
         return result
+
+    def _table(self, curve: Curve, time: Complex) -> Complex:
+        """Like all that depends on time alone, it is worked out beforehand: no row enters the code."""
+        real, imaginary = (
+            self.graph.node("table", (time.re,), (curve, part), Varies.IN_TIME) for part in (np.real, np.imag)
+        )
+        real.nonnegative = curve.kind == "nonnegative"
+        return Complex(real, imaginary if curve.kind == "complex" else 0.0)
 
     def _power(self, formula: Formula, base: Complex, exponent: Complex) -> Complex:
         fixed = exponent.re

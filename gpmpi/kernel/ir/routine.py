@@ -11,9 +11,12 @@ import numpy as np
 
 from gpmpi.formula import TIME
 from gpmpi.kernel.ir.graph import Graph, Real, Value, Varies, ancestors, compute
+from gpmpi.system import END
+from gpmpi.timeline import SAME_TIME
 
 # Times are taken just inside a step, so that a coefficient which jumps at its edge counts on one side only.
-INSET = 1e-10
+INSET = 1e-10  # of the step
+LEAST_INSET = 3 * SAME_TIME  # of the time, which is known no better
 
 
 def is_hoisted(node: Real) -> bool:
@@ -78,9 +81,11 @@ class Tables:
         """A row for each step: its length, then the timed coefficients."""
         table = np.empty((len(starts), 1 + len(self.timed)))
         table[:, 0] = lengths
+        least = LEAST_INSET * np.maximum(np.abs(starts), abs(values.get(END, 0.0)))
+        inset = np.clip(least / np.maximum(lengths, 1e-290), INSET, 0.25)
         for at in {at for _, at in self.timed}:
             nodes = [node for node, its in self.timed if its == at]
-            times = starts + min(max(at, INSET), 1 - INSET) * lengths
+            times = starts + np.clip(at, inset, 1 - inset) * lengths
             for node, column in zip(nodes, evaluate_nodes(nodes, {**values, TIME: times}), strict=True):
                 table[:, self.timed[node, at]] = column
         return table

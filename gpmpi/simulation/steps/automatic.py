@@ -18,6 +18,7 @@ from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.steps.bath import splits_exactly
 from gpmpi.simulation.steps.control import controlled_steps, refined
 from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
@@ -56,11 +57,13 @@ class Bias:
 
 
 def automatic_steps(observer: Observer) -> np.ndarray:
+    if splits_exactly(observer.propagator):
+        observer = Observer(observer.propagator.without_kinetic_energy())
     propagator, problem = observer.propagator, observer.propagator.problem
-    anchors = np.union1d([0.0], problem.times)
+    anchors = np.union1d([problem.job.schedule.start], problem.times)
     if len(anchors) == 1:
         return anchors
-    anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator.bound, anchors, PULSE_TOLERANCE))
+    anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator, anchors, PULSE_TOLERANCE))
     shape = times = controlled_steps(propagator, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = FEWEST if propagator.deterministic else _size_class(problem.job.run.trajectories, seconds)

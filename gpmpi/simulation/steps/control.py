@@ -15,6 +15,7 @@ from gpmpi.job.spec import Job
 from gpmpi.kernel.runtime.layout import Halving
 from gpmpi.kernel.runtime.population import Population
 from gpmpi.simulation.propagator import Propagator
+from gpmpi.timeline import SAME_TIME
 
 MOST_TRAJECTORIES, CELLS = 256, 4096
 TOLERANCE = 0.01  # of one step's relative error
@@ -25,6 +26,7 @@ SHORTEST_AFTER_FAILURE = 1e-4  # likewise, once the trajectories diverge and acc
 FAR_OUT, FAR_ABOVE_MEDIAN = 1e40, 1e8  # squared sizes that no physical trajectory has
 MOST_SWELLING = 4  # of Σ|x|² in one step: a step that blows up must not excuse its own error
 SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.9, 0.2, 2.0  # of the next step, so that few are rejected
+FEWEST_LEAPT = 8
 STEPS_BETWEEN_CHECKS = 1 / 32  # of those taken: a long run changes slowly against its step
 
 
@@ -32,16 +34,31 @@ STEPS_BETWEEN_CHECKS = 1 / 32  # of those taken: a long run changes slowly again
 def controlled_steps(propagator: Propagator, anchors: np.ndarray, seed: int) -> np.ndarray:
     """Times that include the anchors."""
     population = propagator.start(seed, 0, min(max(CELLS // propagator.problem.sites, 1), MOST_TRAJECTORIES))
-    pieces, taken, now, step, failed = [np.zeros(1)], 0, 0.0, float(anchors[-1]), False
-    for anchor in anchors[1:].tolist():
+    start, duration = float(anchors[0]), float(anchors[-1] - anchors[0])
+    pieces, taken, now, step, failed, leap = [anchors[:1]], 0, start, duration, False, 1
+    shortest = max(SHORTEST * duration, SAME_TIME * abs(start))
+    for index, anchor in enumerate(anchors[1:].tolist()):
+        # Rows of a table may lie closer than the steps need to. Then one check serves many of them.
+        leap = min(2 * leap, 1 + int(taken * STEPS_BETWEEN_CHECKS)) if now < anchor else leap
+        if now < anchor and not failed and len(ahead := anchors[index : index + leap + 1]) > FEWEST_LEAPT:
+            if np.diff(ahead).max() <= step and _error(propagator, population, ahead, taken) <= TOLERANCE:
+                propagator.advance(
+                    population, propagator.bound.time_grid(ahead, skip=taken), 0, len(ahead) - 1
+                )
+                pieces.append(ahead[1:])
+                taken, now = taken + len(ahead) - 1, float(ahead[-1])
+                check_step_count(propagator.problem.job, taken)
+            else:
+                leap = 1
         while now < anchor:
             left = math.ceil((anchor - now) / step * (1 - 1e-9))
             length, before = (anchor - now) / left, population.rows.copy()
             if not failed:
                 excess = _error(propagator, population, np.array([now, now + length]), taken) / TOLERANCE
-                step = length * min(max(SAFETY / math.sqrt(excess + 1e-9), MOST_SHRINKING), MOST_GROWTH)
-                step = max(step, SHORTEST * anchors[-1])
-                if excess > 1 and length > 2 * SHORTEST * anchors[-1]:
+                factor = min(max(SAFETY / math.sqrt(excess + 1e-9), MOST_SHRINKING), MOST_GROWTH)
+                # A step that an anchor has cut short says nothing against the longer one.
+                step = max(length * factor, shortest, step * (factor == MOST_GROWTH))
+                if excess > 1 and length > 2 * shortest:
                     continue
             count = left if failed else min(left, 1 + int(taken * STEPS_BETWEEN_CHECKS))
             check_step_count(propagator.problem.job, taken + count)
@@ -52,16 +69,18 @@ def controlled_steps(propagator: Propagator, anchors: np.ndarray, seed: int) -> 
             taken, now = taken + count, float(times[-1])
             # No step can save a run whose trajectories diverge, so it goes on with the mean one.
             if not failed and np.mean(_runaways(population)) > 1 - SHARE_WITHIN:
-                failed, step = True, max(now / taken, anchors[-1] * SHORTEST_AFTER_FAILURE)
+                failed, step = True, max((now - start) / taken, duration * SHORTEST_AFTER_FAILURE)
     return np.concatenate(pieces)
 
 
 def _error(propagator: Propagator, population: Population, times: np.ndarray, number: int) -> float:
     before, sound = population.rows.copy(), ~_runaways(population)
-    propagator.advance(population, propagator.bound.time_grid(times, skip=number), 0, 1)
+    propagator.advance(population, propagator.bound.time_grid(times, skip=number), 0, len(times) - 1)
     whole = population.rows[:-1].copy()
     population.rows[...] = before
-    propagator.advance(population, propagator.bound.time_grid(times, Halving.EVEN, number), 0, 2)
+    propagator.advance(
+        population, propagator.bound.time_grid(times, Halving.EVEN, number), 0, 2 * len(times) - 2
+    )
     gaps = (whole - population.rows[:-1]) ** 2
     system = propagator.problem.system
     moving = 2 * (len(system.variables) - system.weighted)  # rows; the weight's and the disorder's follow
@@ -83,12 +102,12 @@ def given_steps(job: Job) -> np.ndarray:
     """Each interval between sample times, in equal steps no longer than the job allows."""
     ends = np.array(job.schedule.visited)
     steps = np.pad(job.schedule.steps or (), (0, job.schedule.delays), mode="edge")
-    starts = np.concatenate([[0.0], ends[:-1]])
+    starts = np.concatenate([[job.schedule.start], ends[:-1]])
     # The slack keeps 0.1 / 0.025 at four steps, however it rounds.
     counts = np.ceil((ends - starts) / steps * (1 - 1e-9))
     check_step_count(job, counts.sum())
     pieces = (np.linspace(a, b, int(count) + 1)[1:] for a, b, count in zip(starts, ends, counts, strict=True))
-    return np.concatenate([[0.0], *pieces])
+    return np.concatenate([starts[:1], *pieces])
 
 
 def refined(job: Job, times: np.ndarray, anchors: np.ndarray, factors: np.ndarray) -> np.ndarray:

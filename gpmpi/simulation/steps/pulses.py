@@ -1,8 +1,4 @@
-"""Where coefficients that depend on time need short steps. It is known before any trajectory is run.
-
-A pulse can be narrower than any fixed comb of times. But its centre or edge is where some part of its
-formula, such as t - t0, passes through zero, so the comb is made ever finer around each such time.
-"""
+"""Where coefficients that depend on time need short steps. It is known before any trajectory is run."""
 
 from __future__ import annotations
 
@@ -10,24 +6,27 @@ import numpy as np
 
 from gpmpi.formula import TIME
 from gpmpi.job.spec import Values
-from gpmpi.kernel.ir.graph import Real, Varies, ancestors
-from gpmpi.kernel.ir.routine import evaluate_nodes
+from gpmpi.kernel.ir.graph import Real, ancestors
+from gpmpi.kernel.ir.routine import LEAST_INSET, evaluate_nodes
 from gpmpi.kernel.runtime.population import BoundProgram
+from gpmpi.simulation.propagator import Propagator
 from gpmpi.system import END
+from gpmpi.timeline import Timeline
 
 COMB = 2**14
-MOST_CROSSINGS = 2000
+MOST_CENTRES = 2000  # around which the comb is made ever finer
 MOST_HALVINGS = 40
 LAST_HALVINGS = 12
 
 
-def resolve_pulses(bound: BoundProgram, times: np.ndarray, tolerance: float) -> np.ndarray:
-    """`times`, and more until no step misses over `tolerance` of the area of a coefficient's variation."""
-    timed = dict.fromkeys(node for node, _ in bound.program.tables.timed)
-    coefficients = [node for node in timed if _is_the_jobs(node)]
+def resolve_pulses(propagator: Propagator, times: np.ndarray, tolerance: float) -> np.ndarray:
+    """`times`, the breaks, and more until no step misses `tolerance` of the area of a variation."""
+    bound, timeline = propagator.bound, propagator.problem.job.timeline(propagator.values)
+    coefficients = list(dict.fromkeys(node for node, _ in bound.program.tables.timed if _is_the_jobs(node)))
+    times = timeline.with_breaks(times)
     if not coefficients or len(times) < 2:
         return times
-    return _Comb(coefficients, bound.values, times[-1]).resolve(times, tolerance)
+    return _Comb(coefficients, bound.values, timeline).resolve(times, tolerance)
 
 
 def graded_at_the_end(bound: BoundProgram, times: np.ndarray) -> np.ndarray:
@@ -38,13 +37,15 @@ def graded_at_the_end(bound: BoundProgram, times: np.ndarray) -> np.ndarray:
 
 
 class _Comb:
-    def __init__(self, coefficients: list[Real], values: Values, end: float) -> None:
+    def __init__(self, coefficients: list[Real], values: Values, timeline: Timeline) -> None:
         self._coefficients, self._values = coefficients, values
-        comb = np.linspace(0, end, COMB + 1)
-        crossings = self._crossings(comb)
-        distances = end / COMB * 8 * 2.0 ** (-np.arange(100) / 4)
-        near = np.concatenate([[0.0], crossings])[:, None] + np.concatenate([distances, -distances])
-        edges = np.unique(np.clip(np.concatenate([comb, crossings, near.ravel()]), 0, end))
+        start, end = timeline.probes[[0, -1]]
+        comb = np.linspace(start, end, COMB + 1)
+        crossings = timeline.centres[:MOST_CENTRES]
+        distances = (end - start) / COMB * 8 * 2.0 ** (-np.arange(100) / 4)
+        near = np.concatenate([[start], crossings])[:, None] + np.concatenate([distances, -distances])
+        edges = np.unique(np.clip(np.concatenate([comb, timeline.probes, near.ravel()]), start, end))
+        edges = edges[np.diff(edges, prepend=-np.inf) > 8 * np.spacing(np.abs(edges))]
         self._times, self._widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
         self._curves = self._at(self._coefficients, self._times)
         typical = np.median(self._at(self._coefficients, comb[1:]), axis=1, keepdims=True)
@@ -68,8 +69,9 @@ class _Comb:
         starts, lengths = bounds[:-1], np.diff(bounds)
         step = np.clip(np.searchsorted(bounds, self._times) - 1, 0, len(starts) - 1)
         x = (self._times - starts[step]) / lengths[step]
+        inset = np.clip(LEAST_INSET * np.abs(starts) / lengths, 1e-9, 0.25)
         a, b, c = (
-            self._at(self._coefficients, starts[step] + at * lengths[step]) for at in (1e-9, 0.5, 1 - 1e-9)
+            self._at(self._coefficients, starts + at * lengths)[:, step] for at in (inset, 0.5, 1 - inset)
         )
         parabolas = a * (1 - x) * (1 - 2 * x) + 4 * b * x * (1 - x) + c * x * (2 * x - 1)
         shares = np.abs(self._curves - parabolas) * self._widths / (self._areas[:, None] + 1e-300)
@@ -78,20 +80,6 @@ class _Comb:
     def _at(self, nodes: list[Real], times: np.ndarray) -> np.ndarray:
         curves = evaluate_nodes(nodes, {**self._values, TIME: times})
         return np.nan_to_num(np.reshape(curves, (len(nodes), len(times))), posinf=0, neginf=0)
-
-    def _crossings(self, comb: np.ndarray) -> np.ndarray:
-        found = [np.zeros(0)]
-        for node in ancestors(self._coefficients):
-            if node.varies == Varies.IN_TIME and node.op in ("+", "-", "sin", "cos"):
-                negative = self._at([node], comb)[0] < 0
-                places = np.flatnonzero(negative[1:] != negative[:-1])[:MOST_CROSSINGS]
-                low, high = comb[places], comb[places + 1]
-                for _ in range(MOST_HALVINGS if len(places) else 0):
-                    middle = (low + high) / 2
-                    same = (self._at([node], middle)[0] < 0) == negative[places]
-                    low, high = np.where(same, middle, low), np.where(same, high, middle)
-                found.append(high)
-        return np.unique(np.concatenate(found))[:MOST_CROSSINGS]
 
 
 def _is_the_jobs(coefficient: Real) -> bool:

@@ -36,6 +36,8 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
     finding = f"trajectories diverge ({{:,}} of {sums.count:,} by then), and leaving them out biases the rest"
     remedy = remedies.for_step(layout) if _saved_by_halving(layout, sums) else remedies.for_escapes(layout)
     yield Doubt(sums.lost > _tolerated(layout, sums), finding, (sums.lost,), remedy, lasting=True)
+    finding = "the grid is too coarse: the field has reached its largest momenta, or lies beyond them"
+    yield Doubt(np.isin(np.arange(len(sums.lost)), layout.unresolved), finding, (), layout.finer_grid)
     if sums.count < FEWEST_TRAJECTORIES:
         return
     if not layout.linear:
@@ -81,7 +83,7 @@ def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -
     peaks = capped(sums.tails["peak"], tolerated)
     index = tail_index(peaks, sums.count)
     # The initial state has not moved, so its tail is no spike, and the same tail later is none either.
-    at_start = (index[:: len(layout.times)] * (layout.times[0] == 0)).repeat(len(layout.times))
+    at_start = (index[:: len(layout.times)] * (layout.times[0] == layout.start)).repeat(len(layout.times))
     heavy = heaviness(index, sums, SPIKES) * (index > 1.5 * at_start)
     # The more trajectories there are, the less a handful of spikes can shift the mean against its error.
     limit = OUTLIERS * max(sums.count / 1000, 1) ** 0.25

@@ -36,6 +36,8 @@ class Emitter:
             return self._power(*expr.args)
         if isinstance(expr, s.Group):
             return self(expr.args[0])
+        if isinstance(expr, s.Tabulated):
+            return Formula("table", (self(expr.args[0]),), expr.curve)
         if isinstance(expr, s.At):
             return Formula("site", tuple(map(self, expr.args[1:])), expr.args[0].name)
         if type(expr) in _RECIPROCALS:
@@ -90,7 +92,7 @@ class Emitter:
 def _rank(expr: Expr) -> int:
     if s.varies(expr):
         return 3 if s.is_real(expr) else 4
-    return 0 if expr.is_number else 2 if expr.has(s.T) else 1
+    return 0 if expr.is_number else 2 if expr.has(s.T, s.SIGNED_T) else 1
 
 
 def _joined(op: str, parts: Sequence[Formula]) -> Formula:

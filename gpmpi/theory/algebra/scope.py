@@ -91,6 +91,8 @@ class Scope:
         if formula.op == "name":
             return self.names[formula.value]
         args = [self.read(arg, leaves) for arg in formula.args]
+        if formula.op == "table":
+            return s.tabulated(formula.value)(*args)
         if formula.op not in _OPERATIONS and formula.op not in ("mul", "dag"):
             raise Refusal(f"{'<...>' if formula.op == 'expect' else formula.op} cannot be used here")
         if formula.op in _CUT and formula.names() <= CONSTANTS.keys() and np.imag(z := evaluate(formula, {})):

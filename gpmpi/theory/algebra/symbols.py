@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import sympy as sp
 
+from gpmpi.curve import Curve
 from gpmpi.formula import TIME
 from gpmpi.functions import FUNCTIONS
 from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION
@@ -78,6 +79,18 @@ class Group(Inert):
     op, text, latex = "", "({})", r"\left({}\right)"
 
 
+class Tabulated(Inert):
+    """A function of time, of which the theory knows only the name and the kind."""
+
+    curve: Curve
+
+
+@lru_cache(64)
+def tabulated(curve: Curve) -> type[Tabulated]:
+    looks = {"curve": curve, "text": curve.name + "({})", "__module__": __name__}
+    return sp.FunctionClass(f"Table_{curve.name}", (Tabulated,), looks)
+
+
 class At(sp.Function):
     """A variable at the site whose indices follow it."""
 
@@ -107,6 +120,7 @@ def symbol(name: str, kind: Kind, cls: type[sp.Symbol] = sp.Symbol) -> sp.Symbol
 
 
 T = symbol(TIME, Kind.NONNEGATIVE)
+SIGNED_T = symbol(TIME, Kind.REAL)  # of a run that starts before 0
 T_END = symbol(END, Kind.NONNEGATIVE)
 N_START = symbol(START_OCCUPATION, Kind.NONNEGATIVE)
 THETA = Variable(LOG_WEIGHT)
@@ -128,6 +142,8 @@ def kind(expr: Expr) -> Kind:
         return Kind.NONNEGATIVE
     if isinstance(expr, Re | Im | Floor):
         return Kind.REAL
+    if isinstance(expr, Tabulated):
+        return Kind[expr.curve.kind.upper()]
     if expr.is_Pow:
         return _power_kind(*expr.args)
     return _function_kind(expr, [kind(arg) for arg in expr.args])

@@ -17,6 +17,7 @@ from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.structure import parameter_kinds, site_count
+from gpmpi.timeline import NEGLIGIBLE_ACTION, area
 
 _ROUNDING = 1e-10
 NEGLIGIBLE_EFFECT = 1e-4  # on an amplitude, over the whole run: no choice may depend on such a term
@@ -61,17 +62,22 @@ def flattened(values: Values) -> dict[str, Any]:
 def over_the_run(formulas: Iterable[Formula], job: Job, values: Values, sites: int = 0) -> list[np.ndarray]:
     """Each formula's values with the axes time and site, either of which may have one entry."""
     count = max(_FEWEST_TIMES, min(_MOST_TIMES, _MOST_VALUES // (sites or site_count(job))))
-    golden = np.arange(count) * (5**0.5 - 1) / 2 % 1  # even times could all be zeros of a periodic drive
-    times = job.schedule.times[-1] * np.sort(golden)[:, None]
+    # Even times could all be zeros of a periodic drive.
+    golden = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    times = job.schedule.start + job.schedule.duration * np.sort(golden)[:, None]
     return [np.atleast_2d(value) for value in evaluate_all(formulas, {**flattened(values), TIME: times})]
 
 
 def check_hermitian(job: Job, coefficients: Coefficients) -> None:
     for values in realisations(job) if coefficients.unpaired else ():
+        times, spans = job.timeline(values).inside(site_count(job))
         for monomial, formulas in coefficients.unpaired.items():
-            own, other = np.broadcast_arrays(*over_the_run(formulas, job, values))
+            found = evaluate_all(formulas, {**flattened(values), TIME: times[:, None]})
+            own, other = np.atleast_2d(*np.broadcast_arrays(*found))
             gap = np.nan_to_num(np.abs(own - np.conj(other)))
-            if gap.max() > _ROUNDING * np.nan_to_num(np.abs(own) + np.abs(other)).max():
+            # Beside a large frequency, a loss is as small as rounding. But it adds up over the run.
+            acts = area(gap, spans).max() > NEGLIGIBLE_ACTION
+            if acts or gap.max() > _ROUNDING * np.nan_to_num(np.abs(own) + np.abs(other)).max():
                 worst = np.argmax(gap)
                 cause = _mismatch(monomial, own.flat[worst], other.flat[worst], coefficients.modes)
                 raise job.source.error("model.hamiltonian", f"is not Hermitian: {cause}")
@@ -92,8 +98,8 @@ def _mismatch(monomial: Monomial, own: complex, other: complex, modes: tuple[str
 def _number(value: complex) -> str:
     real, imaginary = value.real + 0.0, value.imag
     if not imaginary:
-        return f"{real:.12g}"
-    return f"{real:.12g}{imaginary:+.12g}*i" if real else f"{imaginary:.12g}*i"
+        return f"{real:.15g}"
+    return f"{real:.15g}{imaginary:+.15g}*i" if real else f"{imaginary:.15g}*i"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +170,7 @@ def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.n
     initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
     if job.network:  # it may send any mode's bosons to any other
         initial = [max(initial)] * len(initial)
-    driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.times[-1])
+    driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.duration)
     held = [
         _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))
     ]

@@ -134,14 +134,15 @@ def _nonlinear_rates(flow: _Flow, width: int) -> np.ndarray | None:
 
 
 def _trial_values(job: Job, system: System) -> dict[str, Any]:
-    random, end = np.random.default_rng(0), job.schedule.times[-1]
-    values: dict[str, Any] = {TIME: end * random.random(_TRIALS), END: end, START_OCCUPATION: 1.0}
+    random, end = np.random.default_rng(0), job.schedule.last
+    values: dict[str, Any] = {END: end, START_OCCUPATION: 1.0}
+    values[TIME] = job.schedule.start + job.schedule.duration * random.random(_TRIALS)
     values |= dict.fromkeys([*system.variables, *map(hop_name, system.variables), LOG_WEIGHT], 0.0)
     values |= {own.name: 0.0 for own in system.sums}
     values |= {contact_name(own.field): 0.0 for own in system.convolutions}
     values |= {draw_name(index): random.normal(size=_TRIALS) for index in range(system.draws)}
     places, points = random.random((_TRIALS, 2)), realisations(job)
-    for name in system.kinds:
+    for name in (name for name in system.kinds if name != TIME):
         by_site = ((np.ravel(points[int(point * len(points))][name]), site) for point, site in places)
         values[name] = np.array([own[int(site * len(own))] for own, site in by_site])
     return values

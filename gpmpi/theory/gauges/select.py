@@ -158,7 +158,7 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
         reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
         return _Names("none", "none", reason)
-    return _weighed(significant_strengths(job, coefficients), job.schedule.times[-1])
+    return _weighed(significant_strengths(job, coefficients), job.schedule.duration)
 
 
 def _weighed(terms: Strengths, duration: float) -> _Names:

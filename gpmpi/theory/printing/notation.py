@@ -56,7 +56,10 @@ class Latex(LatexPrinter):
     def _print_Function(self, call: Expr, exp: str | None = None) -> str:
         if not isinstance(call, s.Inert):
             return super()._print_Function(call, exp)
-        text = call.latex.format(", ".join(map(self._print, call.args)))
+        if isinstance(call, s.Tabulated):
+            text = f"{latex_name(call.curve.name)}(t)"
+        else:
+            text = call.latex.format(", ".join(map(self._print, call.args)))
         return text if exp is None else f"{{{text}}}^{{{exp}}}"
 
     _print_Inverse = _print_Function

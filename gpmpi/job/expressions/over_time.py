@@ -1,0 +1,200 @@
+"""What must hold of the coefficients over the whole run: tables reach, values are finite, rates positive.
+
+Each limit here compares like with like, so that neither the units nor a negligible term changes a refusal.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import CONSTANTS, TIME, Formula, call, evaluate, evaluate_all, number, rebuild, spell
+from gpmpi.functions import OPERATIONS
+from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.parameters import DISORDER, Parameters
+from gpmpi.job.spec import Schedule
+from gpmpi.job.toml.entry import Entry
+from gpmpi.timeline import MOST_SITES, Timeline, area, find_timeline
+
+TABLE_SLACK = 1e-6  # of a table's span: its last time may be the run's, saved with seven digits
+NEGLIGIBLE_AREA, ROUNDING = 1e-9, 1e-14  # of a rate's whole area, and of its terms'
+REAL_RATE = 1e-6  # with a larger imaginary part, what is under the root is an amplitude
+# Steps shrink to 1e-12 of the run, and leave out (1e-12)^(1 - p) of the area under |t - t0|^-p.
+STRONGEST_POLE = 0.55
+_DISTANCES = np.array([1e-5, 1e-7, 1e-9, 1e-11])  # from a pole, as shares of the run
+_KEEP_PHASE = ("add", "mul", "div", "neg", "conj", "dag", "sqrt")
+
+
+class OverTime:
+    def __init__(self, parameters: Parameters, schedule: Schedule) -> None:
+        self._parameters, self._schedule = parameters, schedule
+
+    def check(self, formula: Formula, entry: Entry) -> None:
+        table = entry.key.partition(".")[0]
+        is_jump = table in ("model", "lattice") and entry.key.rpartition(".")[2].startswith("jumps")
+        self._check_tables(formula)
+        if TIME in formula.names() and table not in ("observables", "gauge"):
+            self._check_finite(formula, entry, squared=is_jump or entry.key.startswith("sde.noise"))
+        if is_jump:
+            self._check_rates(formula, entry)
+
+    def _check_tables(self, formula: Formula) -> None:
+        start, last = self._schedule.start, self._schedule.last
+        for curve in (node.value for node in formula.walk() if node.op == "table"):
+            low, high = curve.times[[0, -1]]
+            slack = TABLE_SLACK * min(high - low, last - start or math.inf)
+            if start < low - slack or last > high + slack:
+                mend = f"set time.start = {low:.10g}" if start < low - slack else "end the run sooner"
+                delayed = ", with time.delay" * bool(self._schedule.delays)
+                raise self._parameters.entry(curve.name).error(
+                    f"the table goes from t = {low:.10g} to {high:.10g}, but the run from {start:.10g} to "
+                    f"{last:.10g}{delayed}. Add rows, or {mend}; for other units of time, give t_scale."
+                )
+
+    def _check_finite(self, formula: Formula, entry: Entry, squared: bool) -> None:
+        """`squared` says that the square is what acts, as of a jump or a noise."""
+        formula = rebuild(formula, _plain_node)
+        for point in self._parameters.points_of(formula):
+            timeline, values = self._timeline(formula, point), _for_any_state(formula, point)
+            times, _ = timeline.inside(max(map(np.size, values.values()), default=1))
+            bad = ~np.isfinite(_at(formula, values, times)).all(axis=-1)
+            poles = self._poles(formula, values, timeline, STRONGEST_POLE / (1 + squared))
+            if len(poles) or bad.any():
+                time = float(poles[0] if len(poles) else times[bad][0])
+                later = time + 1e-6 * self._schedule.duration
+                mend = (
+                    f"Start just later, as with time.start = {later:.10g}, or add"
+                    if time == self._schedule.start
+                    else "End the run before that, or add"
+                )
+                raise entry.error(
+                    f"{self._culprit(formula, values, time)} is not finite at t = {time:.6g}"
+                    f"{self._parameters.where(formula, point, True)}. "
+                    + (f"{mend} a small number to the divisor." if len(poles) else "Look for an overflow.")
+                )
+
+    def _check_rates(self, jump: Formula, entry: Entry) -> None:
+        """The phase of a jump is lost, so a negative rate under a root would act as a positive one."""
+        for rate in filter(self._parameters.can_evaluate, self._radicands(jump)):
+            for point in self._parameters.points_of(rate):
+                if (where := self._where_negative(rate, point)) is not None:
+                    mend = "gain is a jump with dag(a)"
+                    if DISORDER in self._parameters.varies(rate):
+                        mend = "keep it so with max(0, ...) or exp(...)"
+                    if any(node.op == "table" and node.value.between == "cubic" for node in rate.walk()):
+                        mend = 'a cubic curve can swing below its rows, and between = "linear" cannot'
+                    raise entry.error(
+                        f"the rate {shorten(spell(rate))} is negative{where}. Rates are 0 or more; {mend}."
+                    )
+
+    def _timeline(self, formula: Formula, point: Mapping[str, Any]) -> Timeline:
+        return find_timeline([formula], point, self._schedule.start, self._schedule.last)
+
+    def _radicands(self, jump: Formula) -> Iterator[Formula]:
+        """What stands under the roots whose phase reaches the operator, also within parameters."""
+        waiting, seen, written = [jump], {jump}, set(jump.walk())
+        while waiting:
+            node = waiting.pop()
+            is_root, inner = node.op == "sqrt", node.args if node.op in _KEEP_PHASE else ()
+            if node.op == "name":
+                inner = (self._parameters.definitions.get(node.value, node),)
+            elif node.op == "pow":
+                is_root = self._leaves_remainder(node.args[1], 1)
+                inner = node.args[:1] if self._leaves_remainder(node.args[1], 2) else ()
+            # A parameter sqrt(-1), (-1)^(x/2) and sqrt(exp(i*phi)) are meant as phases.
+            if is_root and (base := node.args[0]).op != "exp":
+                is_minus_one = base == call("neg", number(1))
+                if not (is_minus_one and (node.op == "pow" or node not in written)):
+                    yield base
+            waiting += [arg for arg in inner if arg not in seen]
+            seen.update(inner)
+
+    def _leaves_remainder(self, exponent: Formula, divisor: int) -> bool:
+        is_fixed = TIME not in exponent.names() and self._parameters.can_evaluate(exponent)
+        return is_fixed and any(np.any(np.real(x) % divisor) for x, _ in self._parameters.values(exponent))
+
+    @np.errstate(all="ignore")
+    def _where_negative(self, rate: Formula, point: Mapping[str, Any]) -> str | None:
+        shape = np.broadcast_shapes(*(np.shape(point.get(word, 0)) for word in rate.names()))
+        times, spans = np.zeros(1), np.ones(1)
+        if timed := TIME in rate.names():
+            times, spans = self._timeline(rate, point).inside(math.prod(shape))
+        whole = self._parameters.definitions.get(rate.value, rate) if rate.op == "name" else rate
+        value, *terms = (
+            np.broadcast_to(found, (len(times), *shape)).reshape(len(times), -1)
+            for found in evaluate_all(
+                [rate, *(whole.args if whole.op == "add" else ())],
+                {**point, TIME: times.reshape(-1, *[1] * len(shape))},
+            )
+        )
+        allowed = NEGLIGIBLE_AREA * area(value, spans) + ROUNDING * sum(area(term, spans) for term in terms)
+        below = np.cumsum(spans[:, None] * np.fmax(-value.real, 0), axis=0) > allowed
+        below &= area(value.imag, spans) <= REAL_RATE * area(value, spans)
+        if not below.any():
+            return None
+        row = int(below.any(axis=1).argmax())
+        positive = np.flatnonzero(value.real[:row, below[row].argmax()] >= 0)
+        since = times[positive[-1]] + spans[positive[-1]] / 2 if len(positive) else self._schedule.start
+        return f" from t = {since:.6g}" * timed + self._parameters.where(
+            rate, point, below[row].reshape(shape)
+        )
+
+    @np.errstate(all="ignore")
+    def _poles(
+        self, formula: Formula, values: dict[str, Any], timeline: Timeline, power: float
+    ) -> np.ndarray:
+        """The times towards which the formula grows faster than distance^-power, and without bound."""
+        start, last = self._schedule.start, self._schedule.last
+        marks = np.concatenate([[start], timeline.breaks, [last]])
+        if not any(node.op in ("div", "pow", "tan") and TIME in node.names() for node in formula.walk()):
+            return marks[:0]
+        marks = np.union1d(marks[:: len(marks) // 4096 + 1], [last, *timeline.centres[:4096]])
+        here, next_to = (_at(formula, values, marks + ulps * np.spacing(marks)) for ulps in (0, 8))
+        unbounded = ~(np.abs(here - next_to) <= 0.1 * np.abs(next_to)) | ~np.isfinite(here + next_to)
+        found = np.zeros(len(marks), bool)
+        for side in (1, -1):
+            times = marks + side * (last - start) * _DISTANCES[:, None]
+            changes = np.abs(np.diff(_at(formula, values, times), axis=0))
+            least = (_DISTANCES[0] / _DISTANCES[1]) ** power
+            grows = ((changes[1:] > least * changes[:-1]) | ~np.isfinite(changes[1:])).all(axis=0)
+            found |= (grows & unbounded).any(axis=-1) & (times[0] > start) & (times[0] < last)
+        return marks[found]
+
+    def _culprit(self, formula: Formula, values: dict[str, Any], time: float) -> str:
+        """The innermost parameter that is not finite, or else the smallest part."""
+        times = time + np.array([0, 1e-3 * self._schedule.duration, -1e-3 * self._schedule.duration])
+
+        def blows_up(node: Formula) -> bool:
+            here, *around = np.abs(_at(node, values, times))
+            return bool(np.any(~(here <= 1e3 * np.fmax(*around)) | np.isinf(here)))
+
+        for word, defined in self._parameters.within(formula).items():
+            if blows_up(defined):
+                return word
+        while inner := [arg for arg in formula.args if TIME in arg.names() and blows_up(arg)]:
+            formula = inner[0]
+        return shorten(spell(formula))
+
+
+def _for_any_state(formula: Formula, point: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters at some of the sites, and for modes and variables numbers in no special relation."""
+    words = sorted(formula.names() - {TIME, *CONSTANTS})
+    values = {word: point.get(word, 0.3 + 0.2j + 0.1 * np.exp(1j * k)) for k, word in enumerate(words)}
+    return {
+        word: np.ravel(one)[-1:] if np.ndim(one) > 1 else np.ravel(one)[:: np.size(one) // MOST_SITES + 1]
+        for word, one in values.items()
+    }
+
+
+def _plain_node(node: Formula) -> Formula:
+    """An operator at another site is just another number."""
+    is_plain = not node.args or node.op in OPERATIONS or node.op == "table"
+    return node if is_plain else call("mul", number(0.7), *node.args)
+
+
+def _at(formula: Formula, values: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
+    """With a last axis for the sites."""
+    return evaluate(formula, {**values, TIME: times[..., None]}) + 0 * times[..., None]

@@ -1,0 +1,132 @@
+"""Parameters that a table gives in time: in the job, or in a file from an oscilloscope or a spreadsheet."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from gpmpi.curve import BETWEEN, Curve
+from gpmpi.errors import InputError, Refusal
+from gpmpi.job.errors import listing
+from gpmpi.job.expressions.parameters import plain
+from gpmpi.job.tables.csv_file import Table, lines, meant_as_number, plain_signs
+from gpmpi.job.tables.site_values import Sites, choose_column, read_numbers
+from gpmpi.job.toml.entry import Entry, plain_name
+
+_KEYS = ("file", "column", "t", "values", "between", "t_scale")
+_WITH_UNIT = r"(?:\s*[(\[].*[)\]]|\s*(?:[_/]|\sin\s|\s)\s*[fpnuµμm]?s(?:ec)?)?"
+# In order of preference: beside a column `time`, a column `T` is something else.
+_TIME_LABELS = [re.compile(word + _WITH_UNIT) for word in ("t", "(?i:times?)", "T|(?i:seconds?)")]
+_LONGEST_PREAMBLE = 200  # lines
+
+
+def read_tabulated(entry: Entry, name: str, sites: Sites) -> Curve | np.ndarray:
+    """A parameter that is a list or a table: a curve in time, or else a value for each site."""
+    if not isinstance(entry.value, dict):
+        return sites.values(entry)
+    keys = entry.keywords(*_KEYS, aliases={"time": "t", "times": "t"})
+    if sites.shape and not any(keys[key] for key in _KEYS[2:]):
+        try:
+            return sites.values(entry)  # a row for each site settles it, for t is also a name for hopping
+        except InputError:
+            if not keys["file"] or _header_line(sites.files.text(keys["file"]), None) is None:
+                raise
+    with entry.blamed():
+        times, values, place = _from_file(keys, name, sites) if keys["file"] else _from_lists(keys, sites)
+        _check_times(times, place)
+    scale = sites.parameters.constant(keys["t_scale"].otherwise(1))
+    if isinstance(scale, complex) or not 0 < scale * float(np.abs(times).max()) < np.inf:
+        raise keys["t_scale"].must_be("a real number above 0")
+    return Curve(
+        name, times.real * scale, plain(values), keys["between"].otherwise("linear").choice(*BETWEEN)
+    )
+
+
+Rows = tuple[np.ndarray, np.ndarray, Callable[[int], str]]  # times, values, and how to point at a row
+
+
+def _from_lists(keys: dict[str, Entry], sites: Sites) -> Rows:
+    if keys["column"] or not (keys["t"] or keys["values"]):
+        raise keys["file"].error("is missing. Name a CSV file, or give the lists t and values.")
+    for entry in (keys["t"], keys["values"]):
+        if not isinstance(entry.value, list) or any(isinstance(item, list) for item in entry.value):
+            raise entry.must_be("a list of numbers")
+    times, values = (read_numbers(keys[key], sites.parameters) for key in ("t", "values"))
+    if len(values) == len(times) - 1 and keys["between"].otherwise("linear").choice(*BETWEEN) == "constant":
+        values = np.append(values, values[-1:])
+    if len(values) != len(times):
+        raise keys["values"].error(f"has {len(values)} entries for {len(times)} times. Give one for each.")
+    return times, values, lambda row: f"t[{row}]"
+
+
+def _from_file(keys: dict[str, Entry], name: str, sites: Sites) -> Rows:
+    if keys["values"]:
+        raise keys["values"].error("cannot go with file. Choose the file's values with column.")
+    text, label = sites.files.text(keys["file"]), keys["t"].value
+    table = Table(keys["file"].text(), _without_preamble(text, label if isinstance(label, str) else None))
+    time = choose_column(table, keys["t"], "t", ()) if keys["t"] else _time_column(table)
+    column = choose_column(table, keys["column"], name, [time])
+    if column == time:
+        raise Refusal(f"{table.name} needs a column of times, and another of values.")
+    return table.column(time), table.column(column), table.place
+
+
+def _time_column(table: Table) -> int:
+    for label in _TIME_LABELS:
+        found = [index for index, cell in enumerate(table.header) if label.fullmatch(cell)]
+        if len(found) > 1:
+            raise Refusal(f"{table.name} has {len(found)} columns of times. Choose one with t = {found[0]}.")
+        if found:
+            return found[0]
+    if table.header:
+        raise Refusal(
+            f'{table.name} has no column t. Name its column of times with t = "..." from '
+            f"{listing(table.header)}. Values by site need a [lattice] or [grid]."
+        )
+    return 0
+
+
+def _cells(line: str) -> list[str]:
+    parts = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", line) else r"\s+", line.lstrip("# "))
+    return [cell for part in parts if (cell := plain_name(part).strip("\"' "))]
+
+
+def _header_line(text: str, label: str | None) -> tuple[int, int] | None:
+    """The lines, from 0, of the header that names the times and of the first numbers, which follow soon."""
+    rows = [_cells(plain_signs(line)) for line in itertools.islice(lines(text), _LONGEST_PREAMBLE)]
+    filled = [index for index, row in enumerate(rows) if row]
+    labels = [re.compile(re.escape(plain_name(label)), re.I)] if label else _TIME_LABELS
+    for place, index in enumerate(filled):
+        if len(rows[index]) > 1 and any(one.fullmatch(cell) for one in labels for cell in rows[index]):
+            for later in filled[place + 1 : place + 4]:
+                if any(map(meant_as_number, rows[later])):
+                    if 2 * sum(map(meant_as_number, rows[later])) > len(rows[later]):
+                        return index, later
+                    break
+    return None
+
+
+def _without_preamble(text: str, label: str | None) -> str:
+    """An instrument lists its settings above the header, and units below. The lines keep their numbers."""
+    if (found := _header_line(text, label)) is None:
+        return text
+    *above, rest = text.split("\n", found[1])
+    return "\n" * (found[1] - 1) + above[found[0]] + "\n" + rest
+
+
+def _check_times(times: np.ndarray, place: Callable[[int], str]) -> None:
+    if len(times) < 2:
+        raise Refusal("a table in time needs two rows or more.")
+    if np.iscomplexobj(times) and times.imag.any():
+        raise Refusal(f"{place(int(np.argmax(times.imag != 0)))}: a time must be real.")
+    if len(falling := np.flatnonzero(np.diff(times.real) <= 0)):
+        before, time = times.real[falling[0] : falling[0] + 2]
+        mend = (
+            'Save more digits; for a jump, set between = "constant".' if time == before else "Sort the rows."
+        )
+        raise Refusal(
+            f"{place(falling[0] + 1)}: times must rise, but {time:.15g} follows {before:.15g}. {mend}"
+        )

@@ -1,0 +1,55 @@
+"""Noises that are too rough for the Stratonovich form.
+
+That form is the Itô equation less ½ B ∂B. At a jump of B the derivative is a delta function, and at the zero
+of a root such as sqrt(max(x, 0)) paths stick, so it describes another process however short the steps are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from gpmpi.formula import Formula, formulas_in
+from gpmpi.job.spec import Equations, Job
+
+_JUMPS, _KINKS, _NOT_ANALYTIC = {"step", "floor"}, {"abs", "min", "max"}, {"re", "im", "conj"}
+
+
+def has_rough_noise(job: Job) -> bool:
+    """A gauge may have kinks, as the circular one does: with a bounded slope, the two forms agree."""
+    dynamics = job.dynamics
+    moving = {"weight", *(dynamics.variables if isinstance(dynamics, Equations) else dynamics.modes)}
+    if isinstance(dynamics, Equations):
+        if dynamics.calculus != "ito":
+            return False
+        if any(_is_rough(entry, moving, _JUMPS | _KINKS) for entry in formulas_in(dynamics.noise)):
+            return True
+    return any(_is_rough(entry, moving, _JUMPS) for entry in formulas_in(job.gauge))
+
+
+def _is_rough(node: Formula, moving: Collection[str], rough: set[str]) -> bool:
+    if node.names().isdisjoint(moving):
+        return False
+    if node.op in rough:
+        return True
+    exponent = node.args[1].value if node.op == "pow" and node.args[1].op == "number" else None
+    if exponent in (2, 4) and node.args[0].op == "abs":
+        return _is_rough(node.args[0].args[0], moving, rough)
+    if node.op == "sqrt" or (node.op == "pow" and exponent not in range(1025)):
+        # The branch of an analytic root is followed through its zero. The root of |x| or of x² turns back.
+        inner = {part.op for part in node.args[0].walk() if not part.names().isdisjoint(moving)}
+        if inner & (_KINKS | _NOT_ANALYTIC | {"sqrt"}) or (node.op == "pow" and "pow" in inner):
+            return not _is_above_zero(node.args[0]) or _is_rough(node.args[0], moving, rough)
+    return any(_is_rough(arg, moving, rough) for arg in node.args)
+
+
+def _is_above_zero(node: Formula) -> bool:
+    """Evidently, as 1 + abs(x)^2 is."""
+
+    def is_nonnegative(term: Formula) -> bool:
+        if term.op == "number":
+            return term.value.real > 0
+        return term.op == "abs" or (term.op in ("mul", "pow") and all(map(is_nonnegative, term.args)))
+
+    return (
+        node.op == "add" and all(map(is_nonnegative, node.args)) and any(a.op == "number" for a in node.args)
+    )
