@@ -65,7 +65,7 @@ def start(state, **arguments):
         ({"model": {"modes": "a", "jumps": "2*D[a]"}}, "write sqrt(g)*a"),
         ({"observables": {"n": "arg(<a>)"}}, "im(log(x))"),
         ({"observables": {"n": "var(a)"}}, "<X^2> - <X>^2"),
-        ({"observables": {"n": "<a†(t)*a(0)>"}}, "takes no time"),
+        ({"observables": {"n": "<a†(t)*a(0)>"}}, "is the delay"),
         (hamiltonian("a^1.5"), "whole number"),
         (hamiltonian("a^-1"), "whole number"),
         (hamiltonian("a/g") | {"scan": {"g": [1, 0]}}, "g is a divisor, but is zero at g = 0"),
