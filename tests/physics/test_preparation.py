@@ -1,5 +1,7 @@
 """Thermal stages, ground states, networks and disorder, against closed forms and number bases."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -149,6 +151,17 @@ def test_two_photons_leave_a_beam_splitter_together():
     )
 
 
+def test_the_clicks_of_boson_sampling():
+    matrix = read_job(JOBS / "boson_sampling.toml").network.matrix(0)[:, :4]
+    numbers, pairs = np.sinh(1) ** 2 * matrix @ matrix.conj().T, -np.sinh(2) / 2 * matrix @ matrix.T
+    covariance = np.eye(12) + np.block([[numbers, pairs], [pairs.conj(), numbers.conj()]])
+    exact = np.polynomial.Polynomial([0])
+    for dark in itertools.product([False, True], repeat=6):  # the mean of Π (z + (1 - z) × is dark)
+        chance = np.linalg.det(covariance[np.ix_(dark * 2, dark * 2)]).real ** -0.5
+        exact += chance * np.polynomial.Polynomial.fromroots(np.array(dark, float)) * (-1) ** sum(dark)
+    assert_right(run_example("boson_sampling")["clicks"], [exact.coef], error_below=0.001)
+
+
 def test_a_trajectory_has_the_same_disorder_and_network_in_any_block():
     random = np.random.default_rng(2).normal(size=(40, 40, 2)) @ [1, 1j]
     matrix = expm(random - random.conj().T)
@@ -199,6 +212,18 @@ def test_a_disordered_detuning_and_damping():
     result = gpmpi.run(DISORDERED)
     for name, values in exact.items():
         assert_right(result[name], values, error_below=0.01)
+
+
+def test_no_step_leaps_over_a_pulse_that_comes_at_a_random_time():
+    pulse = "step(t - t0)*step(t0 + 0.01 - t)/0.01"
+    job = {
+        "model": {"modes": "a", "hamiltonian": "F*(a + dag(a))"},
+        "parameters": {"t0": "1 + 8*uniform()", "F": pulse},
+        "time": {"times": [10]},
+        "observables": {"n": "dag(a)*a"},
+        "run": {"trajectories": 200, "seed": 1},
+    }
+    assert gpmpi.run(job)["n"].mean == pytest.approx([1], abs=0.02)
 
 
 def test_the_exact_solver_refuses_disorder():

@@ -10,6 +10,7 @@ from gpmpi.kernel.ir.graph import Real, ancestors
 from gpmpi.kernel.ir.routine import LEAST_INSET, evaluate_nodes
 from gpmpi.kernel.runtime.population import BoundProgram
 from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.steps.jitter import resolve_jitter
 from gpmpi.system import END
 from gpmpi.timeline import Timeline
 
@@ -23,7 +24,7 @@ def resolve_pulses(propagator: Propagator, times: np.ndarray, tolerance: float) 
     """`times`, the breaks, and more until no step misses `tolerance` of the area of a variation."""
     bound, timeline = propagator.bound, propagator.problem.job.timeline(propagator.values)
     coefficients = list(dict.fromkeys(node for node, _ in bound.program.tables.timed if _is_the_jobs(node)))
-    times = timeline.with_breaks(times)
+    times = resolve_jitter(propagator, timeline.with_breaks(times))
     if not coefficients or len(times) < 2:
         return times
     return _Comb(coefficients, bound.values, timeline).resolve(times, tolerance)

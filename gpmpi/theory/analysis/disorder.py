@@ -15,12 +15,12 @@ _QUANTILES = {"uniform": _SHARES, "normal": np.array([NormalDist().inv_cdf(share
 
 def realisations(job: Job) -> list[Values]:
     """Each scan point in turn, equally often, with a number for each draw. Without disorder, the points."""
+    return [realised for values in job.points for realised in realisations_at(job, values)]
+
+
+def realisations_at(job: Job, values: Values) -> list[Values]:
     if not job.disorder:
-        return list(job.points)
+        return [values]
     random = np.random.default_rng(0)
     draws = {name: random.permutation(_QUANTILES[kind]).tolist() for name, kind in job.disorder.items()}
-    return [
-        {**values, **dict(zip(draws, drawn, strict=True))}
-        for values in job.points
-        for drawn in zip(*draws.values(), strict=True)
-    ]
+    return [{**values, **dict(zip(draws, drawn, strict=True))} for drawn in zip(*draws.values(), strict=True)]
