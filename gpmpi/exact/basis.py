@@ -62,6 +62,16 @@ class Basis:
             matrix += sparse.csr_matrix((coefficient * part.values, (part.rows, part.columns)), matrix.shape)
         return matrix
 
+    def find(self, numbers: np.ndarray) -> np.ndarray:
+        """The index of each state, or -1 where it lies outside."""
+        inside = (numbers <= self.cutoffs).all(axis=1)
+        return np.where(inside, np.searchsorted(self._keys, _keys(numbers)), -1)
+
+    def open_edges(self, reach: list[int]) -> list[int]:
+        """The cut-offs that a state can run into. The total's stands for each mode's that is no lower."""
+        lower = [mode for mode, cutoff in enumerate(self.cutoffs) if cutoff < self.cutoffs[-1]]
+        return [index for index in (*lower, -1) if reach[index]]
+
     def marginals(self, populations: np.ndarray) -> list[np.ndarray]:
         """The distribution of each mode's number, and of the total."""
         pairs = zip(self.numbers.T, self.cutoffs, strict=True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,22 +12,23 @@ import numpy as np
 from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
 from gpmpi.exact.observables import Observables
-from gpmpi.exact.operators import Monomial
 from gpmpi.exact.progress import Progress
+from gpmpi.exact.readings import Meter, Readings
 from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
+OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing
 _NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
 _LEAST_GROWTH = 0.05  # with less, a cut-off that is too low could change too little to be seen
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """One solution in one basis. It has no moments if the state ran into the cut-offs and it was given up."""
+    """One solution in one basis. It has no readings if it was given up as the state ran into a cut-off."""
 
     # For each mode and for the total, [time, number]: the highest population since the last sample time.
+    # A row past the samples is for the delays.
     peaks: list[np.ndarray]
-    moments: dict[Monomial, np.ndarray] | None = None  # at the sample times
-    gross: dict[Monomial, np.ndarray] = field(default_factory=dict)  # the same sums with no term negative
+    readings: Readings | None = None  # at the sample times
     log_trace: np.ndarray | None = None  # of a thermal run
 
 
@@ -37,14 +38,17 @@ class Solver(Protocol):
     method: str
     cumulative: bool  # whether each sample comes from the one before, or stands alone
     most_states: int  # what `size` may be, unless the user allows more
-    populations: list[np.ndarray]  # of each mode's numbers at the start, and of the total
-    most_bosons: list[float]  # likewise, a bound on them
+    most_bosons: list[float]  # a bound on each mode's number at the start, and on the total
     reach: list[int]  # the most bosons that one term adds to each mode, and to the total
+
+    @property
+    def populations(self) -> list[np.ndarray]:
+        """Of each mode's numbers and of the total: what the first basis must hold."""
 
     def size(self, cutoffs: Cutoffs) -> float:
         """The side of the largest matrix."""
 
-    def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt: ...
+    def attempt(self, meter: Meter, last: Attempt | None) -> Attempt: ...
 
 
 def at_edge(populations: np.ndarray, reach: int) -> np.ndarray:
@@ -54,13 +58,14 @@ def at_edge(populations: np.ndarray, reach: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Arrays are by observable, with the axes time and then the observable's own."""
+    """Arrays are by observable, with the axes time (one entry, if it is steady) and then its own."""
 
     cutoffs: Cutoffs
     states: int
     values: dict[str, np.ndarray]
     settled: dict[str, np.ndarray]
     change: float  # the largest at the last growth, relative to the observable's size
+    shortfalls: dict[str, float]  # the relative errors of spectra that miss the tolerance
     limited: bool = False  # whether a larger basis would have passed the limit
 
 
@@ -78,10 +83,10 @@ class CutoffSearch:
             states = states_by_total(cutoffs).sum()
             self.progress.say(f"{self.solver.method}: {states:,.0f} states, with {describe(cutoffs)}")
             self.progress.begin("building the matrices")
-            basis = Basis(cutoffs)
-            attempt = self.solver.attempt(basis, self.observables.monomials, attempt)
+            meter = self.observables.meter(Basis(cutoffs))
+            attempt = self.solver.attempt(meter, attempt)
             edges = self._edges(cutoffs, attempt)
-            solution = None if attempt.moments is None else self._judge(basis, attempt, edges, solution)
+            solution = None if attempt.readings is None else self._judge(meter, attempt, edges, solution)
             # Once the edges are empty, what still changes is rounding, which no larger basis mends.
             idle_rounds += edges.max() < 1e-6 * self.tolerance
             if solution and (all(each.all() for each in solution.settled.values()) or idle_rounds > 3):
@@ -126,30 +131,39 @@ class CutoffSearch:
             steps[-1] = max(steps) * open_[-1]
             yield _consistent((cutoffs + steps).astype(int).tolist())
 
-    def _judge(self, basis: Basis, attempt: Attempt, edges: np.ndarray, last: Solution | None) -> Solution:
+    def _judge(self, meter: Meter, attempt: Attempt, edges: np.ndarray, last: Solution | None) -> Solution:
+        assert attempt.readings is not None
+        basis, measures = meter.basis, self.observables.measures
         values, noisy = self._values(attempt, 0), self._values(attempt, _NOISE)
-        whole = all(self._closed(basis.cutoffs))
+        # The rounding in a function of operators shows only in a second solution.
+        whole = all(self._closed(basis.cutoffs)) and not meter.functions
         # A cut-off that has acted spoils all later times, but each thermal state stands alone.
         edge = np.maximum.accumulate(edges.max(axis=0)) if self.solver.cumulative else edges.max(axis=0)
         settled, change = {}, 0.0
         for label, value in values.items():
+            measure = measures.get(label)
             before = value if whole else last.values[label] if last else np.full(value.shape, np.inf)
-            shift = _relative_change(value, before, noisy[label])
-            clear = edge.reshape(-1, *[1] * (value.ndim - 1)) < math.sqrt(self.tolerance) / 10
+            shift = _relative_change(value, before, noisy[label], bool(measure and measure.is_distribution))
+            own = edge[-1:] if measure and (measure.steady or measure.delayed) else edge[: len(value)]
+            clear = own.reshape(-1, *[1] * (value.ndim - 1)) < math.sqrt(self.tolerance) / 10
             settled[label], change = (shift <= self.tolerance) & clear, max(change, shift.max())
-        return Solution(basis.cutoffs, basis.size, values, settled, change)
+        moments = {key: value for key, (value, _) in attempt.readings.items()}
+        errors = {label: measure.shortfall(moments.__getitem__) for label, measure in measures.items()}
+        shortfalls = {label: error for label, error in errors.items() if error > self.tolerance}
+        return Solution(basis.cutoffs, basis.size, values, settled, change, shortfalls)
 
     def _values(self, attempt: Attempt, noise: float) -> dict[str, np.ndarray]:
-        assert attempt.moments is not None
-        jitter = noise * np.random.default_rng(0).uniform(0.5, 1.5, len(attempt.moments))
-        pairs = zip(attempt.moments.items(), jitter, strict=True)
-        moments = {key: value + size * attempt.gross[key] for (key, value), size in pairs}
+        assert attempt.readings is not None
+        jitter = noise * np.random.default_rng(0).uniform(0.5, 1.5, len(attempt.readings))
+        pairs = zip(attempt.readings.items(), jitter, strict=True)
+        moments = {key: value + size * gross for (key, (value, gross)), size in pairs}
         log_trace = {} if attempt.log_trace is None else {PARTITION_FUNCTION: attempt.log_trace + noise}
         return self.observables.values(moments) | log_trace
 
     def _at_limit(self, solution: Solution | None, wanted: Cutoffs) -> Solution:
         """A solution is worth keeping if it is near, or if it has settled at some time after the start."""
-        if solution and (solution.change < 0.01 or any(each[1:].all() for each in solution.settled.values())):
+        later = (each[len(each) > 1 :].all() for each in (solution.settled.values() if solution else ()))
+        if solution and (solution.change < 0.01 or any(later)):
             return replace(solution, limited=True)
         raise self._too_large(wanted)
 
@@ -184,11 +198,11 @@ def _consistent(wanted: list[int]) -> Cutoffs:
     return (*modes, min(everything, sum(modes)))
 
 
-def _relative_change(value: np.ndarray, before: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+def _relative_change(value: np.ndarray, before: np.ndarray, noisy: np.ndarray, by_peak: bool) -> np.ndarray:
     """Against the value's own size and its usual size, and beyond what the integrator's noise explains."""
     finite = np.isfinite(value)
     sizes = np.abs(value[finite]) if finite.any() else np.zeros(1)
-    usual = max(np.median(sizes), 1e-5 * sizes.max())
+    usual = sizes.max() if by_peak else max(np.median(sizes), 1e-5 * sizes.max())
     with np.errstate(all="ignore"):
         excess = np.abs(value - before) - np.abs(value - noisy) - 1e-14 * usual
         change = np.where(excess <= 0, 0, excess / (np.abs(value) + usual))

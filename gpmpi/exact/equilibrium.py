@@ -6,7 +6,8 @@ At inverse temperature τ the state is exp(-τ(H - μe N)) q^N, with q = n₀/(1
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,8 @@ from scipy.special import logsumexp
 
 from gpmpi.exact.basis import Basis, Cutoffs, coherent, states_by_total
 from gpmpi.exact.cutoffs import Attempt
-from gpmpi.exact.operators import Monomial, Operators, lowering, total
+from gpmpi.exact.operators import Operators, lowering, total
+from gpmpi.exact.readings import MatrixTable, Meter, Readings
 
 
 class Equilibrium:
@@ -47,10 +49,12 @@ class Equilibrium:
         # The many blocks of a lone mode are single states, but each costs some time.
         return counts.sum() if self.reach[-1] else max(counts.max(), counts.sum() / 100)
 
-    def attempt(self, basis: Basis, monomials: Sequence[Monomial], last: Attempt | None) -> Attempt:
+    def attempt(self, meter: Meter, last: Attempt | None) -> Attempt:
+        basis, monomials = meter.basis, list(meter.monomials)
+        tables = [meter.table(key, 0) for key in meter.functions]
         operators = [basis.operator({monomial: 1}).real for monomial in monomials]
         samples = len(self._inverse_temperatures)
-        logs, values, populations = [], [], []
+        logs, values, populations, functions = [], [], [], []
         for states, log_weights, vectors, when in self._eigenstates(basis):
             log_trace = logsumexp(log_weights, axis=1)
             weights = np.exp(log_weights - log_trace[:, None])
@@ -58,6 +62,7 @@ class Equilibrium:
             values.append([weights @ _diagonal(each[states][:, states], vectors) for each in operators])
             within = weights if sparse.issparse(vectors) else weights @ np.abs(vectors.T) ** 2
             populations.append((states, within))
+            functions.append([_read(table, states, vectors, weights) for table in tables])
         log_trace = logsumexp(logs, axis=0)
         shares = np.exp(logs - log_trace)
         found = np.einsum("bt,bmt->mt", shares, np.reshape(values, (len(shares), len(monomials), samples)))
@@ -65,16 +70,21 @@ class Equilibrium:
         for share, (states, within) in zip(shares, populations, strict=True):
             occupied[:, states] += share[:, None] * within
         peaks = [np.array(rows) for rows in zip(*map(basis.marginals, occupied), strict=True)]
-        moments = dict(zip(monomials, found, strict=True))
-        gross = {monomial: np.full(samples, np.abs(values).max()) for monomial, values in moments.items()}
-        # The state at τ = 0 would need the largest basis, and is known without one.
+        readings: Readings = {
+            monomial: (own, np.full(samples, np.abs(own).max()))
+            for monomial, own in zip(monomials, found, strict=True)
+        }
+        for index, key in enumerate(meter.functions):
+            value, gross = np.einsum("bt,btpv->ptv", shares, [own[index] for own in functions])
+            readings[key] = value, gross.real
+        # The state at τ = 0 would need the largest basis, and its moments are known without one.
         start, n = self._inverse_temperatures == 0, self._start_occupation
         log_trace[start] = self._modes * math.log1p(n)
-        for monomial, moment in moments.items():
+        for monomial, moment in zip(monomials, found, strict=True):
             moment[start] = math.prod((p == q) * math.factorial(p) * n**p for _, p, q in monomial)
-        for peak in peaks:
+        for peak in peaks if not tables else ():
             peak[start] = 0
-        return Attempt(peaks, moments, gross, log_trace)
+        return Attempt(peaks, readings, log_trace)
 
     def state(self, basis: Basis) -> np.ndarray:
         """The last sample's density matrix, for real time to start from."""
@@ -116,6 +126,18 @@ def _blocks(energy: sparse.csr_matrix) -> Iterator[tuple[np.ndarray, bool]]:
         yield np.flatnonzero(sizes[labels] == 1), True
     for label in np.flatnonzero(sizes > 1):
         yield np.flatnonzero(labels == label), False
+
+
+def _read(
+    table: MatrixTable, states: np.ndarray, vectors: np.ndarray | sparse.csr_matrix, weights: np.ndarray
+) -> np.ndarray:
+    """[time, value or gross, matrix], for the mixtures of one block's eigenstates."""
+    inside = np.isin(table.rows, states) & np.isin(table.columns, states)
+    part = replace(table, rows=table.rows[inside], columns=table.columns[inside], uses=table.uses[:, inside])
+    rows, columns = np.searchsorted(states, part.rows), np.searchsorted(states, part.columns)
+    if sparse.issparse(vectors):
+        return np.array([part.read(own[rows] * (rows == columns)) for own in weights])
+    return np.array([part.read((vectors * own @ vectors.conj().T)[columns, rows]) for own in weights])
 
 
 def _diagonal(operator: sparse.csr_matrix, vectors: np.ndarray | sparse.csr_matrix) -> np.ndarray:

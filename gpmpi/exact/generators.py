@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,10 @@ from scipy.sparse.csgraph import connected_components
 
 from gpmpi.errors import Refusal
 from gpmpi.exact.basis import Basis
-from gpmpi.exact.operators import Factors, NormalForm, Operators, as_formula, conjugate, joined, total
+from gpmpi.exact.operators import Factors, NormalForm, Operators, as_formula, conjugate, joined, shift
 from gpmpi.formula import TIME, Formula, evaluate_all
+
+MOST_ENTRIES = 4e7  # in a generator, which then needs about 3 GB to build
 
 Parts = Iterator[tuple[Factors, sparse.csr_matrix]]
 
@@ -56,6 +59,19 @@ class Generator:
         return Generator(self.coefficients, matrices)
 
 
+def most_pure_states(operators: Operators) -> int:
+    return int(MOST_ENTRIES / (10 + 2 * operators.modes + _diagonals(operators)))
+
+
+def most_mixed_states(operators: Operators) -> int:
+    jumps = sum(len(jump.terms) ** 2 for jump in operators.jumps)
+    return int(math.sqrt(MOST_ENTRIES / (2 * _diagonals(operators) + jumps)))
+
+
+def _diagonals(operators: Operators) -> int:
+    return len(set(map(shift, operators.monomials)) | {()})
+
+
 def schroedinger(operators: Operators, basis: Basis) -> Generator:
     """With jumps, this is how a state moves and fades between them."""
     return _collected(_between_jumps(operators, basis), basis.size)
@@ -66,7 +82,7 @@ def lindblad(operators: Operators, basis: Basis) -> Generator:
 
     def terms() -> Parts:
         one = sparse.identity(basis.size)
-        for factors, part in _between_jumps(operators, basis):
+        for factors, part in _summed(_between_jumps(operators, basis), basis.size).items():
             yield factors, sparse.kron(one, part, "csr")
             yield conjugate(factors), sparse.kron(part.conj(), one, "csr")
         for jump in operators.jumps:
@@ -77,16 +93,24 @@ def lindblad(operators: Operators, basis: Basis) -> Generator:
 
 
 def _between_jumps(operators: Operators, basis: Basis) -> Parts:
-    losses = (jump.dag() * jump * -0.5 for jump in operators.jumps)
-    return _parts(total([operators.hamiltonian * -1j, *losses]), basis)
+    """L†L is a product of the cut matrices, so that no probability leaks out at a cut-off."""
+    yield from _parts(operators.hamiltonian * -1j, basis)
+    for jump in operators.jumps:
+        for (mine, left), (theirs, right) in product(_parts(jump, basis), repeat=2):
+            yield joined(mine, conjugate(theirs)), -0.5 * (right.conj().T @ left).tocsr()
 
 
 def _parts(operator: NormalForm, basis: Basis) -> Parts:
     return ((factors, basis.operator(terms)) for factors, terms in operator.by_factors().items())
 
 
-def _collected(terms: Parts, size: int) -> Generator:
+def _summed(terms: Parts, size: int) -> dict[Factors, sparse.csr_matrix]:
     matrices: dict[Factors, sparse.csr_matrix] = {(): sparse.csr_matrix((size, size), dtype=complex)}
     for factors, term in terms:
         matrices[factors] = term + matrices.get(factors, 0)
+    return matrices
+
+
+def _collected(terms: Parts, size: int) -> Generator:
+    matrices = _summed(terms, size)
     return Generator(tuple(map(as_formula, matrices)), tuple(matrices.values()))

@@ -183,15 +183,15 @@ class Operators:
         if op in ("mean", "sum"):
             summed = total(self.read(args[0], each) for each in range(self.sites))
             return summed * (1 / self.sites if op == "mean" else 1)
-        if not self._is_operator(formula):
+        if not self.is_operator(formula):
             return self._coefficient(formula, site)
         if op in ("name", "site"):
             if args and self.lattice:
                 site = int(np.ravel_multi_index([int(arg.value) for arg in args], self.lattice.shape))
             return lowering(self.index(formula.value, site))
-        if op == "pow" and not self._is_operator(args[1]):
-            return reduce(mul, [self.read(args[0], site)] * self._power(args[1], site), scalar(1))
-        if op == "div" and not self._is_operator(args[1]):
+        if op == "pow" and not self.is_operator(args[1]):
+            return reduce(mul, [self.read(args[0], site)] * self.power(args[1], site), scalar(1))
+        if op == "div" and not self.is_operator(args[1]):
             return self.read(args[0], site) * self._coefficient(call("div", number(1), args[1]), site)
         return _combine(op, [self.read(arg, site) for arg in args])
 
@@ -206,7 +206,7 @@ class Operators:
             return formula.value in self.model.modes or np.ndim(self.values.get(formula.value, 0)) > 0
         return formula.op not in ("mean", "sum") and any(map(self.varies_by_site, formula.args))
 
-    def _is_operator(self, formula: Formula) -> bool:
+    def is_operator(self, formula: Formula) -> bool:
         over_sites = any(node.op in ("mean", "sum") for node in formula.walk())
         return over_sites or not formula.names().isdisjoint(self.model.modes)
 
@@ -220,7 +220,7 @@ class Operators:
         values = {word: np.ravel(self.values[word]) for word in formula.names() if word in self.values}
         return formula.substitute({name(word): number(all[site % len(all)]) for word, all in values.items()})
 
-    def _power(self, exponent: Formula, site: int) -> int:
+    def power(self, exponent: Formula, site: int) -> int:
         power = None if TIME in exponent.names() else self.constant(exponent, site)
         if power not in range(HIGHEST_POWER + 1):
             raise Refusal(f"an operator's power must be a whole number from 0 to {HIGHEST_POWER}.")

@@ -13,16 +13,26 @@ from gpmpi.exact.cutoffs import CutoffSearch, Solution, Solver, describe
 from gpmpi.exact.equilibrium import Equilibrium
 from gpmpi.exact.evolution import Evolution
 from gpmpi.exact.grid import as_lattice
+from gpmpi.exact.measures import HORIZON, needs_window
 from gpmpi.exact.observables import Observables, is_real
 from gpmpi.exact.operators import Operators
 from gpmpi.exact.progress import Progress
 from gpmpi.exact.start import AfterNetwork, ProductState, StartingState
+from gpmpi.exact.steady import SteadyState
 from gpmpi.job.spec import Grid, Job, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
 from gpmpi.results.text.report import point_text
 from gpmpi.stages import COOL
 from gpmpi.statistics.estimates import Estimate, Summary
 from gpmpi.statistics.layout import Axis, Layout, Plan
+
+_BY_LIMIT = (
+    "the limit at long times from the initial state, by the steady-state solver (if a part that is not "
+    "damped oscillates for ever, its mean)"
+)
+_BY_WINDOW = "the average over the window's samples, as a run takes it, since {}"
+
+Solved = tuple[CutoffSearch, Solution]
 
 
 def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable[[str], None]) -> Record:
@@ -33,19 +43,25 @@ def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable
             from gpmpi.theory.preparation import with_ground_state
 
             job = with_ground_state(job)
-        searches = [_search(job, point, tolerance, max_states, progress) for point in range(len(job.points))]
-        solutions = []
-        for point, search in enumerate(searches):
+        planned = [_searches(job, point, tolerance, max_states, progress) for point in range(len(job.points))]
+        solved: list[list[Solved]] = []
+        for point, (searches, _) in enumerate(planned):
             progress.where = _where(job, point)
             with _blaming(job, point):
-                solutions.append(search.run())
+                solved.append([(search, search.run()) for search in searches])
     scan = tuple(Axis(name, values) for name, values in _scan(job).items())
     layout = Layout(np.array(job.schedule.times), scan, {}, {}, False, False, job.stage)
-    estimates = {label: _estimate(label, layout, searches, solutions) for label in solutions[0].values}
-    states = np.repeat([solution.states for solution in solutions], len(layout.times)).reshape(layout.shape)
+    labels = dict.fromkeys([*job.observables, *(label for _, one in solved[0] for label in one.values)])
+    everything = [one for point in solved for one in point]
+    estimates = {
+        label: _estimate(label, layout, [one for one in everything if label in one[1].values])
+        for label in labels
+    }
+    largest = [max(solution.states for _, solution in point) for point in solved]
+    states = np.repeat(largest, len(layout.times)).reshape(layout.shape)
     libraries, seconds = versions("numpy", "h5py", "scipy", "qutip"), time.monotonic() - started
     provenance = provenance_of(job, solver=EXACT, requested=0, versions=libraries, seconds=seconds)
-    plan = Plan(layout, block=0, steps=(), choices=_choices(searches, solutions))
+    plan = Plan(layout, block=0, steps=(), choices=_choices(everything) | _steady_choice(job, planned))
     return Record(provenance, plan, Summary(estimates, {"states": states}), trajectories=0)
 
 
@@ -54,14 +70,35 @@ def _scan(job: Job) -> dict[str, np.ndarray]:
     return {name: values if values.imag.any() else values.real for name, values in arrays.items()}
 
 
-def _search(job: Job, point: int, tolerance: float, limit: int | None, progress: Progress) -> CutoffSearch:
-    operators = _operators(job, point)
+def _searches(
+    job: Job, point: int, tolerance: float, limit: int | None, progress: Progress
+) -> tuple[list[CutoffSearch], dict[str, str]]:
+    """One in time and one for the steady state, as far as needed; and how each steady value is found."""
+    operators, searches = _operators(job, point), []
+
+    def search(solver: Solver, labels: list[str], stationary: bool = False) -> CutoffSearch:
+        observables = Observables(operators, labels, stationary)
+        made = CutoffSearch(solver, observables, tolerance, limit or solver.most_states, progress)
+        made.first()  # so that a point that is too large is refused before any is solved
+        return made
+
     with _blaming(job, point):
-        solver, observables = _solver(operators, point, progress), Observables(operators)
-        limit = limit or solver.most_states
-        search = CutoffSearch(solver, observables, tolerance, limit, progress)
-        search.first()  # so that a point that is too large is refused before any is solved
-    return search
+        if job.stage == COOL:
+            return [search(_equilibrium(operators), list(job.observables))], {}
+        start, obstacles = _start(operators, point), {}
+        if job.steady:
+            steady = SteadyState(operators, start, progress)
+            for label in job.steady:
+                own = "the observable depends on time" * needs_window(job.observables[label])
+                obstacles[label] = steady.obstacle or own
+        if stationary := [label for label in obstacles if not obstacles[label]]:
+            try:
+                searches.append(search(steady, stationary, True))
+            except Refusal:
+                obstacles |= dict.fromkeys(stationary, "the steady state may need too large a basis")
+        if timed := [label for label in job.observables if obstacles.get(label) != ""]:
+            searches.append(search(Evolution(operators, start, progress), timed))
+    return searches, {label: _BY_WINDOW.format(why) if why else _BY_LIMIT for label, why in obstacles.items()}
 
 
 def _operators(job: Job, point: int) -> Operators:
@@ -75,14 +112,12 @@ def _operators(job: Job, point: int) -> Operators:
     return Operators(job, job.dynamics, lattice, values)
 
 
-def _solver(operators: Operators, point: int, progress: Progress) -> Solver:
+def _start(operators: Operators, point: int) -> StartingState:
     job = operators.job
-    if job.stage == COOL:
-        return _equilibrium(operators)
     start: StartingState = (
         _equilibrium(_operators(job.cooling, point)) if job.cooling else ProductState(operators)
     )
-    return Evolution(operators, AfterNetwork(start, operators, point) if job.network else start, progress)
+    return AfterNetwork(start, operators, point) if job.network else start
 
 
 def _equilibrium(operators: Operators) -> Equilibrium:
@@ -104,20 +139,32 @@ def _where(job: Job, point: int) -> str:
     return f"at {point_text(_scan(job), point)}: " if job.scan else ""
 
 
-def _estimate(
-    label: str, layout: Layout, searches: list[CutoffSearch], solutions: list[Solution]
-) -> Estimate:
+def _estimate(label: str, layout: Layout, solved: list[Solved]) -> Estimate:
+    searches, solutions = zip(*solved, strict=True)
     measure = searches[0].observables.measures.get(label)
-    shape = (*layout.shape, *solutions[0].values[label].shape[1:])
+    steady = bool(measure and measure.steady)
+    shape = (*(layout.shape[:-1] if steady else layout.shape), *solutions[0].values[label].shape[1:])
     mean = np.reshape([solution.values[label] for solution in solutions], shape)
-    settled = np.reshape([solution.settled[label] for solution in solutions], shape)
+    settled = np.reshape([one.settled[label] & (label not in one.shortfalls) for one in solutions], shape)
     if all(search.observables.real.get(label, True) for search in searches) and is_real(mean, 1e-4):
         mean = mean.real
     reasons = [_unsettled(solution) for solution in solutions if not solution.settled[label].all()]
+    if shortfall := max(solution.shortfalls.get(label, 0) for solution in solutions):
+        reasons.append(
+            f"With no steady state, the spectrum is an integral over {HORIZON} times time.delay. It is "
+            f"off by about {shortfall:.0e}: the correlation has not died by then, or turns too fast for the "
+            "samples. Raise time.delay or time.samples. A periodic drive leaves lines that have no width."
+        )
     if not np.isfinite(mean).all():
-        reasons.append("The observable is not defined there: it divides by zero, as g² of the vacuum does.")
+        reasons.append(
+            "The spectrum is not finite there: a correlation never dies, and gives a line with no width."
+            if measure and measure.is_spectrum and np.isinf(mean).any()
+            else "The observable is not defined there: it divides by zero, as g² of the vacuum does."
+        )
     zero, axes = np.zeros(shape), measure.axes if measure else ()
-    return Estimate(mean, zero, zero, settled & np.isfinite(mean), tuple(dict.fromkeys(reasons)), axes)
+    return Estimate(
+        mean, zero, zero, settled & np.isfinite(mean), tuple(dict.fromkeys(reasons)), axes, steady
+    )
 
 
 def _unsettled(solution: Solution) -> str:
@@ -129,7 +176,21 @@ def _unsettled(solution: Solution) -> str:
     return "Rounding errors swamp these values, which are formed from very small expectation values."
 
 
-def _choices(searches: list[CutoffSearch], solutions: list[Solution]) -> dict[str, str]:
+def _steady_choice(job: Job, planned: list[tuple[list[CutoffSearch], dict[str, str]]]) -> dict[str, str]:
+    users: dict[str, tuple[dict[str, None], dict[int, None]]] = {}
+    for point, (_, ways) in enumerate(planned):
+        for label, way in ways.items():
+            labels, points = users.setdefault(way, ({}, {}))
+            labels[label] = points[point] = None
+    lines = [
+        f"{', '.join(labels)}{f' at {len(points)} of the scan points' * (len(points) < len(planned))}: {way}"
+        for way, (labels, points) in users.items()
+    ]
+    return {"steady_values": "; ".join(lines)} if lines else {}
+
+
+def _choices(solved: list[Solved]) -> dict[str, str]:
+    searches, solutions = zip(*solved, strict=True)
     largest = max(solutions, key=lambda solution: solution.states)
     change = max(solution.change for solution in solutions)
     changed = f"values by up to {change:.1e} of their size" if change else "no value beyond rounding"

@@ -1,0 +1,270 @@
+"""One observable as a function of a solver's readings. Arrays are [time, τ or ω or value, site]."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.integrate import newton_cotes
+
+from gpmpi.exact.operators import NormalForm, Operators, lowering, total
+from gpmpi.exact.readings import Correlation, Key, Lags, Operator
+from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, TIME, Formula, call, evaluate, has, number
+from gpmpi.functions import FUNCTIONS, OPERATIONS
+from gpmpi.geometry import (
+    delay_axis,
+    distance_axes,
+    distribution_axes,
+    frequency_axis,
+    momentum_axes,
+    profile_axes,
+)
+
+HORIZON = 4  # delays, for a spectrum without a steady state: a tail of 3 % at the delay is then 1e-6
+_PARTS = 8  # of a sample's spacing, in that spectrum's rule, whose error falls 1000 times as they are halved
+_PERSISTENT = 1e-7  # of its terms: a correlation that ends above this has a sharp line
+_ONE = number(1)
+
+Moments = Callable[[Key], np.ndarray]
+Reader = Callable[[Moments], np.ndarray]
+# Gives the value of a node correlate(left, middle, right).
+Correlate = Callable[[Formula], np.ndarray]
+
+
+def needs_window(formula: Formula) -> bool:
+    """Whether a steady observable changes with time even in a steady state."""
+    return TIME in formula.names() or (has(formula, "fourier") and DELAY in formula.names())
+
+
+class Measure:
+    """A steady one has a single time. It is read off a `stationary` state, or averaged over a window."""
+
+    def __init__(self, operators: Operators, label: str, stationary: bool) -> None:
+        job, schedule = operators.job, operators.job.schedule
+        self._operators, self._schedule, self._stationary = operators, schedule, stationary
+        formula, self.steady = job.observables[label], label in job.steady
+        whole = formula.op in CORRELATIONS or has(formula, "expect")
+        self._formula = formula if whole else Formula("expect", (formula,))
+        self.times = np.array(schedule.times[-1:] if stationary else schedule.times)
+        self._first = int(np.abs(self.times - (schedule.steady_from or 0)).argmin()) if self.steady else 0
+        self.is_spectrum, self.is_distribution = has(formula, "fourier"), has(formula, *DISTRIBUTIONS)
+        self.delayed = has(formula, "correlate")
+        self._polynomials = cache(self._find_polynomials)
+        if formula.op in CORRELATIONS:
+            assert job.space
+            by_distance = formula.op in ("g1", "g2")
+            self.axes = (distance_axes if by_distance else momentum_axes)(job.space)
+            self._read = getattr(self, f"_{formula.op}")(formula.args[0].value)
+            return
+        own = (frequency_axis(job),) if self.is_spectrum else (delay_axis(job),) if self.delayed else ()
+        self.axes = (*own, *distribution_axes(job, formula), *profile_axes(job, formula))
+        self._sites = operators.sites if profile_axes(job, formula) else 1
+        self._read = self._by_formula
+
+    @np.errstate(all="ignore")
+    def value(self, moments: Moments) -> np.ndarray:
+        """[time, *axes]"""
+        shape = tuple(len(axis.values) for axis in self.axes)
+        return self._read(moments).reshape(-1, *shape).astype(complex)
+
+    @np.errstate(all="ignore")
+    def shortfall(self, moments: Moments) -> float:
+        """The relative error of a spectrum that is integrated over τ: from its tail, or from the rule."""
+        worst = 0.0
+        for node in self._formula.walk() if not self._stationary else ():
+            if node.op == "fourier":
+                connected, step = self._sampled(node.args[0], moments)
+                terms = [np.abs(self._sampled(term, moments)[0]).max() for term in node.args[0].args]
+                size = np.abs(connected).max() + 1e-3 * max(terms)
+                tail = np.abs(connected[:, -connected.shape[1] // (4 * HORIZON) :]).max() / size
+                fine, coarse = (
+                    self._integrated(connected, step),
+                    self._integrated(connected[:, ::2], 2 * step),
+                )
+                rule = np.abs(fine - coarse).max() / 1000 / (np.abs(fine).max() + size * step)
+                worst = max(worst, *np.nan_to_num([tail, rule]))
+        return worst
+
+    def _by_formula(self, moments: Moments) -> np.ndarray:
+        lags = Lags(self._first, 0 if self.is_spectrum else self._schedule.delays)
+        delays = np.arange(lags.spacings + 1) * self._schedule.spacing
+        value = self._evaluated(self._formula, moments, partial(self._correlation, moments, lags), delays)
+        entries = math.prod(len(axis.values) for axis in self.axes)
+        return np.broadcast_to(
+            value, (1 if self.steady else len(self.times), entries // self._sites, self._sites)
+        )
+
+    def _evaluated(self, formula: Formula, moments: Moments, correlate: Correlate, delays: Any = 0.0) -> Any:
+        operators = self._operators
+        known = {**operators.values, TIME: self.times[:, None, None], DELAY: np.reshape(delays, (-1, 1))}
+
+        @cache
+        def value(node: Formula) -> Any:
+            if node.op == "expect":
+                return self._averaged(value(node.args[0]))
+            if node.op == "correlate":
+                return correlate(node)
+            if node.op == "fourier":
+                if self._stationary:
+                    return self._by_resolvent(node.args[0], moments)
+                return self._integrated(*self._sampled(node.args[0], moments))
+            if not has(node, "expect", "correlate"):
+                return self._at_once(node, moments) if operators.is_operator(node) else evaluate(node, known)
+            if node.op in ("mean", "sum"):
+                mean = np.mean(value(node.args[0]), axis=-1, keepdims=True)
+                return mean * operators.sites if node.op == "sum" else mean
+            return OPERATIONS[node.op](*map(value, node.args))
+
+        return value(formula)
+
+    def _averaged(self, value: Any) -> np.ndarray:
+        value = value + np.zeros((len(self.times), 1, 1))
+        return value[self._first :].mean(axis=0, keepdims=True) if self.steady else value
+
+    def _places(self, formula: Formula) -> range:
+        gathers = formula.op == "clicks" or not self._operators.varies_by_site(formula)
+        return range(1 if gathers else self._operators.sites)
+
+    def _at_once(self, operator: Formula, moments: Moments) -> np.ndarray:
+        if has(operator, "ordered", *DISTRIBUTIONS):
+            return np.stack([moments(Operator(operator, site)) for site in self._places(operator)], axis=-1)
+        return self._polynomials(operator)(moments)[:, None]
+
+    def _find_polynomials(self, operator: Formula) -> Reader:
+        return self._expectations([self._operators.read(operator, site) for site in self._places(operator)])
+
+    def _expectations(self, operators: list[NormalForm]) -> Reader:
+        terms = [operator.at(self.times) for operator in operators]
+        zero = np.zeros(len(self.times), complex)
+        return lambda m: np.column_stack([sum((c * m(key) for key, c in one.items()), zero) for one in terms])
+
+    def _correlation(self, moments: Moments, lags: Lags | None, node: Formula) -> np.ndarray:
+        """With no axis for τ, where it cannot depend on it."""
+        left, middle, right = node.args
+        if middle == right == _ONE:
+            return self._at_once(self._entire(left), moments)
+        if left == right == _ONE and self._stationary:
+            return self._at_once(middle, moments)
+        sides = self._entire(left), middle, self._entire(right)
+        readings = []
+        for site in self._places(node):
+            first, later, last = (Operator(side, site % len(self._places(side))) for side in sides)
+            readings.append(moments(Correlation(first, later, last, lags)))
+        return np.stack(readings, axis=-1)
+
+    def _entire(self, side: Formula) -> Formula:
+        """A function of creators alone, or of annihilators, comes without its colons."""
+        functions = (node for node in side.walk() if node.op in FUNCTIONS and FUNCTIONS[node.op].entire)
+        bare = not has(side, "ordered") and any(map(self._operators.is_operator, functions))
+        return call("ordered", side) if bare else side
+
+    def _by_resolvent(self, connected: Formula, moments: Moments) -> np.ndarray:
+        frequencies = frequency_axis(self._operators.job).values[:, None]
+
+        def at(formula: Formula, pick: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            def correlate(node: Formula) -> np.ndarray:
+                reading = self._correlation(moments, None, node)
+                return pick(reading) if reading.shape[1] > 1 else reading
+
+            return self._evaluated(formula, moments, correlate)
+
+        def transformed(forward: complex, backward: complex) -> np.ndarray:
+            """C is linear in what fades: any difference gives its slope, and a wide one keeps digits."""
+
+            def moved(lever: float, reading: np.ndarray) -> np.ndarray:
+                plus, minus = np.split(reading[:, 2:], 2, axis=1)
+                return reading[:, 1:2] + lever * (forward * plus + backward * minus)
+
+            lever = 1e9 / self._schedule.spacing
+            return (at(connected, partial(moved, lever)) - at(connected, partial(moved, -lever))) / (
+                2 * lever
+            )
+
+        spectrum = transformed(1, 1).real + transformed(1j, -1j).imag  # by 2 cos ωτ and 2 sin ωτ
+        lasting = at(connected, lambda reading: reading[:, 1:2])
+        size = sum(np.abs(at(term, lambda reading: reading[:, :2])).max(axis=1) for term in connected.args)
+        line = np.where(frequencies == 0, np.inf, 2 * lasting.imag / frequencies)
+        return spectrum + np.where(np.abs(lasting) > _PERSISTENT * np.expand_dims(size, 1), line, 0)
+
+    def _sampled(self, formula: Formula, moments: Moments) -> tuple[np.ndarray, float]:
+        """Finely, and far past the longest delay; with the step in τ."""
+        spacing, fastest = self._schedule.spacing, np.abs(frequency_axis(self._operators.job).values).max()
+        lags = Lags(self._first, HORIZON * self._schedule.delays, _PARTS * int(1 + fastest * spacing / np.pi))
+        delays = np.arange(lags.spacings * lags.parts + 1) * (spacing / lags.parts)
+        value = self._evaluated(formula, moments, partial(self._correlation, moments, lags), delays)
+        return value + np.zeros((1, len(delays), 1)), delays[1]
+
+    def _integrated(self, connected: np.ndarray, step: float) -> np.ndarray:
+        rule, count = newton_cotes(_PARTS, 1)[0], connected.shape[1]
+        weights = np.resize([2 * rule[0], *rule[1:-1]], count)
+        weights[[0, -1]] = rule[0]
+        waves = np.exp(-1j * np.outer(frequency_axis(self._operators.job).values, np.arange(count) * step))
+        return 2 * step * (waves * weights @ connected).real
+
+    def _g1(self, mode: str) -> Reader:
+        return self._by_distance(mode, lambda a, b: a.dag() * b, power=0.5)
+
+    def _g2(self, mode: str) -> Reader:
+        return self._by_distance(mode, lambda a, b: a.dag() * b.dag() * b * a, power=1)
+
+    def _momentum(self, mode: str) -> Reader:
+        pairs, fourier = self._site_pairs(mode, lambda a, b: a.dag() * b), self._waves
+        return lambda m: np.einsum("kr,trs,ks->tk", fourier.conj(), pairs(m), fourier)
+
+    def _pairs(self, mode: str) -> Reader:
+        ladders = self._ladders(mode)
+        forth, back = (
+            [total(a * complex(x) for a, x in zip(ladders, wave, strict=True)) for wave in waves]
+            for waves in (self._waves, self._waves.conj())
+        )
+        both, first, second = (
+            self._means([one.dag() * one for one in operators])
+            for operators in ([a * b for a, b in zip(forth, back, strict=True)], forth, back)
+        )
+        return lambda moments: both(moments) / (first(moments).real * second(moments).real)
+
+    def _by_distance(self, mode: str, join: Callable[..., NormalForm], power: float) -> Reader:
+        pairs = self._site_pairs(mode, join)
+        density = self._means([a.dag() * a for a in self._ladders(mode)])
+
+        def value(moments: Moments) -> np.ndarray:
+            both, n, columns = pairs(moments), density(moments).real, []
+            for here, there in map(self._displaced, np.ndindex(self._shape)):
+                densities = n[:, here].mean(axis=1) * n[:, there].mean(axis=1)
+                columns.append(both[:, here, there].mean(axis=1) / densities**power)
+            return np.column_stack(columns)
+
+        return value
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._operators.lattice.shape if self._operators.lattice else ()
+
+    @property
+    def _waves(self) -> np.ndarray:
+        """[k, site]: what each site's mode adds to that of the wave."""
+        waves = [np.fft.fftshift(2 * np.pi * np.fft.fftfreq(length)) for length in self._shape]
+        momenta = np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1).reshape(-1, len(waves))
+        return np.exp(-1j * momenta @ np.transpose(list(np.ndindex(self._shape)))) / np.sqrt(len(momenta))
+
+    def _displaced(self, displacement: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The sites r and r + d of every pair that the lattice has."""
+        assert self._operators.lattice
+        moved = np.add(list(np.ndindex(self._shape)), displacement)
+        inside = ((moved < self._shape) | self._operators.lattice.periodic).all(axis=1)
+        return np.flatnonzero(inside), np.ravel_multi_index(tuple(moved[inside].T), self._shape, mode="wrap")
+
+    def _ladders(self, mode: str) -> list[NormalForm]:
+        return [lowering(self._operators.index(mode, site)) for site in range(self._operators.sites)]
+
+    def _site_pairs(self, mode: str, join: Callable[..., NormalForm]) -> Reader:
+        ladders = self._ladders(mode)
+        flat = self._means([join(a, b) for a in ladders for b in ladders])
+        return lambda moments: flat(moments).reshape(-1, len(ladders), len(ladders))
+
+    def _means(self, operators: list[NormalForm]) -> Reader:
+        each = self._expectations(operators)
+        return lambda moments: self._averaged(each(moments)[:, None])[:, 0]

@@ -1,0 +1,338 @@
+"""The matrices of normally ordered functions, right up to a cut basis's edge.
+
+Between coherent states, :f(a†, a): is f(x, y) exp(x·y), and <m|:f:|n> is √(m! n!) times the coefficient of
+x^m y^n in that. Multiplying the two series would cancel all digits: for parity, terms of 3ⁿ add up to ±1.
+So f is written in products of polynomials and exponentials, and x·y joins each exponent.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, reduce
+from itertools import product
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.special import comb, gammaln
+
+from gpmpi.errors import Refusal
+from gpmpi.exact.basis import Basis
+from gpmpi.exact.operators import MOST_PRODUCTS, Monomial, Operators
+from gpmpi.formula import DISTRIBUTIONS, Formula, call, has, number, spell
+from gpmpi.geometry import wigner_values
+
+MOST_VALUES = 1e8  # of one function, which then needs about 3 GB
+MOST_TERMS = 4096  # exponentials in a sum, or monomials in a series
+BRIGHT = 600  # bosons; beyond about so many, exp(-n) underflows
+_ROUNDING = 4e-16
+# The functions that are Σ weight exp(rate z), as (rates, weights).
+_EXPONENTIALS = {
+    "exp": ([1], [1]),
+    "cosh": ([1, -1], [0.5, 0.5]),
+    "sinh": ([1, -1], [0.5, -0.5]),
+    "cos": ([1j, -1j], [0.5, 0.5]),
+    "sin": ([1j, -1j], [-0.5j, 0.5j]),
+}
+
+# In commuting x and y. In an exponent, a coefficient may be an array, for many exponentials at once.
+Polynomial = dict[Monomial, Any]
+Item = TypeVar("Item")
+
+
+class _Factor(NamedTuple):
+    """polynomial × Σ_j weights[j] exp(exponent_j)"""
+
+    polynomial: Polynomial
+    exponent: Polynomial = {}  # noqa: RUF012
+    weights: np.ndarray = np.ones(1)
+
+
+_Function = list[tuple[_Factor, ...]]  # a sum of products
+
+
+class Entries(NamedTuple):
+    """Of some matrices with one pattern. Modes that they do not act on are empty in all rows and columns."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # [entry, matrix]
+
+
+Term = tuple[Entries, set[int]]  # with the modes that it acts on
+
+
+class OrderedFunctions:
+    """At one time. `noise` varies the last bits, so that the check of the basis sees their effect too."""
+
+    def __init__(self, operators: Operators, basis: Basis, time: float, noise: np.random.Generator) -> None:
+        self._operators, self._basis, self._time, self._noise = operators, basis, time, noise
+        self._raising = cache(self._find_raising)
+
+    def terms(self, formula: Formula, site: int) -> list[Term]:
+        """Their sum is the operator, or for a distribution the operators of all its values."""
+        if formula.op in DISTRIBUTIONS:
+            return [getattr(self, f"_{formula.op}")(site, *formula.args)]
+        return [self._product(factors) for factors in self._function(formula, site, False)]
+
+    def _counts(self, site: int, intensity: Formula, most: Formula) -> Term:
+        if min(most.value, self._basis.cutoffs[-1]) > BRIGHT:
+            raise Refusal(f"counts are solved exactly up to {BRIGHT}. Ask for fewer.")
+        counted = self._polynomial(intensity, site)
+        chances = [self._exponential(_scaled(counted, -1), 1, _modes(counted))]
+        _check_size(len(chances[0].rows) * most.value)
+        for count in range(1, int(most.value) + 1):
+            chances.append(self._multiplied(chances[-1], _scaled(counted, 1 / count)))
+        whole, size = self._added(chances, 1), self._basis.size
+        whole = whole._replace(values=np.zeros((len(whole.rows), len(chances)), complex))
+        for count, one in enumerate(chances):
+            places = np.searchsorted(whole.rows * size + whole.columns, one.rows * size + one.columns)
+            whole.values[places, count] = one.values[:, 0]
+        return whole, _modes(counted)
+
+    def _clicks(self, site: int, *fields: Formula) -> Term:
+        operators = self._operators
+        intensities = [
+            _intensity(self._polynomial(field, place))
+            for field in fields
+            for place in range(operators.sites if operators.varies_by_site(field) else 1)
+        ]
+        parts = []
+        for group, modes in _sharing_modes(intensities, _modes):
+            _check_size(2 ** len(group), MOST_TERMS)
+            # By inclusion and exclusion, from the chance that all of each set of detectors stay silent.
+            sets = np.array(list(product((0, 1), repeat=len(group))))
+            exponent = _sum(_scaled(one, -own) for one, own in zip(group, sets.T, strict=True))
+            sizes, silent = sets.sum(axis=1, keepdims=True), np.arange(len(group), -1, -1)
+            parts.append(self._mixture(exponent, (-1.0) ** (sizes - silent) * comb(sizes, silent), modes))
+        return reduce(self._joined, parts), set().union(*map(_modes, intensities))
+
+    def _wigner(self, site: int, field: Formula, extent: Formula, points: Formula) -> Term:
+        axis = wigner_values(extent.value, int(points.value))
+        shifted = _sum([self._polynomial(field, site), {(): -np.add.outer(axis, 1j * axis).ravel()}])
+        parity = self._exponential(_scaled(_intensity(shifted), -2), len(axis) ** 2, _modes(shifted))
+        return parity._replace(values=parity.values * (2 / np.pi)), _modes(shifted)
+
+    def _function(self, formula: Formula, site: int, ordered: bool = True) -> _Function:
+        op, args, operators = formula.op, formula.args, self._operators
+        plain = op in ("name", "site", "dag") if ordered else not has(formula, "ordered")
+        if plain or not operators.is_operator(formula):
+            coefficients = operators.read(formula, site).at(np.array([self._time]))
+            return [(_Factor({monomial: value[0] for monomial, value in coefficients.items()}),)]
+        if op == "ordered":
+            return self._function(args[0], site)
+        if op in ("mean", "sum"):
+            summed = _total(self._function(args[0], each, ordered) for each in range(operators.sites))
+            return _times(summed, _constant(1 / operators.sites if op == "mean" else 1))
+        if op == "add":
+            return _total(self._function(arg, site, ordered) for arg in args)
+        if op in _EXPONENTIALS or op in ("erf", "sinc"):
+            return [(self._entire(op, self._polynomial(args[0], site)),)]
+        if op == "pow":
+            factors = (args[0],) * operators.power(args[1], site)
+        elif op == "div":
+            factors = (args[0], call("div", number(1), args[1]))
+        elif op in ("mul", "neg"):
+            factors = args if op == "mul" else (number(-1), *args)
+        else:
+            raise Refusal(f"{spell(formula)} has no normal order that can be solved exactly.")
+        return reduce(_times, (self._function(factor, site, ordered) for factor in factors), _constant(1))
+
+    def _entire(self, op: str, z: Polynomial) -> _Factor:
+        if op in _EXPONENTIALS:
+            rates, weights = map(np.array, _EXPONENTIALS[op])
+            return _Factor({(): 1}, _scaled(z, rates), weights)
+        # erf z = (z/√π) ∫ exp(-s²z²) ds and sinc z = ½ ∫ exp(isz) ds, from -1 to 1. Apart from z's constant,
+        # each entry is a polynomial in s, which Gauss's rule integrates exactly.
+        half = self._basis.cutoffs[-1] // 2 + 8 + math.ceil(3 * abs(z.get((), 0)))
+        _check_size(half, MOST_TERMS)
+        nodes, weights = np.polynomial.legendre.leggauss(2 * half)
+        if op == "sinc":
+            return _Factor({(): 1}, _scaled(z, 1j * nodes), weights / 2)
+        return _Factor(
+            z, _scaled(_product(z, z), -(nodes[half:] ** 2)), 2 / math.sqrt(math.pi) * weights[half:]
+        )
+
+    def _polynomial(self, formula: Formula, site: int) -> Polynomial:
+        """Of a function inside a function, as much of its Taylor series as the basis can feel."""
+        parts, numbers = [], self._basis.numbers[:, :-1]
+        for factors in self._function(formula, site):
+            if not any(factor.exponent for factor in factors):
+                parts.append(_multiplied_out(factors))
+                continue
+            (rows, columns, values), _ = self._product(factors, overlap=False)
+            _check_size(len(rows), MOST_TERMS)
+            for raised, lowered, value in zip(numbers[rows], numbers[columns], values[:, 0], strict=True):
+                powers = enumerate(zip(raised.tolist(), lowered.tolist(), strict=True))
+                monomial = tuple((mode, p, q) for mode, (p, q) in powers if p or q)
+                parts.append(
+                    {monomial: value * np.exp(-np.sum(gammaln(raised + 1) + gammaln(lowered + 1)) / 2)}
+                )
+        return _sum(parts)
+
+    def _product(self, factors: Sequence[_Factor], overlap: bool = True) -> Term:
+        parts, everything = [], set()
+        for group, modes in _sharing_modes(factors, lambda one: _modes(one.polynomial | one.exponent)):
+            _check_size(math.prod(len(one.weights) for one in group), 10 * MOST_TERMS)
+            choices = np.indices([len(one.weights) for one in group]).reshape(len(group), -1)
+            chosen = list(zip(group, choices, strict=True))
+            exponent = _sum({key: x[own] for key, x in one.exponent.items()} for one, own in chosen)
+            weights = np.prod([one.weights[own] for one, own in chosen], axis=0)
+            mixture = self._mixture(exponent, weights[:, None], modes if overlap else set())
+            parts.append(reduce(self._multiplied, [one.polynomial for one in group], mixture))
+            everything |= modes
+        return reduce(self._joined, parts), everything
+
+    def _mixture(self, exponent: Polynomial, weights: np.ndarray, modes: set[int]) -> Entries:
+        each = self._exponential(exponent, len(weights), modes)
+        return each._replace(values=each.values @ weights)
+
+    def _exponential(self, exponent: Polynomial, count: int, modes: set[int]) -> Entries:
+        """The series of F = exp(Q), by degree: k F_k = Σ_d d Q_d F_(k-d). It is stable where F is bounded."""
+        exponent = _sum([exponent, {((mode, 1, 1),): 1 for mode in modes}])
+        constant, vacuum = exponent.pop((), 0) + np.zeros(count, complex), np.zeros(1, int)
+        if min(-constant.real.min(), 2 * self._basis.cutoffs[-1]) > BRIGHT:
+            raise Refusal("this function is displaced too far from the vacuum to be solved exactly.")
+        terms = [(sum(p + q for _, p, q in key), key, x) for key, x in exponent.items() if np.any(x)]
+        layers, size = [Entries(vacuum, vacuum, np.exp(constant)[None])], 0
+        for k in range(1, 2 * self._basis.cutoffs[-1] + 1):
+            parts = (self._framed(layers[k - d], key, x * d / k) for d, key, x in terms if d <= k)
+            layers.append(self._added(parts, count))
+            layers[-1].values[:] *= 1 + _ROUNDING * self._noise.normal(size=(len(layers[-1].rows), 1))
+            _check_size(size := size + layers[-1].values.size)
+        return Entries(*map(np.concatenate, zip(*layers, strict=True)))
+
+    def _multiplied(self, entries: Entries, polynomial: Polynomial) -> Entries:
+        parts = (self._framed(entries, monomial, value) for monomial, value in polynomial.items())
+        return self._added(parts, entries.values.shape[1])
+
+    def _framed(self, entries: Entries, monomial: Monomial, factor: Any) -> Entries:
+        """a†^p M a^q"""
+        rows, left = self._raising(tuple((mode, p, 0) for mode, p, _ in monomial))
+        columns, right = self._raising(tuple((mode, q, 0) for mode, _, q in monomial))
+        roots = left[entries.rows] * right[entries.columns]
+        inside = np.flatnonzero(roots)
+        values = entries.values[inside] * (roots[inside, None] * factor)
+        return Entries(rows[entries.rows[inside]], columns[entries.columns[inside]], values)
+
+    def _find_raising(self, monomial: Monomial) -> tuple[np.ndarray, np.ndarray]:
+        """Where each state goes, and with what factor, which is 0 if it leaves the basis."""
+        part = self._basis.elements(monomial)
+        targets, roots = np.zeros(self._basis.size, int), np.zeros(self._basis.size)
+        targets[part.columns], roots[part.columns] = part.rows, part.values
+        return targets, roots
+
+    def _added(self, parts: Iterable[Entries], count: int) -> Entries:
+        parts, size = list(parts), self._basis.size
+        keys = [part.rows * size + part.columns for part in parts]
+        places = np.unique(np.concatenate([np.zeros(0, int), *keys]))
+        values = np.zeros((len(places), count), complex)
+        for part, own in zip(parts, keys, strict=True):
+            values[np.searchsorted(places, own)] += part.values
+        return Entries(*np.divmod(places, size), values)
+
+    def _joined(self, first: Entries, second: Entries) -> Entries:
+        """The product for different modes. The indices of their matrices add up, as numbers of clicks do."""
+        mine, theirs, rows, columns = combined(self._basis, first, second)
+        values = np.zeros((len(rows), first.values.shape[1] + second.values.shape[1] - 1), complex)
+        for index, own in enumerate(second.values.T):
+            values[:, index : index + first.values.shape[1]] += first.values[mine] * own[theirs, None]
+        return Entries(rows, columns, values)
+
+
+def combined(basis: Basis, first: Entries, second: Entries) -> tuple[np.ndarray, ...]:
+    """The pairs of entries, of different modes, that fit the basis together; and their rows and columns."""
+    _check_size(len(first.rows) * len(second.rows))
+    (mine, my_ends), (theirs, their_ends) = (
+        np.unique(np.append(one.rows, one.columns), return_inverse=True) for one in (first, second)
+    )
+    states = np.array(
+        [basis.find(numbers + basis.numbers[theirs]) for numbers in basis.numbers[mine]], np.int32
+    )
+    states = states.reshape(len(mine), len(theirs))
+    ends = zip(my_ends.reshape(2, -1), their_ends.reshape(2, -1), strict=True)
+    rows, columns = (states[np.ix_(*pair)] for pair in ends)
+    fit = np.nonzero((rows >= 0) & (columns >= 0))
+    return *fit, rows[fit].astype(int), columns[fit].astype(int)
+
+
+def _check_size(count: float, most: float = MOST_VALUES) -> None:
+    if count > most:
+        raise Refusal(
+            "too large to solve exactly: this function has too many terms in the number basis. "
+            "Ask for fewer points or detectors, or for a function of fewer modes."
+        )
+
+
+def _sharing_modes(
+    items: Iterable[Item], modes_of: Callable[[Item], set[int]]
+) -> list[tuple[list[Item], set[int]]]:
+    """Groups, of which no two have a mode in common."""
+    groups: list[tuple[list[Item], set[int]]] = []
+    for item in items:
+        modes = modes_of(item)
+        near = [group for group in groups if group[1] & modes]
+        groups = [group for group in groups if not group[1] & modes]
+        groups.append(
+            ([*(one for own, _ in near for one in own), item], modes.union(*(own for _, own in near)))
+        )
+    return groups
+
+
+def _constant(value: float) -> _Function:
+    return [(_Factor({(): value}),)]
+
+
+def _total(functions: Iterable[_Function]) -> _Function:
+    """With all polynomial terms as one."""
+    terms, polynomials = [], []
+    for factors in (factors for function in functions for factors in function):
+        if any(factor.exponent for factor in factors):
+            terms.append(factors)
+        else:
+            polynomials.append(_multiplied_out(factors))
+    return [*terms, (_Factor(_sum(polynomials)),)] if polynomials else terms
+
+
+def _multiplied_out(factors: Sequence[_Factor]) -> Polynomial:
+    """Of factors without exponents."""
+    return reduce(_product, (_scaled(one.polynomial, one.weights.sum()) for one in factors))
+
+
+def _times(first: _Function, second: _Function) -> _Function:
+    _check_size(len(first) * len(second), MOST_TERMS)
+    return [mine + theirs for mine, theirs in product(first, second)]
+
+
+def _modes(polynomial: Polynomial) -> set[int]:
+    return {mode for monomial in polynomial for mode, _, _ in monomial}
+
+
+def _scaled(polynomial: Polynomial, factor: Any) -> Polynomial:
+    return {monomial: value * factor for monomial, value in polynomial.items()}
+
+
+def _sum(polynomials: Iterable[Polynomial]) -> Polynomial:
+    summed: Polynomial = {}
+    for polynomial in polynomials:
+        summed |= {monomial: summed.get(monomial, 0) + value for monomial, value in polynomial.items()}
+    return summed
+
+
+def _product(first: Polynomial, second: Polynomial) -> Polynomial:
+    def joined(factors: Monomial) -> Monomial:
+        powers: dict[int, tuple[int, int]] = defaultdict(lambda: (0, 0))
+        for mode, p, q in sorted(factors):
+            powers[mode] = powers[mode][0] + p, powers[mode][1] + q
+        return tuple((mode, *own) for mode, own in powers.items())
+
+    _check_size(len(first) * len(second), MOST_PRODUCTS)
+    return _sum(
+        {joined(mine + theirs): x * y} for (mine, x), (theirs, y) in product(first.items(), second.items())
+    )
+
+
+def _intensity(field: Polynomial) -> Polynomial:
+    adjoint = {tuple((mode, q, p) for mode, p, q in key): np.conj(value) for key, value in field.items()}
+    return _product(adjoint, field)

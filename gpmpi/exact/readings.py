@@ -1,0 +1,199 @@
+"""What a solver is asked to read off its states, and the matrices that read it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpmpi.exact.basis import Basis
+from gpmpi.exact.operators import Monomial, Operators, as_formula
+from gpmpi.exact.ordered import Entries, OrderedFunctions, combined
+from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, evaluate_all, has
+
+_LOW = 4  # bosons in row and column together, beyond the first entries: these tell a function's usual size
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Any operator at one time. Its reading is [time, value], with many values only for a distribution."""
+
+    formula: Formula
+    site: int
+
+    @property
+    def varies(self) -> bool:
+        return TIME in self.formula.names()
+
+
+@dataclass(frozen=True)
+class Lags:
+    """From each sample after the `first`, τ runs over so many of their spacings, each in equal parts."""
+
+    first: int
+    spacings: int
+    parts: int = 1
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Tr[middle exp(Lτ)(right ρ left)], read as [time, τ].
+
+    Without lags it is read as a transform of a steady state: its value at τ = 0, its limit at long τ, and
+    then ∫ dτ exp(-iωτ) (value - limit) at each frequency, and at each negated.
+    """
+
+    left: Operator
+    middle: Operator
+    right: Operator
+    lags: Lags | None
+
+
+Key = Monomial | Operator | Correlation
+# For each key, its reading; and the same sums with no term negative, which tell the size of their noise.
+Readings = dict[Key, tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixTable:
+    """Matrices with one pattern. Entries in one place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # [value, matrix]
+    uses: sparse.csc_matrix  # [value, entry]: a function of a few modes has each value in many places
+    most_gross: float
+
+    @staticmethod
+    def of(
+        rows: np.ndarray,
+        columns: np.ndarray,
+        which: np.ndarray,
+        values: np.ndarray,
+        most_gross: float = np.inf,
+    ) -> MatrixTable:
+        uses = sparse.csc_matrix(
+            (np.ones(len(rows)), which, np.arange(len(rows) + 1)), (len(values), len(rows))
+        )
+        return MatrixTable(rows, columns, values, uses, most_gross)
+
+    def read(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From ρ[columns, rows], with perhaps a further axis for many states, to [state, matrix]."""
+        gross = (self.uses @ np.abs(entries)).T @ self._sizes
+        return (self.uses @ entries).T @ self.values, np.minimum(gross, self.most_gross)
+
+    def matrix(self, size: int) -> sparse.csr_matrix:
+        return sparse.csr_matrix((self.values[self.uses.indices, 0], (self.rows, self.columns)), (size, size))
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.abs(self.values)
+
+
+def entries_of(state: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Of ρ, for a state vector or a density matrix."""
+    return state[rows] * state[columns].conj() if state.ndim == 1 else state[rows, columns]
+
+
+class Meter:
+    """Reads the keys in one basis."""
+
+    def __init__(
+        self, operators: Operators, basis: Basis, keys: Sequence[Key], noise: np.random.Generator
+    ) -> None:
+        self.basis, self._operators, self._noise = basis, operators, noise
+        self.monomials = {key: basis.elements(key) for key in keys if isinstance(key, tuple)}
+        self.functions = [key for key in keys if isinstance(key, Operator)]
+        self.correlations = [key for key in keys if isinstance(key, Correlation)]
+        self._tables: dict[Operator, tuple[float, MatrixTable]] = {}
+        self._patterns = cache(self._find_pattern)
+
+    @property
+    def degree(self) -> int:
+        """The most bosons that a reading detects at once. A function of operators counts for two."""
+        orders = [sum(max(p, q) for _, p, q in monomial) for monomial in self.monomials]
+        return max([0, *orders, *[2] * bool(self.functions), *map(self._degree, self.correlations)])
+
+    def read(self, state: np.ndarray, time: float) -> Readings:
+        """All that belongs to one time."""
+        readings: Readings = {}
+        for monomial, part in self.monomials.items():
+            terms = part.values * entries_of(state, part.columns, part.rows)
+            readings[monomial] = terms.sum(), np.abs(terms).sum()
+        for key in self.functions:
+            table = self.table(key, time)
+            readings[key] = table.read(entries_of(state, table.columns, table.rows))
+        return readings
+
+    def needed(self) -> np.ndarray:
+        """The places in ρ's stacked columns that the readings depend on."""
+        size = self.basis.size
+        if self.correlations:
+            return np.arange(size**2)
+        monomials = (part.columns + size * part.rows for part in self.monomials.values())
+        return np.hstack([np.arange(size) * (size + 1), *monomials, self.places(self.functions)])
+
+    def places(self, keys: Sequence[Operator]) -> np.ndarray:
+        size = self.basis.size
+        if any(key.varies for key in keys):
+            return np.arange(size**2)
+        tables = [self.table(key, 0) for key in keys]
+        return np.hstack([np.zeros(0, int), *(table.columns + size * table.rows for table in tables)])
+
+    def source(self, key: Correlation, state: np.ndarray, time: float) -> np.ndarray:
+        """right ρ left, as one column; or for a state vector, the two vectors that it is the product of."""
+        left, right = (self.table(side, time).matrix(self.basis.size) for side in (key.left, key.right))
+        if state.ndim == 1:
+            return np.column_stack([right @ state, left.conj().T @ state])
+        return (right @ state @ left).reshape(-1, 1, order="F")
+
+    def table(self, key: Operator, time: float) -> MatrixTable:
+        if key not in self._tables or (key.varies and self._tables[key][0] != time):
+            make = self._ordered if has(key.formula, "ordered", *DISTRIBUTIONS) else self._polynomial
+            self._tables[key] = time, make(key, time)
+        return self._tables[key][1]
+
+    def _polynomial(self, key: Operator, time: float) -> MatrixTable:
+        pattern, factors, owners = self._patterns(key)
+        sizes = np.array(evaluate_all(factors, {TIME: np.float64(time)}), complex)
+        return replace(pattern, values=pattern.values * sizes[owners, None])
+
+    def _find_pattern(self, key: Operator) -> tuple[MatrixTable, list[Formula], np.ndarray]:
+        """The entries without their factors that vary in time, those factors, and which each entry has."""
+        parts = self._operators.read(key.formula, key.site).by_factors() or {(): {}}
+        matrices = [self.basis.operator(terms).tocoo() for terms in parts.values()]
+        rows, columns, values = map(
+            np.concatenate, zip(*((m.row, m.col, m.data) for m in matrices), strict=True)
+        )
+        owners = np.repeat(np.arange(len(matrices)), [matrix.nnz for matrix in matrices])
+        pattern = MatrixTable.of(rows.astype(int), columns.astype(int), np.arange(len(rows)), values[:, None])
+        return pattern, list(map(as_formula, parts)), owners
+
+    def _ordered(self, key: Operator, time: float) -> MatrixTable:
+        basis, parts, done, usual = self.basis, [], 0, 1.0
+        functions = OrderedFunctions(self._operators, basis, time, self._noise)
+        for entries, modes in functions.terms(key.formula, key.site):
+            others = np.flatnonzero(~basis.numbers[:, sorted(modes)].any(axis=1))
+            which, _, rows, columns = combined(basis, entries, Entries(others, others, others))
+            parts.append((rows, columns, which + done, entries.values))
+            done += len(entries.rows)
+            bosons = basis.numbers[entries.rows, -1] + basis.numbers[entries.columns, -1]
+            low = bosons <= bosons.min(initial=2 * basis.cutoffs[-1]) + _LOW
+            usual = np.abs(entries.values[low]).max(initial=usual)
+        # Noise excuses a change only on that scale: the huge terms of an unbounded function excuse none.
+        rows, columns, which, values = map(np.concatenate, zip(*parts, strict=True))
+        return MatrixTable.of(rows, columns, which, values, 100 * usual)
+
+    def _degree(self, key: Correlation) -> int:
+        raised = lowered = 0
+        for side in (key.left, key.middle, key.right):
+            if has(side.formula, "ordered"):
+                raised, lowered = raised + 2, lowered + 2
+                continue
+            monomials = [monomial for _, monomial, _ in self._operators.read(side.formula, side.site)]
+            raised += max((sum(p for _, p, _ in monomial) for monomial in monomials), default=0)
+            lowered += max((sum(q for _, _, q in monomial) for monomial in monomials), default=0)
+        return max(raised, lowered)
