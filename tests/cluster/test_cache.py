@@ -3,12 +3,10 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from gpmpi import load
 from tests.cluster.queue import ask
-from tests.ensemble.running import JOB, differences, expect, gpmpi
+from tests.ensemble.running import JOB, NARROW_VECTORS, differences, expect, gpmpi
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +52,6 @@ def test_a_cache_that_cannot_be_written(job, quiet_run):
 
 def test_a_cache_shared_with_a_processor_of_narrower_vectors(job, filled, quiet_run):
     shutil.copytree(filled / "cache", "cache")
-    run_with_cache(job, "-o", "narrow.h5", GPMPI_VECTORS="avx2")
+    run_with_cache(job, "-o", "narrow.h5", **NARROW_VECTORS)
     run_with_cache(job)
-    assert differences("job.h5", quiet_run) == []
-    np.testing.assert_allclose(load("narrow.h5")["n"].mean, load(quiet_run)["n"].mean, rtol=1e-9)
+    assert differences("job.h5", quiet_run) == differences("narrow.h5", quiet_run) == []

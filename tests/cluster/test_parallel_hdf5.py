@@ -62,6 +62,12 @@ def test_a_file_from_the_ranks_can_be_extended(job, quiet_run):
     assert differences("job.h5", quiet_run) == []
 
 
+def test_one_rank_writes_if_it_is_asked_to(job, quiet_run):
+    expect(0, gpmpi("run", job, ranks=2, env={"GPMPI_WRITER": "serial"}))
+    assert load("job.h5").provenance.writer == "serial"
+    assert differences("job.h5", quiet_run) == []
+
+
 def test_an_exception_ends_all_ranks_with_one_message(job, quiet_run):
     failed = expect(1, gpmpi("run", job, "--set", "run.trajectories=1e12", ranks=2, trouble="1 raise 2"))
     assert failed.stderr.count("ArithmeticError: a cosmic ray") == 1

@@ -1,6 +1,9 @@
 """Jobs in a real queue."""
 
 import os
+import pty
+import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +12,7 @@ import pytest
 from gpmpi import load
 from gpmpi.ensemble.run import run
 from tests.cluster.queue import ask, end_of, fact, logs, submitted
-from tests.ensemble.running import JOB, command, differences, expect, gpmpi, launch, wait_for
+from tests.ensemble.running import JOB, PATIENCE, command, differences, expect, gpmpi, launch, wait_for
 
 pytestmark = pytest.mark.usefixtures("slurm", "quiet_run")
 
@@ -28,7 +31,9 @@ def test_a_signalled_job_requeues_and_ends_with_the_bits_of_a_quiet_run(launcher
     job, output = Path(AWKWARD + ".toml"), Path(AWKWARD + ".h5")
     text = ENDLESS.replace('"Absorber"', f"'''{AWKWARD} \\'''")
     job.write_text(text)
-    (number,) = submit(job, "-n", 2, "-p", "debug", "--launcher", launcher, "--checkpoint-every", "1s")
+    words = "-p", "debug", "--sbatch=--nodes=2", "--launcher", launcher
+    (number,) = submit(job, "-n", 2, *words, "--checkpoint-every", "1s")
+    assert fact(number, "MinMemoryCPU") == "1G"
     assert fact(number, "JobName") == AWKWARD + " \\"
     wait_for(output.exists)
     # The restart is held back until the job has been given an end that lies a little way ahead.
@@ -92,21 +97,45 @@ def test_a_cancelled_job_saves_its_work_and_stays_cancelled(job):
 
 def test_a_run_stops_before_the_limit_with_no_signal_and_no_option(job):
     Path(job).write_text(ENDLESS)
-    stopped = expect(75, launch(["srun", "--time=1", *command("run", job)]))
+    stopped = expect(75, launch(["srun", "--time=1", *command("run", job, trouble="0 pause 0.2")]))
     assert "Stopped by the time limit" in stopped.stdout
     assert 30 < load("job.h5").provenance.seconds < 60
 
 
 def test_the_wrong_srun_plugin_is_caught_once(job):
     refused = launch(["srun", "--mpi=none", "-n", 2, *command("run", job)])
-    assert refused.returncode == 2, refused.stderr
+    assert refused.returncode in (2, 137, 143), refused.stderr  # the second rank is killed for the first
     assert refused.stderr.count("srun --mpi=pmix") == 1
     assert os.listdir() == [job]
 
 
 def test_the_doctor_under_srun():
     said = ask("srun", "--mpi=pmix", "-n", 2, *command("doctor"))
-    assert said.count("srun started 2 rank(s)") == 1 and "parallel: the ranks write" in said
+    assert said.count("srun started 2 rank(s)") == 1 and "parallel: the ranks write together" in said
+
+
+def test_a_shell_that_srun_has_put_on_a_terminal_runs_a_job_on_its_own(job, quiet_run):
+    ours, theirs = pty.openpty()
+    words = ["srun", "--mpi=pmix", "-n", "2", "--pty", "bash", "--norc"]
+    with subprocess.Popen(words, stdin=theirs, stdout=theirs, stderr=theirs, start_new_session=True) as srun:
+        try:
+            assert os.read(ours, 1)  # the prompt
+            os.write(ours, f"unset HISTFILE; {shlex.join(command('run', job))} &> run.log; exit\n".encode())
+            assert srun.wait(PATIENCE) == 0
+        finally:
+            srun.kill()
+            os.close(ours), os.close(theirs)
+    assert "srun started the interactive shell" in logs()
+    assert differences("job.h5", quiet_run) == []
+
+
+def test_a_site_that_takes_no_request_for_memory(job):
+    Path("sbatch").write_text(
+        '#!/bin/sh\nif grep -q -- --mem; then echo "No memory to be had" >&2; exit 1; fi\necho 7\n'
+    )
+    Path("sbatch").chmod(0o755)
+    said = expect(0, gpmpi("slurm", job, "--submit", env={"PATH": f"{Path.cwd()}:{os.environ['PATH']}"}))
+    assert submitted(said.stdout) == ["7"] and "Trying again without" in said.stderr
 
 
 def test_a_refusal_by_slurm_is_passed_on(job):

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpmpi.ensemble.mpi.library import own_mpiexec
 
+NUMPY_CORE = (np.core if np.__version__.startswith("1.") else np._core)._multiarray_umath
 JOB = """
 title = "Absorber"
 [model]
@@ -36,6 +37,14 @@ histograms = true
 """
 TRAJECTORIES = 100_003
 NUMBERS = ("time", "observables", "diagnostics", "sums", "subtrees", "kept", "histograms", "spans", "plan")
+# As on a processor without AVX-512. NumPy's names for its features depend on its version.
+NARROW_VECTORS = {
+    "GPMPI_VECTORS": "avx2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": " ".join(
+        name for name in NUMPY_CORE.__cpu_dispatch__ if name.startswith(("AVX512", "X86_V4"))
+    ),
+}
 PATIENCE = 300  # seconds; only a failing test ever waits so long
 
 
