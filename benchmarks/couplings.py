@@ -30,7 +30,11 @@ def ising_machine(oscillators: int) -> dict:
     bonds = np.column_stack([pairs, np.random.default_rng(0).choice([-1, 1], len(pairs))])
     term = {"bonds": bonds.tolist(), "jumps": [f"sqrt({0.4 / oscillators})*(a - factor*other(a))"]}
     return {
-        "model": {"modes": ["a"], "hamiltonian": "0.1*t*i*(dag(a)^2 - a^2)", "jumps": ["sqrt(2)*a", "0.1*a^2"]},
+        "model": {
+            "modes": ["a"],
+            "hamiltonian": "0.1*t*i*(dag(a)^2 - a^2)",
+            "jumps": ["sqrt(2)*a", "0.1*a^2"],
+        },
         "lattice": {"sites": oscillators, "terms": [term]},
         "time": {"end": 10, "samples": 10},
         "observables": {"n": "mean(dag(a)*a)"},
@@ -45,7 +49,9 @@ def cold_start(job: dict) -> float:
         path = Path(folder, "job.toml")
         path.write_text(to_toml(job))
         before = os.times()
-        subprocess.run([sys.executable, "-c", script, path], env={**os.environ, "GPMPI_CACHE": folder}, check=True)
+        subprocess.run(
+            [sys.executable, "-c", script, path], env={**os.environ, "GPMPI_CACHE": folder}, check=True
+        )
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 

@@ -25,7 +25,6 @@ def as_lattice(grid: Grid, values: Values) -> Lattice:
     for field, potential in grid.pair_potential.items():
         near, far = name(field), call(OTHER, name(field))
         pairs = call("mul", potential.strength, name(_ENERGY), call("dag", near), call("dag", far), far, near)
-        terms.append(
-            BondTerm(pairs, (), first, second, {_ENERGY: pair_energies(grid, field, values)[apart] / 2})
-        )
+        halves = {_ENERGY: pair_energies(grid, field, values)[apart] / 2}
+        terms.append(BondTerm(pairs, (), first, second, halves, "grid.pair_potential"))
     return Lattice(grid.shape, (True,) * len(grid.shape), True, tuple(hopping), tuple(terms))

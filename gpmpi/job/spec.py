@@ -134,6 +134,7 @@ class BondTerm:
     near: np.ndarray
     far: np.ndarray
     by_bond: Mapping[str, np.ndarray]  # the distance and the like, where the formulas name them
+    key: str  # of the job, to blame
 
     def values(self, point: Values) -> dict[str, Any]:
         """The parameters of the formulas `with_far_names`, for each bond where they differ by site."""

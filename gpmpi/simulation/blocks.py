@@ -27,7 +27,7 @@ from gpmpi.statistics.accumulate import sum_samples, with_checks
 from gpmpi.statistics.layout import CoolingPlan, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
-from gpmpi.theory.grid_modes import point_volume
+from gpmpi.theory.grid_modes import contact_remark, point_volume
 from gpmpi.theory.preparation import ground_state_remark
 
 LEAPT_OVER = 0.03  # of a pulse's area
@@ -140,7 +140,7 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
             max(map(len, steps)) > len(given)
         )
     choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
-    choices |= ground_state_remark(problem.job)
+    choices |= ground_state_remark(problem.job) | contact_remark(problem.job)
     if cooling := problem.cooling:
         gauge, its_steps = cooling.plan.gauges["drift"]["name"], describe_steps(cooling.plan.steps)
         choices["thermal_stage"] = f"drift gauge {gauge}, method {cooling.problem.method}, {its_steps}"

@@ -10,6 +10,8 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpmpi.formula import CORRELATIONS, Formula, call, has, name, number, rebuild, spell
 from gpmpi.geometry import spacings
 from gpmpi.job.spec import Grid, InitialState, Job, Model
@@ -22,6 +24,7 @@ class Points(Grid):
     """The grid of a job whose modes are the points' own. Its trap and interaction are in the model."""
 
     volume: str  # the name of the parameter ΔV
+    uneven_contact: bool  # whether the interaction varies with the place
 
 
 def on_points(job: Job) -> Job:
@@ -33,14 +36,25 @@ def on_points(job: Job) -> Job:
     while volume in (*job.points[0], *model.modes):
         volume += "_"
     units = _Units(model.modes, name(volume))
+    uneven = any(np.ndim(job.points[0].get(word, 0)) for word in grid.interaction.names())
     return replace(
         job,
         dynamics=units.model(model, grid),
         initial={mode: units.state(job, mode) for mode in job.initial},
-        space=Points(grid.shape, grid.box, grid.dispersion, grid.pair_potential, ZERO, ZERO, volume),
+        space=Points(grid.shape, grid.box, grid.dispersion, grid.pair_potential, ZERO, ZERO, volume, uneven),
         observables={label: units.observable(formula) for label, formula in job.observables.items()},
         points=tuple({**values, volume: point_volume(job)} for values in job.points),
     )
+
+
+def contact_remark(job: Job) -> dict[str, str]:
+    """For the choices of a job on points. An interaction in x is easily taken for a potential in x - x'."""
+    if not (isinstance(job.space, Points) and job.space.uneven_contact):
+        return {}
+    remark = (
+        "a contact strength that varies with the place; for a force at a distance, use grid.pair_potential"
+    )
+    return {"interaction": remark}
 
 
 def point_volume(job: Job) -> float:

@@ -108,7 +108,7 @@ def read_lattice(
     reader = _HoppingReader(modes, periodic, keys["bonds"], expressions, sites)
     hops = reader.general(hopping) if isinstance(hopping.value, list) else reader.by_mode(hopping)
     read_term = TermReader(modes, periodic, boundary, keys["bonds"], expressions, sites).term
-    terms = tuple(map(read_term, keys["terms"].items()))
+    terms = tuple(term for term in map(read_term, keys["terms"].items()) if len(term.near))
     return Lattice(
         sites.shape, periodic, sites.regular, tuple(hop for hop in hops if len(hop.factors)), terms
     )

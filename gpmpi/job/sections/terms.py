@@ -23,7 +23,7 @@ from gpmpi.formula import (
 )
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten
-from gpmpi.job.expressions.parameters import DISORDER, SITE
+from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE
 from gpmpi.job.expressions.reader import POSITIVE, ExpressionReader
 from gpmpi.job.local_names import DISTANCE, FACTOR, SEPARATIONS, separations, with_far_names
 from gpmpi.job.spec import BondTerm
@@ -79,7 +79,7 @@ class TermReader:
             jumps = [(item, call("mul", call("sqrt", name(word)), formula)) for item, formula in jumps]
             self._check_plain_factors(entry, factors, bool(jumps))
         hamiltonian = call("add", number(0), *(formula for _, formula in energies))
-        term = BondTerm(hamiltonian, tuple(formula for _, formula in jumps), near, far, by_bond)
+        term = BondTerm(hamiltonian, tuple(formula for _, formula in jumps), near, far, by_bond, entry.key)
         for index, (item, formula) in enumerate([*energies, *jumps]):
             self._check_numbers(item, replace(term, hamiltonian=formula, jumps=()), index >= len(energies))
         return term
@@ -191,7 +191,8 @@ class TermReader:
                     raise entry.error(f"{cause.format(shorten(spell(part)))} between {ends}.")
 
     def _numbers(self, formula: Formula, term: BondTerm) -> Iterator[tuple[Formula, np.ndarray]]:
-        points = self.expressions.parameters.points if len(term.near) else ()
-        for values in map(term.values, points):
+        parameters = self.expressions.parameters
+        scanned = SCAN in parameters.varies(term.hamiltonian)
+        for values in map(term.values, parameters.points[: None if scanned else 1] if len(term.near) else ()):
             parts = [node for node in formula.walk() if node.names() <= {*values, *CONSTANTS}]
             yield from zip(parts, map(np.asarray, evaluate_all(parts, values)), strict=True)

@@ -38,9 +38,12 @@ class PairFields:
         for field in grid.pair_potential:
             spectrum = fft.fftn(pair_energies(grid, field, values)).real[..., None]
             spectrum[np.abs(spectrum) < ROUNDING * np.abs(spectrum).max()] = 0
-            self._spectra[field] = spectrum / spectrum.size
+            spectrum /= spectrum.size
+            self._spectra[field] = spectrum + 0j  # NumPy is slow to mix real and complex arrays
             # The noise is real where the spectrum is positive, and imaginary where it is negative.
-            self._filters[field] = [np.sqrt(np.maximum(sign * self._spectra[field], 0)) for sign in (1, -1)]
+            self._filters[field] = [
+                np.sqrt(np.maximum(own, 0)) + 0j if own.max() > 0 else None for own in (spectrum, -spectrum)
+            ]
         self._sums = [own for own in system.convolutions if own.summand]
         noises = [own for own in system.convolutions if not own.summand]
         self._noises = list(zip(noises[::2], noises[1::2], strict=True))
@@ -88,7 +91,7 @@ class PairFields:
         for place, (first, second) in enumerate(self._noises):
             white = self._on_grid(population.normals(cells, time_grid, index, self._first_pair + place))
             for part, own in enumerate(self._filters[first.field]):
-                both = self._on_points(white * own) if own.any() else np.zeros(())
+                both = np.zeros(()) if own is None else self._on_points(white * own)
                 rows[self._rows[first] + part], rows[self._rows[second] + part] = both.real, both.imag
 
     def _hold(self, rows: np.ndarray, own: Convolution, values: np.ndarray | int) -> None:

@@ -30,16 +30,16 @@ def bond_terms(job: Job) -> tuple[BondTerm, ...]:
 
 @lru_cache(maxsize=2)
 def two_site_jobs(job: Job) -> list[Job]:
-    return [_two_site_job(job, index, term) for index, term in enumerate(bond_terms(job))]
+    return [_two_site_job(job, term) for term in bond_terms(job)]
 
 
-def _two_site_job(job: Job, index: int, term: BondTerm) -> Job:
+def _two_site_job(job: Job, term: BondTerm) -> Job:
     assert isinstance(job.dynamics, Model)
     modes = (*job.dynamics.modes, *map(far_name, job.dynamics.modes))
     jumps = tuple(map(with_far_names, term.jumps))
     return replace(
         job,
-        source=_TermSource(**vars(job.source), table=f"lattice.terms[{index}]"),
+        source=_TermSource(**vars(job.source), table=term.key),
         dynamics=Model(modes, with_far_names(term.hamiltonian), jumps),
         initial={},
         gauge=GaugeSection(),

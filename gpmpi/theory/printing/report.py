@@ -18,7 +18,7 @@ from gpmpi.theory.bonds.two_sites import bond_terms
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.equations import Gauged, gauged_equations
 from gpmpi.theory.gauges.select import Choice
-from gpmpi.theory.grid_modes import Points
+from gpmpi.theory.grid_modes import Points, contact_remark
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.printing.notation import Latex, Text, latex_name
 from gpmpi.theory.structure import hopping_modes
@@ -114,9 +114,9 @@ def _sheets(job: Job, shown: Callable[[str], str]) -> Iterator[_Sheet]:
     sheet, used = _sheet(job, gauged, shown)
     notes = [*_heading(job, choice, gauged, sheet.labels), *_remarks(job, choice, used, sheet.labels)]
     yield replace(sheet, notes=[*notes, *_pair_remarks(gauged)])
-    for index, (term, (_, bond)) in enumerate(zip(bond_terms(job), gauged.bonds, strict=True)):
+    for term, (_, bond) in zip(bond_terms(job), gauged.bonds, strict=True):
         bonds = f"each of its {len(term.near):,} bonds" if len(term.near) != 1 else "its one bond"
-        notes = [f"lattice.terms[{index}] adds these on {bonds}. A prime marks the far end."]
+        notes = [f"{term.key} adds these on {bonds}. A prime marks the far end."]
         notes += [f"Real noises of each bond: {', '.join(bond.columns) or 'none'}"]
         yield replace(_sheet(job, bond, shown)[0], notes=notes)
 
@@ -186,6 +186,7 @@ def _remarks(
     if isinstance(job.space, Points):
         yield f"A point's mode is the field times sqrt({job.space.volume}), the root of a cell's volume."
         yield "The kinetic energy acts beside these equations, in momentum space."
+    yield from (f"The {key} is {remark}." for key, remark in contact_remark(job).items())
 
 
 def _pair_remarks(gauged: Gauged) -> Iterator[str]:

@@ -35,23 +35,34 @@ def only_term(job):
 @pytest.mark.parametrize("reach", [1, "sqrt(2)", 2.5, "all"])
 @pytest.mark.parametrize(
     ("shape", "boundary"),
-    [([8], ["periodic"]), ([5], ["open"]), ([4, 4], ["periodic"] * 2), ([2, 3, 4], ["periodic", "open", "periodic"])],
+    [
+        ([8], ["periodic"]),
+        ([5], ["open"]),
+        ([4, 4], ["periodic"] * 2),
+        ([2, 3, 4], ["periodic", "open", "periodic"]),
+    ],
 )
 def test_a_range_holds_every_pair_once_at_its_shortest_distance(shape, boundary, reach):
     term = only_term(lattice({"range": reach, "hamiltonian": f"{PAIRS}/r"}, shape, boundary))
     places, expected = list(np.ndindex(*shape)), []
     for i, j in itertools.combinations(range(len(places)), 2):
         gaps = np.abs(np.subtract(places[i], places[j]))
-        distance = np.linalg.norm(np.where(np.equal(boundary, "periodic"), np.minimum(gaps, shape - gaps), gaps))
+        distance = np.linalg.norm(
+            np.where(np.equal(boundary, "periodic"), np.minimum(gaps, shape - gaps), gaps)
+        )
         if distance <= {"all": np.inf, "sqrt(2)": 1.5}.get(reach, reach):
             expected.append((i, j, distance))
-    found = zip(np.minimum(term.near, term.far), np.maximum(term.near, term.far), term.by_bond["r"], strict=True)
+    found = zip(
+        np.minimum(term.near, term.far), np.maximum(term.near, term.far), term.by_bond["r"], strict=True
+    )
     np.testing.assert_allclose(sorted(found), expected)
 
 
 def test_a_bond_between_different_modes_is_not_its_own_reverse():
     same = only_term(lattice({"offset": [1]}, [2]))
-    different = only_term(lattice({"offset": [1], "hamiltonian": "dag(a)*a*other(dag(b)*b)"}, [2], modes="ab"))
+    different = only_term(
+        lattice({"offset": [1], "hamiltonian": "dag(a)*a*other(dag(b)*b)"}, [2], modes="ab")
+    )
     assert (same.near.tolist(), different.near.tolist()) == ([0], [0, 1])
     assert read_job(lattice({"offset": [1]}, [1])).space.terms == ()
 
@@ -87,17 +98,23 @@ THERMAL = {"thermal": {"temperature": 1, "chemical_potential": -1}, "time": None
         (lattice({"hamiltonian": "other(other(a))"}), "cannot stand inside"),
         (lattice({"offset": [1], "range": 2}), r"range: cannot go with offset"),
         (lattice({"offset": [0]}), "must lead to another site"),
-        (lattice({"offset": [1]}, boundary=None), r'boundary: is missing'),
+        (lattice({"offset": [1]}, boundary=None), r"boundary: is missing"),
         (lattice({"range": 0.5}), "1 or more"),
         (lattice({"range": 2}, (), None, sites=4), "a graph has no distances"),
-        (lattice({"range": "all", "hamiltonian": f"{PAIRS}/r"}, (), None, sites=4), "unknown name 'r'.*regular lattice"),
+        (
+            lattice({"range": "all", "hamiltonian": f"{PAIRS}/r"}, (), None, sites=4),
+            "unknown name 'r'.*regular lattice",
+        ),
         (lattice({"range": "all"}, [200, 200]), "past the limit"),
         (lattice({"range": 2, "hamiltonian": f"{PAIRS}/(r - 2)"}), "is zero between sites 0 and 2"),
         (lattice({"bonds": [[0, 1, -1]], "jumps": ["a - other(a)"]}), "-1, which cannot multiply a rate"),
         (lattice({"bonds": [[0, 1, -1]], "jumps": "sqrt(factor)*other(a)"}), "the rate factor is negative"),
         (lattice({"hamiltonian": "dag(a)*other(a)"}), r"terms\[0\].hamiltonian: is not Hermitian"),
         (lattice({"jumps": ["a", "a^2*other(a)"]}), r"terms\[0\].jumps\[1\]: .*third derivatives"),
-        (lattice({"range": 2, "hamiltonian": f"cos(r*t)*{PAIRS}"}), r"terms\[0\]: the coefficient cos.*sum of products"),
+        (
+            lattice({"range": 2, "hamiltonian": f"cos(r*t)*{PAIRS}"}),
+            r"terms\[0\]: the coefficient cos.*sum of products",
+        ),
         (lattice({"jumps": ["other(a)"]}) | THERMAL, r"jumps: cannot go with \[thermal\] alone"),
         (lattice({"hamiltonian": "a*other(a) + h.c."}) | THERMAL, r"terms\[0\].*conserves the number"),
         (lattice({"hamiltonian": "dag(a)*other(a) + h.c."}) | THERMAL, "must lie below the lowest energy -2"),

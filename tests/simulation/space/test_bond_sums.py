@@ -7,6 +7,7 @@ import gpmpi
 from gpmpi.cli import main
 from gpmpi.job import read_job
 from gpmpi.job.toml.write import to_toml
+from gpmpi.simulation.blocks import prepare
 from gpmpi.simulation.problem import Problem
 from tests.physics.checks import assert_right, coherent
 
@@ -46,6 +47,19 @@ def test_a_long_ring_whose_vectors_run_across_its_sites_dephases_alike():
     assert_right(result["ends"], right, error_below=0.04)
 
 
+def test_a_bond_feels_the_disorder_of_the_end_that_it_names():
+    term = {"bonds": [[0, 1]], "hamiltonian": f"other(V)*{DENSITIES}"}
+    job = ring(2, term, 1, 20_000, parameters={"V": "0.3*x*uniform()"})
+    strengths = 0.3 * (np.arange(1000) + 0.5) / 1000
+    assert_right(gpmpi.run(job)["a"], np.exp(np.exp(-1j * strengths) - 1).mean(), error_below=0.004)
+
+
+def test_a_trajectorys_bond_noises_do_not_depend_on_its_block():
+    simulation = prepare(read_job(long_range(8, 4, 64), ["time.step=0.5"]))
+    whole, part = (simulation.keep(1, first, 64 - first)["a"] for first in (0, 24))
+    assert np.array_equal(whole[24:], part) and len(np.unique(whole)) == whole.size
+
+
 def test_correlated_loss_on_a_ring_of_four_leaves_its_dark_state():
     job = ring(4, {"offset": [1], "jumps": ["a + other(a)"]}, [1, 0, 0, 0])
     right = np.fft.ifft(np.exp(-1 - np.cos(np.pi / 2 * np.arange(4))))
@@ -70,9 +84,9 @@ def test_noises_that_carry_a_neighbours_amplitude_act_beside_hopping():
         "jumps": ["0.5*dag(other(a))*a"],
     }
     observables = {"a": "a", "n": "dag(a)*a", "squares": "a^2", "across": "dag(a[1])*a"}
-    job = ring(3, term, [0.5, 0.2, 0.3], 40_000, observables=observables, time={"times": [0.6]})
+    job = ring(3, term, [0.35, 0.15, 0.2], 40_000, observables=observables, time={"times": [0.6]})
     job["lattice"]["hopping"] = 0.3
-    assert_as_exact(job, 1e-3, error_below=0.002)
+    assert_as_exact(job, 3e-3, error_below=0.002)
 
 
 def test_an_extended_bose_hubbard_ring_has_its_thermal_state():
@@ -82,7 +96,7 @@ def test_an_extended_bose_hubbard_ring_has_its_thermal_state():
     )
     job = {key: table for key, table in job.items() if key not in ("initial", "time")}
     job["model"]["hamiltonian"] = "0.4*dag(a)^2*a^2"
-    job["thermal"] = {"temperature": 1, "chemical_potential": -0.5, "samples": 1}
+    job["thermal"] = {"temperature": 1, "chemical_potential": -0.5, "samples": 1, "method": "rk4"}
     assert_as_exact(job, 1e-4, error_below=0.015)
     with pytest.raises(gpmpi.InputError, match=r"lattice\.terms: can attract more strongly"):
         gpmpi.run(job, overrides=[f"lattice.terms=[{{hamiltonian='-0.5*{DENSITIES}'}}]"])

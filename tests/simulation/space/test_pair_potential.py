@@ -5,7 +5,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpmpi
-from tests.physics.checks import JOBS, assert_right, coherent
+from gpmpi.job import read_job
+from gpmpi.simulation.blocks import prepare
+from tests.physics.checks import JOBS, assert_close, assert_right, coherent
 
 OBSERVABLES = {"psi": "psi", "density": "dag(psi)*psi", "momentum": "momentum(psi)", "g2": "g2(psi)"}
 
@@ -13,9 +15,11 @@ OBSERVABLES = {"psi": "psi", "density": "dag(psi)*psi", "momentum": "momentum(ps
 def field(points, box, alpha, trajectories, **parameters):
     grid = {"points": points, "box": box, "dispersion": "D*(k^2/2 + 0.1*kx^3)"}
     return {
-        "grid": grid | {"pair_potential": "(1 + t)*C*(1 - B*r^2)*exp(-r^2)", "trap": "W*x"},
-        "parameters": {"D": 1, "C": 0.1, "B": 1.5, "W": 0} | parameters,
+        "grid": grid
+        | {"pair_potential": "(1 + t)*C*(1 - B*r^2)*exp(-r^2)", "trap": "W*x", "interaction": "g"},
+        "parameters": {"D": 1, "C": 0.1, "B": 1.5, "W": 0, "g": 0.01} | parameters,
         "initial": {"psi": coherent(alpha)},
+        "gauge": {"drift": "none", "diffusion": "none"},
         "time": {"times": [1]},
         "observables": OBSERVABLES,
         "run": {"trajectories": trajectories, "seed": 1},
@@ -24,18 +28,20 @@ def field(points, box, alpha, trajectories, **parameters):
 
 @pytest.mark.parametrize(("points", "trajectories"), [([6, 5], 20_000), ([20, 15], 2000)])
 def test_a_frozen_field_dephases_with_each_point_in_reach(points, trajectories):
-    """The potential has Fourier components of both signs."""
+    """The potential has Fourier components of both signs, and a contact interaction acts beside it."""
     result = gpmpi.run(field(points, [4, 3], "1.5 + 0*x", trajectories, D=0), overrides=["time.step=0.25"])
     x, y = np.meshgrid(4 * np.fft.fftfreq(points[0]), 3 * np.fft.fftfreq(points[1]))
     phases = 1.5 * 0.1 * (1 - 1.5 * (x**2 + y**2)) * np.exp(-(x**2) - y**2)
+    phases[0, 0] += 0.01 * x.size / 12
     right = 1.5 * np.exp(1.5**2 * 12 / x.size * np.sum(np.exp(-1j * phases) - 1))
     assert_right(result["psi"], right, error_below=2 / np.sqrt(trajectories))
 
 
 def assert_as_exact(job, error_below):
+    """So few points do not resolve a field, and the verdict says so."""
     result, exact = gpmpi.run(job), gpmpi.solve_exact(job, tolerance=1e-4)
     for name, observable in result.items():
-        assert_right(observable, exact[name].mean[-1], error_below=error_below, at=-1)
+        assert_close(observable, exact[name].mean[-1], error_below=error_below, at=-1)
         for axis, values in observable.axes.items():
             np.testing.assert_allclose(values, exact[name].axes[axis])
 
@@ -55,10 +61,24 @@ def test_three_points_have_the_exact_thermal_state():
 
 
 def test_the_step_check_follows_the_same_noise_and_sees_an_error_of_second_order():
-    job = field([16], 8, "30*exp(-x^2/4)", 256, C=0.002, B=0)
+    job = field([16], 8, "30*exp(-x^2/4)", 256, C=0.002, B=0, g=0)
     job["run"]["step_check"] = 1
     coarse, fine = (gpmpi.run(job, overrides=[f"time.step={step}"])["psi"] for step in (0.1, 0.05))
     assert 3 < coarse.step_error.max() / fine.step_error.max() < 5
+
+
+def test_a_trajectorys_noise_does_not_depend_on_its_block():
+    simulation = prepare(read_job(field([4], 3, "1 + 0*x", 96), ["time.step=0.5"]))
+    whole, part = (simulation.keep(1, first, 96 - first)["psi"] for first in (0, 32))
+    np.testing.assert_allclose(whole[32:], part, rtol=1e-12)
+    assert len(np.unique(whole)) == whole.size
+
+
+def test_a_contact_strength_that_varies_is_called_so():
+    choices = (
+        prepare(read_job(field([4], 3, "1 + 0*x", 2, g=g), ["time.step=1"])).plan.choices for g in (1, "x")
+    )
+    assert ["pair_potential" in own.get("interaction", "") for own in choices] == [False, True]
 
 
 def test_each_field_has_its_own_mass():
