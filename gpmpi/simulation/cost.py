@@ -60,8 +60,11 @@ def _preparing_seconds(problem: Problem) -> float:
 
 def correlating_seconds(problem: Problem) -> float:
     """For the two transforms of each steady product of one trajectory."""
-    products = [node for node in problem.readings.products(problem.layout.steady) if ONE not in node.args]
-    return 2 * len(products) * len(problem.times) * _sites_in_series(problem) * SECONDS_PER_TRANSFORM
+    return 2 * _transformed(problem) * len(problem.times) * _sites_in_series(problem) * SECONDS_PER_TRANSFORM
+
+
+def _transformed(problem: Problem) -> int:
+    return sum(ONE not in node.args for node in problem.readings.products(problem.layout.steady))
 
 
 def _sites_in_series(problem: Problem) -> int:
@@ -78,7 +81,8 @@ def _remembered(problem: Problem) -> int:
     held = 2 * series * layout.delays if readings.products(layout.estimands) else 0
     if steady:
         first, *_, stop = layout.segment_bounds
-        held += (series + steady) * transform_length(stop - first, layout.delays)
+        length = transform_length(stop - first, layout.delays)
+        held += (series + _transformed(problem)) * length + steady * layout.delays
     return 3 * sums + 2 * held * _sites_in_series(problem)
 
 
