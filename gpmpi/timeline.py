@@ -155,7 +155,7 @@ class _Search:
         self.values = values
         # Even times could all be zeros of a periodic drive.
         shares = (np.arange(COMB) + np.arange(COMB) ** 2 * (5**0.5 - 1) / 2 % 1) / COMB
-        self.probes = np.union1d(start + (end - start) * shares, [end])
+        self.probes = np.union1d(start + (end - start) * shares, [end, np.clip(0, start, end)])
         self.breaks, self.centres = [np.zeros(0)], [np.zeros(0)]
         self._zeros: dict[Formula, np.ndarray] = {}
 

@@ -26,6 +26,10 @@ def test_breaks(text, breaks):
     np.testing.assert_allclose(found.with_breaks(np.array([-1.0, 4.0]))[1:-1], breaks, rtol=0, atol=1e-10)
 
 
+def test_a_pole_at_zero_is_found_exactly():
+    assert find_timeline([parse("a/t")], {}, -1.0, 4.0).breaks.tolist() == [0]
+
+
 def test_a_break_and_a_sample_that_differ_by_rounding_are_one_time():
     times = np.array([0, 0.1 + 0.2, 1])
     assert find_timeline([parse("step(t - 0.3)")], {}, 0.0, 1.0).with_breaks(times).tolist() == times.tolist()

@@ -162,8 +162,7 @@ class _Reader:
         observables, steady = read_observables(tables["observables"], place, schedule, expressions)
         run = read_run(keys["run"], list(observables), expressions)
         output = read_output(keys["output"], run, expressions)
-        for formula, entry in expressions.read:
-            OverTime(expressions.parameters, schedule).check(formula, entry)
+        OverTime(expressions.parameters, schedule).check(expressions.read, expressions.bond_jumps)
         job = Job(
             source=self.source,
             title=self._title(),

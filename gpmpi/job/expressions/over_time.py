@@ -6,16 +6,28 @@ Each limit here compares like with like, so that neither the units nor a negligi
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CONSTANTS, TIME, Formula, call, evaluate, evaluate_all, number, rebuild, spell
+from gpmpi.formula import (
+    CONSTANTS,
+    OTHER,
+    TIME,
+    Formula,
+    call,
+    evaluate,
+    evaluate_all,
+    number,
+    rebuild,
+    spell,
+)
 from gpmpi.functions import OPERATIONS
 from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.parameters import DISORDER, Parameters
-from gpmpi.job.spec import Schedule
+from gpmpi.job.local_names import with_far_names
+from gpmpi.job.spec import BondTerm, Schedule
 from gpmpi.job.toml.entry import Entry
 from gpmpi.timeline import MOST_SITES, Timeline, area, find_timeline
 
@@ -25,14 +37,22 @@ REAL_RATE = 1e-6  # with a larger imaginary part, what is under the root is an a
 # Steps shrink to 1e-12 of the run, and leave out (1e-12)^(1 - p) of the area under |t - t0|^-p.
 STRONGEST_POLE = 0.55
 _DISTANCES = np.array([1e-5, 1e-7, 1e-9, 1e-11])  # from a pole, as shares of the run
-_KEEP_PHASE = ("add", "mul", "div", "neg", "conj", "dag", "sqrt")
+_KEEP_PHASE = ("add", "mul", "div", "neg", "conj", "dag", "sqrt", OTHER)
 
 
 class OverTime:
     def __init__(self, parameters: Parameters, schedule: Schedule) -> None:
         self._parameters, self._schedule = parameters, schedule
 
-    def check(self, formula: Formula, entry: Entry) -> None:
+    def check(
+        self, read: Iterable[tuple[Formula, Entry]], on_bonds: Iterable[tuple[BondTerm, Entry]]
+    ) -> None:
+        for formula, entry in read:
+            self._check_entry(formula, entry)
+        for term, entry in on_bonds:
+            self._check_bond_rates(term, entry)
+
+    def _check_entry(self, formula: Formula, entry: Entry) -> None:
         table = entry.key.partition(".")[0]
         is_jump = table in ("model", "lattice") and entry.key.rpartition(".")[2].startswith("jumps")
         self._check_tables(formula)
@@ -80,7 +100,8 @@ class OverTime:
         """The phase of a jump is lost, so a negative rate under a root would act as a positive one."""
         for rate in filter(self._parameters.can_evaluate, self._radicands(jump)):
             for point in self._parameters.points_of(rate):
-                if (where := self._where_negative(rate, point)) is not None:
+                if found := self._negative(rate, point):
+                    where = found[0] + self._parameters.where(rate, point, found[1])
                     mend = "gain is a jump with dag(a)"
                     if DISORDER in self._parameters.varies(rate):
                         mend = "keep it so with max(0, ...) or exp(...)"
@@ -88,6 +109,19 @@ class OverTime:
                         mend = 'a cubic curve can swing below its rows, and between = "linear" cannot'
                     raise entry.error(
                         f"the rate {shorten(spell(rate))} is negative{where}. Rates are 0 or more; {mend}."
+                    )
+
+    def _check_bond_rates(self, term: BondTerm, entry: Entry) -> None:
+        """Those that depend on the bond."""
+        (jump,) = term.jumps
+        for rate in self._radicands(jump) if len(term.near) else ():
+            for point in self._parameters.points_of(rate) if not self._parameters.can_evaluate(rate) else ():
+                named, values = with_far_names(rate), {**point, **term.values(_without_draws(point))}
+                if named.names() <= {TIME, *CONSTANTS, *values} and (found := self._negative(named, values)):
+                    bond = np.argmax(found[1]) % len(term.near)
+                    raise entry.error(
+                        f"the rate {shorten(spell(rate))} is negative{found[0]} between sites "
+                        f"{term.near[bond]} and {term.far[bond]}."
                     )
 
     def _timeline(self, formula: Formula, point: Mapping[str, Any]) -> Timeline:
@@ -117,7 +151,8 @@ class OverTime:
         return is_fixed and any(np.any(np.real(x) % divisor) for x, _ in self._parameters.values(exponent))
 
     @np.errstate(all="ignore")
-    def _where_negative(self, rate: Formula, point: Mapping[str, Any]) -> str | None:
+    def _negative(self, rate: Formula, point: Mapping[str, Any]) -> tuple[str, np.ndarray] | None:
+        """From when the rate is negative, in words, and at which sites or draws."""
         shape = np.broadcast_shapes(*(np.shape(point.get(word, 0)) for word in rate.names()))
         times, spans = np.zeros(1), np.ones(1)
         if timed := TIME in rate.names():
@@ -138,9 +173,7 @@ class OverTime:
         row = int(below.any(axis=1).argmax())
         positive = np.flatnonzero(value.real[:row, below[row].argmax()] >= 0)
         since = times[positive[-1]] + spans[positive[-1]] / 2 if len(positive) else self._schedule.start
-        return f" from t = {since:.6g}" * timed + self._parameters.where(
-            rate, point, below[row].reshape(shape)
-        )
+        return f" from t = {since:.6g}" * timed, below[row].reshape(shape)
 
     @np.errstate(all="ignore")
     def _poles(
@@ -187,6 +220,10 @@ def _for_any_state(formula: Formula, point: Mapping[str, Any]) -> dict[str, Any]
         word: np.ravel(one)[-1:] if np.ndim(one) > 1 else np.ravel(one)[:: np.size(one) // MOST_SITES + 1]
         for word, one in values.items()
     }
+
+
+def _without_draws(point: Mapping[str, Any]) -> dict[str, Any]:
+    return {word: value for word, value in point.items() if np.ndim(value) < 2}
 
 
 def _plain_node(node: Formula) -> Formula:

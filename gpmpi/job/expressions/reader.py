@@ -28,6 +28,7 @@ from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import WEIGHT
 from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE, Parameters, plain
 from gpmpi.job.expressions.parser import SPECTRA
+from gpmpi.job.spec import BondTerm
 from gpmpi.job.toml.entry import Entry
 
 _AVERAGES = ("expect", "steady", *SPECTRA)
@@ -86,6 +87,7 @@ class ExpressionReader:
     frozen_at: float | None = None  # the value of t while a state is prepared for a run in time
     drawn: dict[str, str] = field(default_factory=dict)  # the draws that the formulas have named
     read: list[tuple[Formula, Entry]] = field(default_factory=list)  # to be checked once the times are known
+    bond_jumps: list[tuple[BondTerm, Entry]] = field(default_factory=list)  # likewise, each as a term alone
 
     def real(self, entry: Entry, demand: Demand = REAL) -> float:
         if not entry:

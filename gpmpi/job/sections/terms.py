@@ -80,8 +80,9 @@ class TermReader:
             self._check_plain_factors(entry, factors, bool(jumps))
         hamiltonian = call("add", number(0), *(formula for _, formula in energies))
         term = BondTerm(hamiltonian, tuple(formula for _, formula in jumps), near, far, by_bond, entry.key)
-        for index, (item, formula) in enumerate([*energies, *jumps]):
-            self._check_numbers(item, replace(term, hamiltonian=formula, jumps=()), index >= len(energies))
+        for item, formula in (*energies, *jumps):
+            self._check_numbers(item, replace(term, hamiltonian=formula, jumps=()))
+        self.expressions.bond_jumps.extend((replace(term, jumps=(formula,)), item) for item, formula in jumps)
         return term
 
     def _operator(self, entry: Entry) -> Formula:
@@ -174,17 +175,14 @@ class TermReader:
                 f'{FACTOR}, as in "sqrt(abs({FACTOR}))*(a - {FACTOR}/abs({FACTOR})*other(a))".'
             )
 
-    def _check_numbers(self, entry: Entry, term: BondTerm, is_jump: bool) -> None:
+    def _check_numbers(self, entry: Entry, term: BondTerm) -> None:
         """Of the term's Hamiltonian, which holds the entry's formula."""
         formula = with_far_names(term.hamiltonian)
-        rates = {node.args[0] for node in formula.walk() if is_jump and node.op == "sqrt"}
         divisors = {node.args[1] for node in formula.walk() if node.op == "div"}
         for part, value in self._numbers(formula, term):
-            negative = (part in rates) & (np.imag(value) == 0) & (np.real(value) < 0)
             for bad, cause in (
                 (~np.isfinite(value), "{} is not finite"),
                 ((part in divisors) & (value == 0), "the divisor {} is zero"),
-                (negative, "the rate {} is negative"),
             ):
                 if np.any(bad):
                     ends = f"sites {term.near[np.argmax(bad)]} and {term.far[np.argmax(bad)]}"

@@ -29,6 +29,7 @@ from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.grid_modes import on_points
 from gpmpi.theory.structure import site_count
 
+FEWEST_POINTS = 8  # a shorter axis stands for a few modes, and for no continuum
 BANDS = 8  # of |k| along an axis; the last is the edge
 # A Gaussian packet with this share in the edge has 2e-4 beyond it: about a noiseless result's accuracy.
 EDGE_SHARE = 1e-3
@@ -177,7 +178,7 @@ def _crowding(problem: Problem, population: Population) -> np.ndarray:
         )
         alpha, beta = np.fft.fftn(alpha, axes=axes), np.fft.ifftn(beta, axes=axes)
         bosons, coherent = (alpha * beta).real, (alpha.mean(axis=-1) * beta.mean(axis=-1)).real
-        for axis in (axis for axis in axes if shape[axis] > 1):
+        for axis in (axis for axis in axes if shape[axis] >= FEWEST_POINTS):
             others, bands = tuple(other for other in axes if other != axis), _bands(shape[axis])
             along = bosons.sum(axis=others)
             edge = along[bands == BANDS - 1].sum(axis=0)
@@ -200,7 +201,7 @@ def _finer_by_axis(job: Job) -> Iterator[tuple[int, Job]]:
     assert job.space
     shape = job.space.shape
     factor = min(max(MOST_CELLS // (math.prod(shape) * len(job.points)), 2), FINEST)
-    for axis in (axis for axis, points in enumerate(shape) if points > 1):
+    for axis in (axis for axis, points in enumerate(shape) if points >= FEWEST_POINTS):
         # With one point more, no wave hides on both grids in the same way.
         if finer := _regridded(job, [*shape[:axis], factor * shape[axis] + 1, *shape[axis + 1 :]]):
             yield axis, on_points(finer)

@@ -18,7 +18,7 @@ from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
-from gpmpi.simulation.steps.bath import splits_exactly
+from gpmpi.simulation.steps.bath import bias_of_the_mean, is_in_even_bath
 from gpmpi.simulation.steps.control import controlled_steps, refined
 from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
@@ -57,8 +57,22 @@ class Bias:
 
 
 def automatic_steps(observer: Observer) -> np.ndarray:
-    if splits_exactly(observer.propagator):
-        observer = Observer(observer.propagator.without_kinetic_energy())
+    propagator, problem = observer.propagator, observer.propagator.problem
+    if not is_in_even_bath(propagator):
+        return _piloted_steps(observer)
+    times = _piloted_steps(Observer(propagator.without_kinetic_energy()))
+    run = _size_class(
+        problem.job.run.trajectories, trajectory_seconds(problem, len(times)) * len(problem.points)
+    )
+    for _ in range(MOST_ROUNDS):
+        if not (excess := bias_of_the_mean(propagator, times, SEED, BIAS_ALLOWED / math.sqrt(run))) > 1:
+            break
+        factor = math.ceil(min(MARGIN * math.sqrt(excess), LARGEST_FACTOR))
+        times = refined(problem.job, times, times, np.full(len(times) - 1, factor))
+    return times
+
+
+def _piloted_steps(observer: Observer) -> np.ndarray:
     propagator, problem = observer.propagator, observer.propagator.problem
     anchors = np.union1d([problem.job.schedule.start], problem.times)
     if len(anchors) == 1:

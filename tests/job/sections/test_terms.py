@@ -109,6 +109,14 @@ THERMAL = {"thermal": {"temperature": 1, "chemical_potential": -1}, "time": None
         (lattice({"range": 2, "hamiltonian": f"{PAIRS}/(r - 2)"}), "is zero between sites 0 and 2"),
         (lattice({"bonds": [[0, 1, -1]], "jumps": ["a - other(a)"]}), "-1, which cannot multiply a rate"),
         (lattice({"bonds": [[0, 1, -1]], "jumps": "sqrt(factor)*other(a)"}), "the rate factor is negative"),
+        (
+            lattice({"bonds": [[0, 1, 2]], "jumps": "(1 - factor)^0.5*other(a)"}),
+            "negative between sites 0 and 1",
+        ),
+        (
+            lattice({"bonds": [[0, 1, 2]], "jumps": "sqrt(1 - 4*factor*t)*other(a)"}),
+            "negative from t = 0.125",
+        ),
         (lattice({"hamiltonian": "dag(a)*other(a)"}), r"terms\[0\].hamiltonian: is not Hermitian"),
         (lattice({"jumps": ["a", "a^2*other(a)"]}), r"terms\[0\].jumps\[1\]: .*third derivatives"),
         (

@@ -67,5 +67,15 @@ def test_a_bath_fills_all_momenta_alike_and_needs_few_steps():
     assert_right(result["n"], 32 - 16 * np.exp(-result.time), error_below=0.12)
 
 
+def test_a_packet_that_swings_in_a_trap_and_a_bath():
+    job = bathed(2) | {"observables": {"x": "sum(x*dag(psi)*psi)"}, "run": {"trajectories": 500, "seed": 1}}
+    job["grid"] = {"box": 12, "points": 48, "trap": "x^2/2"}
+    assert len(prepare(read_job(job)).plan.steps[0]) < 300
+    result = gpmpi.run(job)
+    # The grid has a point at -6 and none at 6.
+    mean = 32 * np.exp(-result.time) * np.sin(result.time) - 3 * (1 - np.exp(-result.time))
+    assert_right(result["x"], mean, error_below=0.7)
+
+
 def test_a_packet_at_the_edge_stands_out_from_a_bath():
     assert not gpmpi.run(bathed(9.5))["n"].reliable.any()
