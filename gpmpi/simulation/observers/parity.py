@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from gpmpi.formula import TIME, evaluate
-from gpmpi.job.spec import Job, Lattice, Model, Values
+from gpmpi.job.spec import Grid, Job, Lattice, Model, Values
 from gpmpi.kernel.runtime.population import Population, TimeGrid
 from gpmpi.system import LOG_WEIGHT, System
+from gpmpi.theory.analysis.across_sites import terms_keep_parities
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.analysis.parity import exposure, initial_parity
@@ -33,9 +34,11 @@ class WatchedParity:
         self.terms = {monomial: formula for (own, monomial), formula in flow.items() if own == mode}
         hops = job.space.hopping if isinstance(job.space, Lattice) else ()
         self.hops = [hop for hop in hops if self.mode.name in (hop.to_mode, hop.from_mode)]
-        # Where sites are coupled in other ways, only the start is held against the sample.
-        self.followed = not job.space or (isinstance(job.space, Lattice) and not job.space.terms)
         cases = realisations(replace(job, points=(values,)))
+        # Where bosons move between sites in other ways, only the start is held against the sample.
+        self.followed = not isinstance(job.space, Grid) and all(
+            terms_keep_parities(job, case) for case in cases
+        )
         self.exposure = np.max([exposure(job, case, mode) for case in cases], axis=0)
 
     def stops(self, grid: TimeGrid) -> range:

@@ -80,7 +80,9 @@ def _number(value: complex) -> str:
 def for_escapes(layout: Layout) -> str:
     if layout.untried_gauge and not layout.linear:
         return f"Try {layout.untried_gauge}, or {layout.stage.shorten}."
-    return f"Try a shorter {_step_keys(layout)}; if that changes nothing, {layout.stage.shorten}."
+    return (
+        f"{layout.stage.shorten.capitalize()}. If the job sets {_step_keys(layout)}, try a shorter one first."
+    )
 
 
 def for_weights(layout: Layout) -> str:

@@ -11,7 +11,12 @@ from gpmpi.formula import call, evaluate, number
 from gpmpi.geometry import pair_energies
 from gpmpi.job.spec import Grid, Job, Model, Values
 from gpmpi.theory.algebra.monomials import annihilations, creations, density_pair
-from gpmpi.theory.analysis.coefficients import bond_coefficients, check_hermitian, over_the_run
+from gpmpi.theory.analysis.coefficients import (
+    NEGLIGIBLE_EFFECT,
+    bond_coefficients,
+    check_hermitian,
+    over_the_run,
+)
 from gpmpi.theory.bonds.two_sites import two_site_jobs
 from gpmpi.theory.structure import site_count
 
@@ -53,6 +58,20 @@ def rates_across_sites(job: Job, values: Values) -> np.ndarray:
             (strength,) = over_the_run([potential.strength], job, values)
             rates[1] += np.abs(strength).max() * np.abs(pair_energies(job.space, field, values)).sum()
     return rates.max(axis=1)
+
+
+def terms_keep_parities(job: Job, values: Values) -> bool:
+    """Whether a lattice's terms are Kerr terms alone, apart from negligible ones."""
+    for term, own in bond_coefficients(job):
+        rates = over_the_run(
+            [*own.drift.values(), *own.loss.values()], job, term.values(values), len(term.near)
+        )
+        if (
+            sum(np.nan_to_num(np.abs(rate)).max() for rate in rates) * job.schedule.duration
+            > NEGLIGIBLE_EFFECT
+        ):
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)

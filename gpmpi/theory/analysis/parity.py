@@ -50,7 +50,7 @@ def exposure(job: Job, values: Values, mode: int) -> np.ndarray:
     formulas = [coefficients.loss[mode, mode], *filter(None, [coefficients.damping.get(mode)])]
     loss, *damping = (np.nan_to_num(np.real(rate)) for rate in over_the_run(formulas, job, values))
     lost = np.append(0, np.cumsum(loss.max(axis=1))) * schedule.duration / len(loss)
-    by_then = np.interp(schedule.times, np.linspace(schedule.start, schedule.last, len(lost)), lost)
+    by_then = np.interp(schedule.visited, np.linspace(schedule.start, schedule.last, len(lost)), lost)
     acted = np.minimum(HEAD_START + by_then, FULL_EXPOSURE)
     mixed = sum(max(rate.min(), 0) for rate in damping) / max(loss.max(), np.finfo(float).tiny)
     return (np.pi / acted) ** 1.5 * np.exp(-(np.pi**2) / (4 * acted) - mixed)
