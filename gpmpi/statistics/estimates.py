@@ -156,16 +156,34 @@ def _from_covariance(layout: Layout, sums: Sums, name: str) -> Sampled:
     noisy = ~(np.einsum("rppe->rpe", covariance) <= (ROUNDING * parts) ** 2)
     covariance = np.where(noisy[:, :, None] & noisy[:, None, :], covariance, 0)
     mean, slopes = observable_value(layout, name, parts), observable_slopes(layout, name, parts)
-    bend = np.zeros(mean.shape)
-    for swing in propagation.swings(covariance) if layout.estimands[name].formula.args else ():
-        above, below = (observable_value(layout, name, parts + errors * swing) for errors in (2, -2))
-        bend = np.maximum(bend, np.abs((above + below) / 2 - mean))
+    noise = np.sqrt(propagation.variance(slopes, covariance))
+    bend = _bend(layout, name, parts, covariance, mean, noise)
     terms = np.nan_to_num(np.abs(slopes * parts), posinf=0).sum(axis=1)
     rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
-    noise = np.sqrt(propagation.variance(slopes, covariance))
     error = np.hypot(np.where(noise < ROUNDING * np.abs(mean), 0, noise), rounding)
     error, resolution = np.where(np.isnan(mean), np.nan, error), ROUNDING * layout.units.get(name, 1.0)
     return Sampled(mean, error, bend, ~noisy.any(axis=1), rounding, resolution)
+
+
+def _bend(
+    layout: Layout, name: str, parts: np.ndarray, covariance: np.ndarray, mean: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """From the values two errors away, and from the error bars that would be found there.
+
+    The values alone miss a pole that lies between them, and a small numerator over an uncertain denominator.
+    """
+    bend = np.zeros(mean.shape)
+    for swing in (
+        propagation.swings(covariance) if layout.estimands[name].formula.args and covariance.any() else ()
+    ):
+        ends = parts + 2 * swing, parts - 2 * swing
+        middle = sum(observable_value(layout, name, end) for end in ends) / 2
+        there = np.sqrt(
+            np.fmax(*(propagation.variance(observable_slopes(layout, name, end), covariance) for end in ends))
+        )
+        factor = np.where((noise > 0) & (there > 0), np.maximum(there / noise, noise / there), 1)
+        bend = np.maximum(bend, np.maximum(np.abs(middle - mean), noise * (factor - 1) / 2))
+    return bend
 
 
 @np.errstate(all="ignore")

@@ -69,6 +69,15 @@ def test_the_bend_does_not_depend_on_the_brightness(amplitude):
     assert not found.reliable.any() and "bends" in found.reasons[0]
 
 
+@pytest.mark.parametrize(("denominator", "trusted"), [(0.3, False), (4, False), (20, True)])
+def test_a_ratio_of_nothing_to_little_is_not_trusted(denominator, trusted):
+    """The denominator is given in its errors, and the numerator is a tenth of its own."""
+    noise = np.random.default_rng(2).normal(size=(2, 2500)) + 0j
+    below, above = noise - noise.mean(axis=1, keepdims=True) + np.array([[denominator], [0.1]]) / 50
+    ratio = call("div", call("re", SECOND), call("pow", call("re", FIRST), number(2)))
+    assert estimate(ratio, below, above).reliable[0] == trusted
+
+
 def test_a_value_without_noise_has_no_error():
     same, noise = np.full(3000, 0.1 + 0.7j) / 3, fluctuations([1, 1j], 3000)
     assert estimate(call("abs", FIRST), same).error[0] == 0
