@@ -31,8 +31,8 @@ from gpmpi.theory.structure import site_count
 
 FEWEST_POINTS = 8  # a shorter axis stands for a few modes, and for no continuum
 BANDS = 8  # of |k| along an axis; the last is the edge
-# A Gaussian packet with this share in the edge has 2e-4 beyond it: about a noiseless result's accuracy.
-EDGE_SHARE = 1e-3
+# Of the bosons. The fastest also go farthest: a thermal cloud's <x²> was off by twelve times its share.
+EDGE_SHARE = 2e-4
 SIGNIFICANT = 5.0  # standard errors, and more for few trajectories
 MOST_TRAJECTORIES, MOST_LOOKS, MOST_CELLS = 32, 256, 2**22
 FINEST = 16  # times the points, for reading the profiles
@@ -163,7 +163,7 @@ def _watch(propagator: Propagator, steps: np.ndarray) -> np.ndarray:
 
 
 def _crowding(problem: Problem, population: Population) -> np.ndarray:
-    """[edge or whole, field, axis]: the bosons that are surely in the edge and do not belong there, and all.
+    """[edge or whole, field, axis]: the bosons in the edge, unless they are noise or belong there; and all.
 
     A bath, dephasing or a squeezed start fill all momenta alike on any grid: that is the model itself.
     """
@@ -188,7 +188,8 @@ def _crowding(problem: Problem, population: Population) -> np.ndarray:
             levels = [along[bands == band].mean() for band in np.unique(bands)]
             is_packet = 2 * coherent.sum(axis=others)[bands == BANDS - 1].sum() > edge.mean()
             is_even = may_be_even and not is_packet and levels[-1] < 2 * max(np.quantile(levels, 0.25), 0)
-            found[:, field, axis] = 0 if is_even else edge.mean() - doubt, abs(along.sum(axis=0).mean())
+            counts = edge.mean() > doubt and not is_even
+            found[:, field, axis] = edge.mean() * counts, abs(along.sum(axis=0).mean())
     return np.nan_to_num(found)
 
 

@@ -79,3 +79,20 @@ def test_a_packet_that_swings_in_a_trap_and_a_bath():
 
 def test_a_packet_at_the_edge_stands_out_from_a_bath():
     assert not gpmpi.run(bathed(9.5))["n"].reliable.any()
+
+
+def test_the_thin_tail_of_a_thermal_cloud_in_a_trap_that_tightens():
+    """On 64 points, one boson in 400 reaches the edge, and <x²> is 3 % too large."""
+    job = {
+        "grid": {"box": 24, "points": 64, "trap": "w^2*x^2/2"},
+        "parameters": {"w": 2},
+        "thermal": {"temperature": 2, "chemical_potential": 0.2, "parameters": {"w": 1}},
+        "time": {"times": [0, 1]},
+        "observables": {"width": "sum(x^2*dag(psi)*psi)"},
+        "run": {"trajectories": 4000, "seed": 1},
+    }
+    coarse = gpmpi.run(job)["width"]
+    assert coarse.reliable.tolist() == [True, False] and "grid.points = 96" in coarse.reasons[0]
+    levels = np.arange(200) + 0.5
+    width = np.sum(levels / np.expm1((levels - 0.2) / 2)) * np.array([1, np.cos(2) ** 2 + np.sin(2) ** 2 / 4])
+    assert_right(gpmpi.run(job, overrides=["grid.points=96"])["width"], width, error_below=0.1)
