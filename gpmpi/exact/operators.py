@@ -146,8 +146,8 @@ class Operators:
         with self.job.source.blaming("lattice.hopping"):
             hops = total(map(self._hops, self.lattice.hopping if self.lattice else ()))
         parts = [on_site, hops, hops.dag()]
-        for key, term in self._terms.items():
-            with self.job.source.blaming(f"{key}.hamiltonian"):
+        for term in self._terms:
+            with self.job.source.blaming(term.key):
                 parts.append(total(self._on_bonds(term.hamiltonian, term)))
                 _check_hermitian(parts[-1], *times)
         return total(parts)
@@ -158,8 +158,8 @@ class Operators:
         for index, formula in enumerate(self.model.jumps):
             with self.job.source.blaming(f"model.jumps[{index}]"):
                 jumps += [self.read(formula, site) for site in range(self.sites)]
-        for key, term in self._terms.items():
-            with self.job.source.blaming(f"{key}.jumps"):
+        for term in self._terms:
+            with self.job.source.blaming(term.key):
                 jumps += [jump for formula in term.jumps for jump in self._on_bonds(formula, term)]
         return [jump for jump in jumps if jump.terms]
 
@@ -227,10 +227,8 @@ class Operators:
         return int(complex(power or 0).real)
 
     @property
-    def _terms(self) -> dict[str, BondTerm]:
-        return {
-            f"lattice.terms[{k}]": own for k, own in enumerate(self.lattice.terms if self.lattice else ())
-        }
+    def _terms(self) -> tuple[BondTerm, ...]:
+        return self.lattice.terms if self.lattice else ()
 
     def _on_bonds(self, formula: Formula, term: BondTerm) -> Iterator[NormalForm]:
         assert self.lattice

@@ -26,6 +26,10 @@ USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 NUMBERS_IN_A_BLOCK = 2**25  # that its trajectories remember or give at once
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
 COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache needs
+BYTES_PER_BOND, BUILDING_BYTES_PER_BOND = (
+    24,
+    100,
+)  # in a kernel's table, and in the lists that it is made from
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
 
@@ -123,8 +127,17 @@ def rank_bytes(problem: Problem) -> float:
     return (
         BASE_BYTES
         + 8.0 * (block * state + fields)
+        + _bond_bytes(problem)
         + _kept_bytes(problem)
         + SUMS_AT_ONCE * sums_bytes(problem)
+    )
+
+
+def _bond_bytes(problem: Problem) -> float:
+    """Each scan point has its own tables, and one is built at a time."""
+    entries = problem.sites * sum(gather.bonds for gather in problem.bond_sums.gathers)
+    return entries * (
+        BUILDING_BYTES_PER_BOND + BYTES_PER_BOND * len(problem.points) * (problem.tiling.trajectories > 1)
     )
 
 

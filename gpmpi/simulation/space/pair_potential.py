@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import fft
+import scipy  # its FFTs load when first used, which spares other jobs the time
 
 from gpmpi.formula import evaluate
 from gpmpi.geometry import pair_energies
@@ -36,7 +36,7 @@ class PairFields:
         self._rows = {own: 2 * place for place, own in enumerate(system.convolutions)}
         self._spectra, self._filters = {}, {}
         for field in grid.pair_potential:
-            spectrum = fft.fftn(pair_energies(grid, field, values)).real[..., None]
+            spectrum = scipy.fft.fftn(pair_energies(grid, field, values)).real[..., None]
             spectrum[np.abs(spectrum) < ROUNDING * np.abs(spectrum).max()] = 0
             spectrum /= spectrum.size
             self._spectra[field] = spectrum + 0j  # NumPy is slow to mix real and complex arrays
@@ -80,7 +80,7 @@ class PairFields:
         return [evaluate(formula, variables) for formula in formulas]
 
     def _convolved(self, own: Convolution, summand: np.ndarray) -> np.ndarray:
-        waves = fft.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
+        waves = scipy.fft.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
         waves *= self._spectra[own.field]
         return self._on_points(waves)
 
@@ -101,5 +101,5 @@ class PairFields:
         return values.reshape(len(values), *self._shape, -1)
 
     def _on_points(self, waves: np.ndarray) -> np.ndarray:
-        values = fft.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True)
+        values = scipy.fft.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True)
         return values.reshape(len(values), -1, values.shape[-1])

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import gpmpi
 from gpmpi.job import read_job
 from gpmpi.simulation.blocks import prepare
+from gpmpi.theory.printing.report import as_text
 from tests.physics.checks import JOBS, assert_close, assert_right, coherent
 
 OBSERVABLES = {"psi": "psi", "density": "dag(psi)*psi", "momentum": "momentum(psi)", "g2": "g2(psi)"}
@@ -75,10 +76,8 @@ def test_a_trajectorys_noise_does_not_depend_on_its_block():
 
 
 def test_a_contact_strength_that_varies_is_called_so():
-    choices = (
-        prepare(read_job(field([4], 3, "1 + 0*x", 2, g=g), ["time.step=1"])).plan.choices for g in (1, "x")
-    )
-    assert ["pair_potential" in own.get("interaction", "") for own in choices] == [False, True]
+    sheets = (as_text(read_job(field([4], 3, "1 + 0*x", 2, g=g))) for g in (1, "x"))
+    assert ["use grid.pair_potential" in sheet for sheet in sheets] == [False, True]
 
 
 def test_each_field_has_its_own_mass():
