@@ -21,7 +21,7 @@ POTENTIALS = {
     "Gaussian pair potential": {"pair_potential": "0.01*exp(-4*r^2)"},
     "soft-core pair potential": {"pair_potential": "0.01/(1 + r^6)"},
 }
-REPEATS = 5
+REPEATS = 9
 
 
 def ising_machine(oscillators: int) -> dict:
@@ -55,15 +55,17 @@ def cold_start(job: dict) -> float:
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 
-def step_seconds(job: dict) -> float:
-    """For one site of one trajectory, in whole blocks; the least of several tries."""
-    simulation = prepare(read_job(job))
-    plan, seconds = simulation.plan, []
+def step_seconds(jobs: dict[str, dict]) -> dict[str, float]:
+    """For one site of one trajectory: the least of several blocks, taken in turn under the same load."""
+    simulations = {label: prepare(read_job(job)) for label, job in jobs.items()}
+    least = dict.fromkeys(jobs, np.inf)
     for _ in range(REPEATS):
-        started = time.process_time()
-        simulation.run_block(1, 0, plan.block)
-        seconds.append(time.process_time() - started)
-    return min(seconds) / (plan.block * simulation.problem.sites * (len(plan.steps[0]) - 1))
+        for label, simulation in simulations.items():
+            plan, started = simulation.plan, time.process_time()
+            simulation.run_block(1, 0, plan.block)
+            work = plan.block * simulation.problem.sites * (len(plan.steps[0]) - 1)
+            least[label] = min(least[label], (time.process_time() - started) / work)
+    return least
 
 
 def field(interaction: dict) -> dict:
@@ -80,7 +82,7 @@ def main() -> None:
     for oscillators in (10, 100):
         seconds = cold_start(ising_machine(oscillators))
         print(f"Ising machine of {oscillators}: {seconds:.1f} s to start from an empty cache", flush=True)
-    costs = {label: step_seconds(field(interaction)) for label, interaction in POTENTIALS.items()}
+    costs = step_seconds({label: field(interaction) for label, interaction in POTENTIALS.items()})
     for label, seconds in costs.items():
         ratio = seconds / costs["contact interaction"]
         print(f"64 × 64 points, {label}: {1e9 * seconds:.0f} ns for a point and step, {ratio:.2f} times")

@@ -177,6 +177,20 @@ class Sde:
                 values[alpha], values[beta] = growth[alpha] + growth[beta], ZERO
         return StateVector(values)
 
+    def mean_summands(self, end: StateVector) -> list[Value]:
+        """The parts of what each convolution sums, as the mean of its values before and after the step."""
+        earlier = {name(variable): name(f"before({variable})") for variable in self.order}
+        outputs, inputs = dict[Hashable, Value](), dict[Hashable, Value]()
+        for place, own in enumerate(self.system.convolutions):
+            if own.summand:
+                mean = (self._lower(own.summand) + self._lower(own.summand.substitute(earlier))) * 0.5
+                outputs |= {(place, "re"): mean.re, (place, "im"): mean.im}
+        for now, before in earlier.items():
+            for key, value in ((now.value, end[now.value]), (before.value, self.start[now.value])):
+                inputs |= {(key, "re"): value.re, (key, "im"): value.im}
+        routine = Routine("mean_summands", outputs)
+        return list(routine.call(self.graph, self.tables, inputs, 0.5).values()) if outputs else []
+
     @cached_property
     def _read_alone(self) -> set[str]:
         """The variables that the growth reads other than as αβ. Hopping reads them all."""

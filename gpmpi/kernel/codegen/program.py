@@ -64,7 +64,7 @@ def step_program(
 ) -> Program:
     """Takes steps START to STOP in every tile, and keeps each cell's largest squared size.
 
-    It reads the system's convolutions from `out`.
+    It reads the system's convolutions from `out`. A trial step writes their summands in the rows after them.
     """
     sde = Sde(system, parameters, neighbours)
     end = (euler if system.ito else INTEGRATORS[method])(sde, sde.start)
@@ -73,7 +73,8 @@ def step_program(
     pairs = (len(system.noises) + neighbours.noises + 1) // 2
     # More modes, or bonds, give the processor enough to overlap, and need its registers and its cache.
     small = not neighbours and len(system.variables) <= MOST_VARIABLES_IF_SMALL
-    sweeps = Sweeps(stores, first_spare=sde.noise_row + 4 * pairs, short=small)
+    trial = dict(enumerate(sde.mean_summands(end), 2 * len(system.convolutions)))
+    sweeps = Sweeps(stores, trial, first_spare=sde.noise_row + 4 * pairs, short=small)
     width = 1 + len(sde.tables.timed)
     step = [
         *["sizes[at.STEP] = step", "call_kernel(sizes[at.DRAW], y, sizes)"] * (pairs > 0),

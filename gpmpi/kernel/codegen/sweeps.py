@@ -15,15 +15,21 @@ from gpmpi.kernel.ir.graph import Real, Value, Varies, ancestors
 
 
 class Sweeps:
-    """`stores` gives the new value of each of a tile's own rows. Rows from `first_spare` on are free."""
+    """`stores` gives the new value of each of a tile's own rows. Rows from `first_spare` on are free.
 
-    def __init__(self, stores: Mapping[int, Value], first_spare: int, short: bool) -> None:
-        self.nodes = ancestors(stores.values())
+    A trial step leaves those rows alone, and writes `trial` to rows of `out`.
+    """
+
+    def __init__(
+        self, stores: Mapping[int, Value], trial: Mapping[int, Value], first_spare: int, short: bool
+    ) -> None:
+        results = [*stores.values(), *trial.values()]
+        self.nodes = ancestors(results)
         # What depends on the step's length alone is worked out before the loops.
         uniform = [node for node in self.nodes if node.varies == Varies.IN_TIME]
         self._names = {node: "{}{}".format(*node.label) for node in uniform if node.op == "input"}
         self.lines = statements(uniform, uniform, self._names)
-        self._stores = stores
+        self._stores, self._trial = stores, trial
         self._sweep: dict[Real, int] = {}
         calls, sharing = itertools.count(), 0
         for node in self.nodes:
@@ -33,7 +39,7 @@ class Sweeps:
                 latest = sharing = max(latest, sharing) + 1
             self._sweep[node] = latest
         self._last = max(self._sweep.values(), default=0)
-        self._last_use = {value: self._last for value in stores.values()}
+        self._last_use = {value: self._last for value in results}
         for node in self.nodes:
             for arg in node.args:
                 self._last_use[arg] = max(
@@ -79,16 +85,23 @@ class Sweeps:
             if self._last_use.get(node, 0) > sweep + (node in next_shared):
                 self._waiting[node] = self._spare_row()
                 stores[self._waiting[node]] = node
-        body = self._body(own, readable, stores)
+        body = self._body(own, readable, stores, self._trial if sweep == self._last else {})
         # The last vector may reach past the last cell, where neighbours must find zeros.
         zeros = [f"store(y, {self._place(row)} + cells, floats(0.0))" for row in padded]
         return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
 
-    def _body(self, own: list[Real], readable: Mapping[Real, int], stores: Mapping[int, Value]) -> list[str]:
+    def _body(
+        self,
+        own: list[Real],
+        readable: Mapping[Real, int],
+        stores: Mapping[int, Value],
+        trial: Mapping[int, Value],
+    ) -> list[str]:
         names = {share: self._place(first) for share, first in self._shared.items()}
         names |= self._names
         lines, computed = list[str](), set(own)
-        wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *stores.values()])
+        results = [*stores.values(), *trial.values()]
+        wanted = dict.fromkeys([*(arg for node in own for arg in node.args), *results])
         for node in wanted:
             if not isinstance(node, Real) or node in computed or node in names:
                 continue
@@ -97,15 +110,19 @@ class Sweeps:
             if kind == "row":
                 lines.append(f"{names[node]} = load(y, {self._place(place)} + cell)")
             elif kind == "held":
-                lines.append(
-                    f"{names[node]} = load(out, tile * cells + cell + {place} * sizes[at.OUT_STRIDE])"
-                )
+                lines.append(f"{names[node]} = load(out, {_in_out(place)})")
             elif kind == "field":
                 lines.append(f"{names[node]} = load(fields, cell + {place} * stride)")
-        lines += statements(own, stores.values(), names)
-        return lines + [
-            f"store(y, {self._place(row)} + cell, {as_vector(v, names)})" for row, v in stores.items()
-        ]
+        lines += statements(own, results, names)
+        kept = [f"store(y, {self._place(row)} + cell, {as_vector(v, names)})" for row, v in stores.items()]
+        tried = [f"store(out, {_in_out(row)}, {as_vector(v, names)})" for row, v in trial.items()]
+        return lines + (
+            ["if sizes[at.TRIAL]:", *indented(tried), "else:", *indented(kept)] if trial else kept
+        )
+
+
+def _in_out(row: int) -> str:
+    return f"tile * cells + cell + {row} * sizes[at.OUT_STRIDE]"
 
 
 def _is_whole_start(share: Real) -> bool:

@@ -17,7 +17,8 @@ TILES, TILE_SIZE, STRIDE, CELLS, SITE_SHIFT, FIRST, SEED, OUT_STRIDE = range(8)
 HALVING, START, STOP = range(8, 11)
 # The kernel that draws: its address, its place in y, how many pairs, the tile, step, stream and first pair.
 DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM, FIRST_PAIR = range(11, 18)
-COUNT = 18
+TRIAL = 18  # whether a step only reports what the convolutions sum, and moves nothing
+COUNT = 19
 
 PADDING = 32  # the most lanes that a kernel has
 WIDEST_VECTOR = 8  # doubles

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -139,6 +139,12 @@ class Population:
         if len(self._held) != count:
             self._held = aligned_zeros(count * (cells + PADDING)).reshape(count, -1)
         return self._held[:, :cells].reshape(count, -1, self.tiling.sites, self.tiling.trajectories)
+
+    def on_trial(self, step: Callable[[], None]) -> None:
+        """`step` then moves nothing, and leaves the convolutions' summands in the held rows."""
+        self.sizes[at.TRIAL] = 1
+        step()
+        self.sizes[at.TRIAL] = 0
 
     def advance(self, steps: BoundProgram, time_grid: TimeGrid, start: int, stop: int) -> None:
         """Go from path.times[start] to path.times[stop]."""

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy  # its FFTs load when first used, which spares other jobs the time
 
-from gpmpi.formula import evaluate
 from gpmpi.geometry import pair_energies
 from gpmpi.job.spec import Grid, Job, Values
 from gpmpi.kernel.runtime.population import Cells, Population, TimeGrid, pieces
@@ -53,20 +52,17 @@ class PairFields:
         self, population: Population, time_grid: TimeGrid, index: int, step: Callable[[], None]
     ) -> None:
         """`step` takes the step from time_grid.times[index]."""
-        held = population.held_rows(2 * len(self._rows))
-        before = population.rows.copy("K")
-        starts = []
+        held = population.held_rows(2 * (len(self._rows) + len(self._sums)))
         for cells, rows in self._pieces(population, held):
-            starts.append(self._summands(cells))
             self._draw(population, cells, time_grid, index, rows)
-            for own, summand in zip(self._sums, starts[-1], strict=True):
-                # Only in imaginary time does the trial's density depend on the potential.
-                self._hold(rows, own, 0 if self._stage.keeps_trace else self._convolved(own, summand.copy()))
-        step()
-        for (cells, rows), first in zip(self._pieces(population, held), starts, strict=True):
-            for own, start, end in zip(self._sums, first, self._summands(cells), strict=True):
-                self._hold(rows, own, self._convolved(own, (start + end) * 0.5))
-        population.rows[...] = before
+        for own in self._sums:
+            held[self._rows[own] : self._rows[own] + 2] = 0
+        # In imaginary time the potential changes the density, so the first trial only finds it roughly.
+        for _trial in range(1 if self._stage.keeps_trace else 2):
+            population.on_trial(step)
+            for _, rows in self._pieces(population, held):
+                for place, own in enumerate(self._sums, len(self._rows)):
+                    self._convolve(own, rows[2 * place : 2 * place + 2], rows[self._rows[own] :])
         step()
 
     def _pieces(self, population: Population, held: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
@@ -74,15 +70,13 @@ class PairFields:
         for cells in pieces(population):
             yield cells, held[:, cells.trajectories.start // each : cells.trajectories.stop // each]
 
-    def _summands(self, cells: Cells) -> list[np.ndarray]:
-        formulas = [own.summand for own in self._sums if own.summand]
-        variables = {word: cells[word] for word in set().union(*(own.names() for own in formulas))}
-        return [evaluate(formula, variables) for formula in formulas]
-
-    def _convolved(self, own: Convolution, summand: np.ndarray) -> np.ndarray:
+    def _convolve(self, own: Convolution, parts: np.ndarray, out: np.ndarray) -> None:
+        summand = np.empty(parts.shape[1:], complex)
+        summand.real, summand.imag = parts
         waves = scipy.fft.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
         waves *= self._spectra[own.field]
-        return self._on_points(waves)
+        sums = self._on_points(waves)
+        out[0], out[1] = sums.real, sums.imag
 
     def _draw(
         self, population: Population, cells: Cells, time_grid: TimeGrid, index: int, rows: np.ndarray
@@ -93,9 +87,6 @@ class PairFields:
             for part, own in enumerate(self._filters[first.field]):
                 both = np.zeros(()) if own is None else self._on_points(white * own)
                 rows[self._rows[first] + part], rows[self._rows[second] + part] = both.real, both.imag
-
-    def _hold(self, rows: np.ndarray, own: Convolution, values: np.ndarray | int) -> None:
-        rows[self._rows[own]], rows[self._rows[own] + 1] = np.real(values), np.imag(values)
 
     def _on_grid(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._shape, -1)
