@@ -41,7 +41,7 @@ class Formula:
     later            args[0] at t + τ, as a job writes it
     correlate        a product at two times. Of operators: left(t), middle(t + τ), right(t).
                      Of a trajectory: earlier(t), later(t + τ)
-    fourier          2 Re ∫ dτ exp(-iωτ) args[0], from τ = 0
+    fourier          2 Re ∫ dτ exp(-iωτ) args[0], from τ = 0; `value` names the function that asked for it
     """
 
     op: str
@@ -95,6 +95,9 @@ def number(value: complex) -> Formula:
     return Formula("number", value=value if value.imag else value.real)
 
 
+ONE = number(1)
+
+
 def name(text: str) -> Formula:
     return Formula("name", value=text)
 
@@ -114,14 +117,20 @@ def evaluate_over_sites(
 ) -> Any:
     """Like `evaluate`, with the values of some nodes `given`, and with mean and sum along an axis."""
     known = dict(given)
+    for node in _sums_over_sites(formula, given):
+        own = _value(node.args[0], values, known)
+        known[node] = (np.mean(own, axis, keepdims=True) if np.ndim(own) else own) * (
+            sites if node.op == "sum" else 1
+        )
+    return _value(formula, values, known)
 
-    def reduce_sites(node: Formula) -> Formula:
-        if node.op in ("mean", "sum") and any(inner in given for inner in node.walk()):
-            known[node] = np.mean(_value(node.args[0], values, known), axis=axis, keepdims=True)
-            known[node] *= sites if node.op == "sum" else 1
-        return node
 
-    return _value(rebuild(formula, reduce_sites), values, known)
+def _sums_over_sites(node: Formula, given: Collection[Formula]) -> Iterator[Formula]:
+    """The inner ones first."""
+    for arg in () if node in given else node.args:
+        yield from _sums_over_sites(arg, given)
+    if node.op in ("mean", "sum"):
+        yield node
 
 
 def evaluate_all(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:

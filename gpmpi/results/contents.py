@@ -13,14 +13,17 @@ from typing import Any
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.formula import number
+from gpmpi.formula import ONE
 from gpmpi.job.spec import Source
 from gpmpi.results.record import EXACT, HISTOGRAM_EDGES, Provenance, Record, source_to_repeat
 from gpmpi.stages import COOL, Stage
 from gpmpi.statistics.derived import moment_places
 from gpmpi.statistics.estimates import Estimate
-from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.layout import COUNT_AXIS, DELAY_AXIS, FREQUENCY_AXIS, PHASE_SPACE_AXES, Axis
 from gpmpi.statistics.sums import Sums
+
+# Beside a scanned parameter of the same name, these get an underscore; beside sites, it does.
+_YIELDING_AXES = (DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS, *PHASE_SPACE_AXES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,13 +169,8 @@ class Contents(Mapping[str, Observable]):
 
     def is_squeezing(self, name: str) -> bool:
         """Whether an observable is a squeezing spectrum, in which shot noise is 1."""
-        estimand = self._layout.steady.get(name)
-        return bool(
-            estimand
-            and estimand.spectral_axes
-            and estimand.formula.op == "add"
-            and estimand.formula.args[0] == number(1)
-        )
+        formula = self._layout.steady[name].formula if name in self._layout.steady else ONE
+        return formula.op == "add" and formula.args[0] == ONE and formula.args[1].value == "squeezing"
 
     @cached_property
     def _sums(self) -> Sums | None:
@@ -188,7 +186,10 @@ class Contents(Mapping[str, Observable]):
         return Observable(mean, error, step_error, reliable, one.reasons, axes)
 
     def _axes(self, own: tuple[Axis, ...] = (), steady: bool = False) -> dict[str, np.ndarray]:
-        later = ({} if steady else {"time": self.time}) | {axis.name: axis.values for axis in own}
+        later = ({} if steady else {"time": self.time}) | {
+            unused(axis.name, self.scan) if axis.name in _YIELDING_AXES else axis.name: axis.values
+            for axis in own
+        }
         return {unused(name, [*later, "time"]): values for name, values in self.scan.items()} | later
 
 

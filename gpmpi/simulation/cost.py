@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gpmpi.formula import ONE
 from gpmpi.job.spec import Grid
-from gpmpi.simulation.observers.history import ONE
 from gpmpi.simulation.observers.modes import quantity_count
 from gpmpi.simulation.observers.two_times import transform_length
 from gpmpi.simulation.problem import Problem

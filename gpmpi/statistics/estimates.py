@@ -98,7 +98,7 @@ def ratios_without_each_batch(batches: Batches, name: str) -> np.ndarray:
     """[row, part, entry, batch], for the batches that hold trajectories."""
     moments = batches.moments[name]
     weight = batches.weight.reshape(len(moments), -1, moments.shape[-1]).sum(axis=1)
-    used = np.any(weight != 0, axis=0)
+    used = np.any(weight != 0, axis=0) | (not weight.any())
     rest = weight.sum(axis=-1, keepdims=True) - weight[:, used]
     return (moments.sum(axis=-1, keepdims=True) - moments[..., used]) / rest[:, None, None]
 

@@ -114,6 +114,17 @@ class Layout:
         eighth = max((stop - first) // 8, 1)
         return [first, first + eighth, first + max((stop - first) // 2, eighth + 1), stop]
 
+    @property
+    def segment_stride(self) -> int:
+        """The segments take products from every so many samples: 16 to a delay are about as good as all."""
+        first, *_, stop = self.segment_bounds
+        return max(min(self.delays // 16, (stop - first) // 64), 1)
+
+    @property
+    def segment_lag(self) -> int:
+        """The second delay at which the segments take products, for some vanish at the first."""
+        return max(self.delays // 4 // self.segment_stride, 1) * self.segment_stride
+
     @cached_property
     def sections(self) -> dict[str, Layout]:
         if not self.steady:
@@ -121,9 +132,20 @@ class Layout:
         starts = self.times[self.segment_bounds[:-1]]
         window = float(starts[0]), float(self.result_times[-1])
         whole = replace(self, times=starts[:1], estimands=self.steady, delays=0, steady={}, window=window)
-        at_one_delay = {name: replace(one, axes=one.axes[one.delayed :]) for name, one in self.steady.items()}
-        sections = {STEADY: whole, SEGMENTS: replace(whole, times=starts, estimands=at_one_delay)}
-        spectra = {name: one for name, one in at_one_delay.items() if one.spectral_axes}
+        at_two_delays = {
+            name: replace(
+                one, axes=(Axis(DELAY_AXIS, one.axes[0].values[[0, self.segment_lag]]), *one.axes[1:])
+            )
+            for name, one in self.steady.items()
+            if one.delayed
+        }
+        sections = {
+            STEADY: whole,
+            SEGMENTS: replace(whole, times=starts, estimands=self.steady | at_two_delays),
+        }
+        spectra = {
+            name: replace(one, axes=one.axes[1:]) for name, one in self.steady.items() if one.spectral_axes
+        }
         return sections | ({BETWEEN: replace(whole, estimands=spectra)} if spectra else {})
 
     def as_result(self, values: np.ndarray, axes: tuple[Axis, ...] = ()) -> np.ndarray:

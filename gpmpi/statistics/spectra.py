@@ -43,6 +43,8 @@ def spectral_value(estimand: Estimand, values: Mapping[str, Any], stride: int = 
             spectra[node] += 2 * delays[-1] * lift * largest_term(node, at_no_delay)
     sites = estimand.entries // len(estimand.axes[0].values)
     value = evaluate_over_sites(estimand.formula, at_no_delay, spectra, _SITE_AXIS, sites)
+    # A moment that is the same at every site is summed by site, if another one of the estimand is.
+    value = value if len(estimand.spectral_axes) > 1 else value[:, :, :1]
     return value.reshape(len(value), -1, *value.shape[_SITE_AXIS + 1 :])
 
 

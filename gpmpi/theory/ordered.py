@@ -82,13 +82,11 @@ class OrderedReader:
     def _in_normal_order(self, node: Formula) -> Formula:
         if node.op == "ordered":
             return self._in_normal_order(node.args[0])
-        if node.op == "dag" and node.args[0].value in self._modes:
-            return Formula(node.args[0].op, node.args[0].args, self._modes[node.args[0].value].creator)
+        if node.op == "dag":
+            return self._mirrored(self._in_normal_order(node.args[0]))
         if node.op in ("name", "site") and node.value in self._modes:
             return Formula(node.op, node.args, self._modes[node.value].annihilator)
-        return Formula(
-            "conj" if node.op == "dag" else node.op, tuple(map(self._in_normal_order, node.args)), node.value
-        )
+        return Formula(node.op, tuple(map(self._in_normal_order, node.args)), node.value)
 
     def _mirrored(self, node: Formula) -> Formula:
         """Of the adjoint operator. Every entire function here has a real power series."""

@@ -5,7 +5,7 @@ import qutip
 from scipy import stats
 
 import gpmpi
-from tests.physics.checks import assert_right
+from tests.physics.checks import assert_close, assert_right
 
 
 def test_clicks_of_squeezed_light_behind_a_lossy_beam_splitter():
@@ -102,3 +102,19 @@ def test_atoms_from_molecules_come_in_pairs_of_opposite_momenta():
     n = np.sinh(1) ** 2
     assert_right(result["n"], np.full((1, 5), n), error_below=0.03)
     assert_right(result["pairs"], [2 + 1 / n + (result["pairs"].axes["kx"] == 0)], error_below=0.08)
+
+
+def test_a_field_s_counts_do_not_depend_on_its_points():
+    """Each of two points is squeezed, so its dag(psi) is not the conjugate of its psi."""
+    number = "sum(dag(psi)*psi)"
+    result = gpmpi.run(
+        {
+            "grid": {"points": 2, "box": 3, "mass": 1e9},
+            "initial": {"psi": {"state": "squeezed", "r": 0.4}},
+            "time": {"times": [0]},
+            "observables": {"N": f":{number}:", "P": f"counts({number}, 1)"},
+            "run": {"trajectories": 20_000, "seed": 4},
+        }
+    )
+    assert_close(result["N"], [2 * np.sinh(0.4) ** 2], error_below=0.01)
+    assert_close(result["P"], [[np.cosh(0.4) ** -2, 0]], error_below=0.01)

@@ -106,6 +106,38 @@ def test_a_poor_window_or_poor_delays_are_doubted(settings, name, exact, reason)
     assert exact is None or distance(found, exact, at=...).max() > 3
 
 
+def relaxing(potential=0, start=0, slow=0):
+    return gpmpi.run(
+        {
+            "sde": {
+                "variables": ["v", "u"],
+                "noises": ["w"],
+                "drift": {"v": "-v"},
+                "noise": {"v": {"w": 1}},
+                "potential": "V",
+            },
+            "parameters": {"V": potential, "v0": start, "slow": slow, "D": "normal()"},
+            "initial": {"v": "v0 + normal()/sqrt(2)", "u": "normal()"},
+            "time": {"end": 20, "samples": 100, "steady_from": 0, "delay": 8, "frequencies": [0]},
+            "observables": {
+                "msd": "steady((v(tau) - v)^2)",
+                "S": "spectrum(v + slow*u)",
+                "D": "steady(D*(v*v(tau) + D))",
+            },
+            "run": {"trajectories": 2000, "seed": 1},
+        }
+    )
+
+
+def test_what_hides_at_no_delay_or_in_the_noise_or_in_the_weights_is_doubted():
+    sound = relaxing()
+    assert_right(sound["D"], 1, error_below=0.04)
+    assert_right(sound["S"], [1], error_below=0.04)
+    assert "still drifts" in relaxing(start=10)["msd"].reasons[0]
+    assert "has not died" in relaxing(slow=0.12)["S"].reasons[0]
+    assert "beyond the range" in relaxing(potential=60)["msd"].reasons[0]
+
+
 def test_equations_by_hand_with_weights():
     """Ornstein and Uhlenbeck's process, whose correlation no gauge may change."""
     result = gpmpi.run(
@@ -144,6 +176,8 @@ def test_a_ring_by_site_and_averaged():
                 "S": "mean(spectrum(a))",
                 "S0": "spectrum(sum(a)/sqrt(3))",
                 "g1": "steady(g1(a))",
+                "ratio": "mean(spectrum(a))/steady(mean(dag(a)*a))",
+                "tilted": "steady(sum((1 + x)*dag(a(tau))*a)/sum(1 + x))",
             },
             "run": {"trajectories": 1000, "seed": 4},
         }
@@ -156,5 +190,7 @@ def test_a_ring_by_site_and_averaged():
     assert_right(result["mean"], (even + 2 * odd) / 3, error_below=0.01)
     assert_right(result["across"], (even - odd) / 3, error_below=0.015)
     assert_right(result["S"], (lines[0] + 2 * lines[1]) / 3, error_below=0.03)
+    assert_right(result["ratio"], (lines[0] + 2 * lines[1]) / 3, error_below=0.03)
+    assert_right(result["tilted"], (even + 2 * odd) / 3, error_below=0.01)
     assert_right(result["S0"], lines[0], error_below=0.06)
     assert_right(result["g1"], [1, 0, 0], error_below=0.01)

@@ -8,12 +8,11 @@ from collections.abc import Collection, Sequence
 from functools import cache
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import DELAY, TIME, Formula, call, has, name, number, rebuild, spell
+from gpmpi.formula import DELAY, ONE, TIME, Formula, call, has, name, number, rebuild, spell
 from gpmpi.functions import FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten
 
-ONE = number(1)
 # What a factor may hold, in the order in which a product must have them. Numbers may stand anywhere.
 _CREATORS, _LATER, _ANNIHILATORS, _EARLIER_NUMBERS, _DELAY = range(5)
 _LINEAR = ("add", "neg", "mean", "sum")
@@ -24,9 +23,10 @@ Term = tuple[Formula, ...]
 
 
 class Ordering:
-    """`operators` are the modes, or the variables of equations by hand, which `commute`."""
+    """`operators` are modes, or the variables of [sde], which `commute`. `draws` are disorder."""
 
-    def __init__(self, operators: Collection[str], commute: bool) -> None:
+    def __init__(self, operators: Collection[str], commute: bool, draws: Collection[str]) -> None:
+        self._numbers = dict.fromkeys([TIME, *draws], _EARLIER_NUMBERS) | {DELAY: _DELAY}
         self._operators, self._commute = set(operators), commute
         self._contents = cache(self._find_contents)
 
@@ -123,12 +123,8 @@ class Ordering:
             return frozenset({_LATER})
         if node.op in ("name", "site"):
             own = _EARLIER_NUMBERS if self._commute else _ANNIHILATORS
-            kind = (
-                own
-                if node.value in self._operators
-                else {TIME: _EARLIER_NUMBERS, DELAY: _DELAY}.get(node.value)
-            )
-            return frozenset({kind} - {None})  # type: ignore[arg-type]
+            kind = own if node.value in self._operators else self._numbers.get(node.value)
+            return frozenset(() if kind is None else (kind,))
         inner = frozenset().union(*map(self._contents, node.args))
         return frozenset({_CREATORS}) if node.op == "dag" and inner == {_ANNIHILATORS} else inner
 
@@ -154,7 +150,8 @@ class Ordering:
         if factors is None:
             raise Refusal(
                 f"{shorten(spell(node))} is no sum of products whose factors each belong to one time. "
-                "Multiply it out; mean() and sum() go around the whole product."
+                "Put mean() and sum() around the whole product, and a factor at t + τ inside the delay: "
+                "(exp(i*t)*a)(tau)."
             )
         each = list(map(self._terms, factors))
         if math.prod(map(len, each)) > limits.TWO_TIME_TERMS:

@@ -6,6 +6,8 @@ Where it has two times, every <...> in it is linear in nodes correlate(left, mid
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from gpmpi.errors import Refusal
@@ -16,6 +18,7 @@ from gpmpi.formula import (
     TIME,
     Formula,
     call,
+    evaluate,
     has,
     name,
     number,
@@ -35,6 +38,7 @@ from gpmpi.job.toml.entry import Entry
 LOG_PARTITION = "lnZ"
 _OVER_SITES = ("mean", "sum")
 _LONGEST_NAME = 200
+_ROUNDING = 1e-4  # of factors that were typed with a few digits
 _FEWEST_DELAYS = 10  # the rule for a spectrum's integral takes six samples, and its check every other one
 
 
@@ -76,7 +80,7 @@ class _Observable:
         self.kinds = expressions.parameters.names.kinds
         self.fields = {word for word, kind in self.kinds.items() if kind in ("mode", "variable")}
         self.by_hand = "variable" in self.kinds.values()
-        self.ordering = Ordering(self.fields, commute=self.by_hand)
+        self.ordering = Ordering(self.fields, self.by_hand, expressions.parameters.draws)
 
     def read(self) -> tuple[Formula, bool]:
         """The formula, and whether it is steady."""
@@ -148,6 +152,10 @@ class _Observable:
                 f"{node.op}() takes an operator, such as sqrt(kappa)*a. It subtracts the mean by itself."
             )
         if node.op == "spectrum":
+            if not self.by_hand and any(inner.op == "dag" for inner in self.ordering.flattened(field).walk()):
+                raise Refusal(
+                    "what spectrum() takes must hold no creator. For a quadrature, use squeezing()."
+                )
             earlier, later = field, call("later", call("dag", field))
             product = call("mul", later, earlier)
         else:
@@ -162,7 +170,7 @@ class _Observable:
             later = call("later", earlier)
             product = call("ordered", call("mul", later, earlier))
         connected = call("add", _expect(product), call("neg", call("mul", _expect(later), _expect(earlier))))
-        transform = call("fourier", connected)
+        transform = Formula("fourier", (connected,), node.op)
         return transform if node.op == "spectrum" else call("add", number(1), transform)
 
     def is_linear(self, node: Formula, ladders: str) -> bool:
@@ -186,8 +194,11 @@ class _Observable:
                 raise Refusal(f"in {op}(), {shorten(spell(written))} must be {example}.")
             if isinstance(self.space, Grid) and varies_by_site(operator, self.fields):
                 raise Refusal(f"in {op}(), a field at one point has no meaning. Integrate it with sum(...).")
-        if len(set(operators)) < count:
-            raise Refusal("clicks() names a detector twice.")
+        if op != "counts" and self.gain(operators) > 1 + _ROUNDING:
+            raise Refusal(
+                f"{op}() would see more light than there is: a mode counts twice, or has a factor above 1. "
+                "Normalise a sum of modes, as in (a + b)/sqrt(2)."
+            )
         if op == "counts":
             return call(op, *operators, self.whole_number(node.args[1], 0, "the largest count"))
         if op == "wigner":
@@ -196,6 +207,30 @@ class _Observable:
                 op, *operators, number(extent), self.whole_number(node.args[2], 2, "the number of points")
             )
         return call(op, *operators)
+
+    def gain(self, fields: list[Formula]) -> float:
+        """The most by which some sums of modes amplify, where their factors are plain numbers."""
+        nodes = dict.fromkeys(node for field in fields for node in field.walk())
+        modes = [node for node in nodes if node.op in ("name", "site") and node.value in self.fields]
+
+        def factor(field: Formula, mode: Formula) -> Formula:
+            alone, none = ({own: number(own == mode and lit) for own in modes} for lit in (True, False))
+            return call("add", field.substitute(alone), call("neg", field.substitute(none)))
+
+        factors = [
+            factor(field, mode) if mode in field.walk() else number(0) for field in fields for mode in modes
+        ]
+        if not all(map(self.expressions.is_number, factors)) or any(
+            node.value in self.expressions.parameters.draws for node in nodes
+        ):
+            return 0.0
+        by_point = zip(
+            *(map(partial(evaluate, own), self.expressions.parameters.points) for own in factors), strict=True
+        )
+        matrices = (
+            np.stack(np.broadcast_arrays(*own), -1).reshape(-1, len(fields), len(modes)) for own in by_point
+        )
+        return max(np.linalg.norm(own, 2, axis=(1, 2)).max() for own in matrices)
 
     def whole_number(self, node: Formula, least: int, meaning: str) -> Formula:
         value = self.expressions.parameters.constant(self.entry.holding(spell(node)))
@@ -212,11 +247,12 @@ class _Observable:
                 return node
             operator = self.ordering.flattened(node.args[0])
             operator = self.ordering.correlations(operator) if delayed else operator
-            products = [inner.args for inner in operator.walk() if inner.op == "correlate"]
-            for part in [call("mul", *sides[::2]) for sides in products] + [
-                sides[1] for sides in products
-            ] or [operator]:
-                self.ordering.check_ordered(part)
+            for product in (inner for inner in operator.walk() if inner.op == "correlate"):
+                left, middle, right = product.args
+                self.ordering.check_ordered(call("mul", left, right))
+                self.ordering.check_ordered(middle)
+            if not delayed:
+                self.ordering.check_ordered(operator)
             return Formula("expect", (operator,), node.value)
 
         formula = rebuild(formula, settle)

@@ -106,7 +106,7 @@ def _pieces(
     names = list(one.axes)
     scanned, later = names[: len(result.scan)], names[len(result.scan) :]
     sample = len(result.time) - 1 if time is None else int(np.abs(result.time - time).argmin())
-    label = {name: name for name in scanned} | {name: _SYMBOLS.get(name, name) for name in later}
+    label = {name: name for name in scanned} | {name: _SYMBOLS.get(name.rstrip("_"), name) for name in later}
     label["time"] = result.stage.symbol
     for along in _views(result, one, against, overlay=result.exact and file > 0):
         fixed = {name: sample if name == "time" else _middle(name, one.axes[name]) for name in later}
@@ -129,7 +129,8 @@ def _views(result: Contents, one: Observable, against: str, overlay: bool) -> li
     """The one or two axes of each picture of an observable. An `overlay` only adds to others' curves."""
     names = list(one.axes)
     own = [name for name in names[len(result.scan) :] if name != "time"]
-    wide = [name for name in own if len(one.axes[name]) > 1] or own[:1]
+    wide = [name for name in own if len(one.axes[name]) > 1]
+    wide = wide or ([] if result.scan and "time" not in names else own[:1])
     if not wide:
         return [
             [

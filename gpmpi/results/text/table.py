@@ -58,7 +58,7 @@ def table_text(
 def _row_axes(result: Contents, one: Observable) -> int:
     """How many of its axes run down the table: the scan's, and time or a steady value's first one."""
     own = list(one.axes)[len(result.scan) :]
-    return len(result.scan) + (len(own) == 1 or (len(own) > 1 and own[0] in _RUNNING_AXES))
+    return len(result.scan) + (len(own) == 1 or (len(own) > 1 and own[0].rstrip("_") in _RUNNING_AXES))
 
 
 def _table(

@@ -49,4 +49,8 @@ def wigner(alpha: np.ndarray, beta: np.ndarray, extent: float, points: float) ->
     return (across[:, None] * (2 / np.pi * up)).reshape(-1, *across.shape[1:])
 
 
-DISTRIBUTIONS: dict[str, Callable[..., np.ndarray]] = {"counts": counts, "clicks": clicks, "wigner": wigner}
+DISTRIBUTION_VALUES: dict[str, Callable[..., np.ndarray]] = {
+    "counts": counts,
+    "clicks": clicks,
+    "wigner": wigner,
+}

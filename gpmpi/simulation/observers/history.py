@@ -6,17 +6,17 @@ weight, the losses and the verdict are those of any other observable.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import DELAY, Formula, call, evaluate_over_sites, name, number
+from gpmpi.formula import DELAY, ONE, Formula, call, evaluate_over_sites, name, number
 from gpmpi.geometry import delay_axis, frequency_axis, profile_axes
 from gpmpi.job.spec import Job, Values
-from gpmpi.simulation.observers.two_times import Correlator, DelayLine, Pair
+from gpmpi.simulation.observers.two_times import Correlator, DelayLine, Pair, Series
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.statistics.layout import (
     BETWEEN,
@@ -30,12 +30,9 @@ from gpmpi.statistics.layout import (
 )
 from gpmpi.system import Derivation, Measurement
 
-ONE = number(1)
 _WEIGHT = call("correlate", ONE, ONE)
 _SITE_AXIS, _UNITY = -2, np.ones((1, 1))
 LOOKS_BETWEEN = 8  # samples of the window, after each of which the trajectories are also read between samples
-# The segments of the window take two-time observables at no delay, and from no more samples than these:
-PER_DELAY, PER_WINDOW = 16, 64
 
 
 class Readings:
@@ -106,8 +103,8 @@ class History:
             first, *_, stop = layout.segment_bounds
             pairs = [pair for pair in map(self._keys, self._steady) if pair != (None, None)]
             self._correlator = Correlator(pairs, stop - first, layout.delays) if pairs else None
-            self._stride = max(min(layout.delays // PER_DELAY, (stop - first) // PER_WINDOW), 1)
         self._reference: Any = None  # ln|Ω| at the window's start; later weights are taken relative to it
+        self._recent: dict[Any, np.ndarray] = {}  # the factors since one lag ago, at the segments' stride
         self._sums: dict[tuple[str, int, Hashable], Any] = {}
 
     @np.errstate(all="ignore")
@@ -176,18 +173,31 @@ class History:
         series = self._series(samples, self._steady, modulus[:, None]) if self._steady else {}
         if self._correlator:
             self._correlator.add(series, len(modulus))
-        for segment, (first, stop) in enumerate(zip(bounds, bounds[1:], strict=False)):
-            low, high = max(first, start), min(stop, self._row)
-            if low < high:
-                own = slice(low - start, high - start)
-                self._add_rows(SEGMENTS, segment, samples.rows(own), modulus[own])
-                own = slice(low - start + (first - low) % self._stride, high - start, self._stride)
-                self._add_products(SEGMENTS, segment, *[{key: one[own] for key, one in series.items()}] * 2)
+        for segment, own in _in_segments(np.arange(start, self._row), bounds):
+            self._add_rows(segment, samples.rows(own), modulus[own])
+        if series:
+            self._add_segments_products(series, start)
         for row in sorted(between.keys() & range(start, self._row)):
             look, look_modulus = between[row], self._modulus(between[row])
             self._add((BETWEEN, 0, None), look.cosine[0] * look_modulus[0])
-            earlier = {key: one[row - start, None] for key, one in series.items()}
-            self._add_products(BETWEEN, 0, earlier, self._series(look, self._steady, look_modulus[:, None]))
+            later = self._series(look, self._steady, look_modulus[:, None])
+            self._add_products((BETWEEN, 0), 0, _cut(series, slice(row - start, row - start + 1)), later)
+
+    def _add_segments_products(self, series: Mapping[Any, np.ndarray], start: int) -> None:
+        bounds, stride, lag = (
+            self._layout.segment_bounds,
+            self._layout.segment_stride,
+            self._layout.segment_lag,
+        )
+        chosen = slice((bounds[0] - start) % stride, None, stride)
+        rows, later = np.arange(start, self._row)[chosen], _cut(series, chosen)
+        for key, values in later.items():
+            self._recent.setdefault(key, np.zeros((lag // stride, *values.shape[1:]), complex))
+        earlier = {key: np.concatenate([self._recent[key], values]) for key, values in later.items()}
+        self._recent = _cut(earlier, slice(len(rows), None))
+        for place, (times, factors) in enumerate([(rows, later), (rows - lag, earlier)]):
+            for segment, own in _in_segments(times, bounds):
+                self._add_products((SEGMENTS, segment), place, _cut(factors, own), _cut(later, own))
 
     def _modulus(self, samples: Samples) -> np.ndarray:
         return np.exp(samples.log_weight - self._reference) if self._readings.weighted else samples.cosine
@@ -195,48 +205,57 @@ class History:
     def _add(self, key: tuple[str, int, Hashable], values: Any) -> None:
         self._sums[key] = self._sums.get(key, 0.0) + values
 
-    def _add_rows(self, section: str, row: int, samples: Samples, modulus: np.ndarray) -> None:
-        for label in (None, *(label for label in self._layout.steady if label in samples.values)):
-            values = samples.values[label] if label else samples.cosine
-            weighted = self._readings.weighted
-            self._add(
-                (section, row, label),
-                np.einsum("r...n,rn->...n", values, modulus) if weighted else values.sum(axis=0),
+    def _add_rows(self, segment: int, samples: Samples, modulus: np.ndarray) -> None:
+        read: dict[Any, np.ndarray] = {
+            label: samples.values[label] for label in self._layout.steady if label in samples.values
+        }
+        for label, values in {None: samples.cosine, **read}.items():
+            total = (
+                np.einsum("r...n,rn->...n", values, modulus)
+                if self._readings.weighted
+                else values.sum(axis=0)
             )
+            self._add((SEGMENTS, segment, label), total)
 
-    def _add_products(
-        self, section: str, row: int, earlier: Mapping[Any, Any], later: Mapping[Any, Any]
-    ) -> None:
+    def _add_products(self, row: tuple[str, int], place: int, earlier: Series, later: Series) -> None:
+        """At the section's delay of that `place`."""
+        self._add((*row, place), len(next(iter(later.values()))))
         for node in self._steady:
             first, second = self._keys(node)
             if first or second:
                 self._add(
-                    (section, row, node), np.sum(earlier.get(first, 1.0) * later.get(second, 1.0), axis=0)
+                    (*row, (node, place)), np.sum(earlier.get(first, 1.0) * later.get(second, 1.0), axis=0)
                 )
 
     def _sections(self, lost: np.ndarray) -> dict[str, Samples]:
         """Each row holds the means over its samples. A trajectory that is lost by the end adds to none."""
         sections, lengths = self._layout.sections, np.diff(self._layout.segment_bounds).tolist()
-        rows: dict[str, list[dict[Any, Any]]] = {SEGMENTS: []}
-        for segment, length in enumerate(lengths):
-            rows[SEGMENTS].append(
-                self._means(SEGMENTS, segment, length, math.ceil(length / self._stride), 0.0)
-            )
+        spacing = self._layout.times[1] - self._layout.times[0]
+        delays = [0.0, self._layout.segment_lag * spacing]
+        rows = {SEGMENTS: [self._means(SEGMENTS, row, length, delays) for row, length in enumerate(lengths)]}
         if (BETWEEN, 0, None) in self._sums:
-            looks, spacing = len(looks_between(self._layout)), self._layout.times[1] - self._layout.times[0]
-            rows[BETWEEN] = [self._means(BETWEEN, 0, looks, looks, BETWEEN_SAMPLES * spacing)]
+            rows[BETWEEN] = [
+                self._means(BETWEEN, 0, len(looks_between(self._layout)), [BETWEEN_SAMPLES * spacing])
+            ]
         rows[STEADY] = [self._whole_window(rows[SEGMENTS], lengths)]
         for values in (values for own in rows.values() for row in own for values in row.values()):
             lost = lost | ~np.isfinite(values.reshape(-1, len(lost)).sum(axis=0))
         return {key: self._samples(own, sections[key], lost) for key, own in rows.items()}
 
-    def _means(self, section: str, row: int, samples: int, products: int, delay: float) -> dict[Any, Any]:
+    def _means(self, section: str, row: int, samples: int, delays: list[float]) -> dict[Any, Any]:
         """The mean weight under None, and each observable's parts."""
         sums = {key[2]: value for key, value in self._sums.items() if key[:2] == (section, row)}
-        means = {node: sums[node] / products if node in sums else _UNITY for node in self._steady}
+        means = {
+            node: np.stack([sums[node, k] / sums[k] for k in range(len(delays))])
+            if (node, 0) in sums
+            else _UNITY
+            for node in self._steady
+        }
         layout, count = self._layout.sections[section], len(sums[None])
         return {None: sums[None] / samples} | {
-            label: sums[label] / samples if label in sums else self._parts(label, layout, means, delay, count)
+            label: sums[label] / samples
+            if label in sums
+            else self._parts(label, layout, means, delays, count)
             for label in layout.estimands
         }
 
@@ -268,3 +287,13 @@ class History:
         return Samples(
             log_weight, weight, no_size, no_size, {label: stacked(label) for label in layout.estimands}
         )
+
+
+def _cut(series: Series, rows: slice) -> dict[Any, np.ndarray]:
+    return {key: values[rows] for key, values in series.items()}
+
+
+def _in_segments(rows: np.ndarray, bounds: list[int]) -> Iterator[tuple[int, slice]]:
+    """Each segment that holds some of the rising `rows`, and which of them."""
+    places = np.searchsorted(rows, bounds).tolist()
+    return ((segment, slice(*own)) for segment, own in enumerate(pairwise(places)) if own[0] < own[1])

@@ -25,7 +25,7 @@ from gpmpi.job.spec import Job, Values
 from gpmpi.kernel.codegen.program import Program
 from gpmpi.kernel.runtime.population import SITE_AXIS, Cells, Population, pieces
 from gpmpi.simulation.observers.correlations import Correlations
-from gpmpi.simulation.observers.distributions import DISTRIBUTIONS
+from gpmpi.simulation.observers.distributions import DISTRIBUTION_VALUES
 from gpmpi.simulation.observers.modes import COMMON_QUANTITIES, Recorder
 from gpmpi.statistics.layout import Estimand
 from gpmpi.system import DIVERGED, LOG_WEIGHT, Measurement, System, magnitude
@@ -127,7 +127,7 @@ class SiteReader:
 
 
 def _evaluated(part: Formula, known: Values) -> Any:
-    if part.op not in DISTRIBUTIONS:
+    if part.op not in DISTRIBUTION_VALUES:
         return evaluate(part, known)
-    values = DISTRIBUTIONS[part.op](*evaluate_all(part.args, known)).swapaxes(0, 1)
+    values = DISTRIBUTION_VALUES[part.op](*evaluate_all(part.args, known)).swapaxes(0, 1)
     return values.reshape(len(values), -1, values.shape[-1])

@@ -26,6 +26,9 @@ NOISELESS = 1e-12  # of a value: the batches of equal trajectories differ by rou
 
 def steady_doubts(layout: Layout, sums: Sums, name: str, sampled: Sampled) -> Iterator[Doubt]:
     """`layout` and `sums` are the whole run's. The doubts have one row for each scan point."""
+    overflowing = sums.sections[STEADY].lost > sums.lost[len(layout.times) - 1 :: len(layout.times)]
+    remedy = "Shorten the window, or take a constant out of sde.potential."
+    yield Doubt(overflowing, "the weights grow beyond the range of the numbers", (), remedy)
     yield _drift(layout, sums, name)
     if layout.steady[name].spectral_axes:
         yield from _coarse_samples(layout, sums, name, sampled)
@@ -50,7 +53,7 @@ def _signals(layout: Layout, name: str, parts: np.ndarray) -> list[np.ndarray]:
     """The moments, for a ratio can stand still while they move; and the value, which may be more exact."""
     estimand = layout.estimands[name]
     if estimand.spectral_axes:
-        values = [own[:, 0] for own in _correlations(layout, name, parts)]
+        values = [own.reshape(len(own), -1, own.shape[-1]) for own in _correlations(layout, name, parts)]
     else:
         values = [estimates.observable_value(layout, name, parts)]
     moments = estimates.moment_values(estimand, parts)
@@ -68,20 +71,21 @@ def _noiseless(both: np.ndarray) -> np.ndarray:
 
 def _chance(both: np.ndarray, comparisons: int) -> float:
     """The more comparisons there are, the further one of them stands out by chance."""
-    return student(max(SIGNIFICANT, math.sqrt(2 * math.log(comparisons)) + 2), both.shape[-1] - 2)
+    return student(max(SIGNIFICANT, math.sqrt(2 * math.log(comparisons)) + 2), max(both.shape[-1] - 2, 1))
 
 
 def _drift(layout: Layout, sums: Sums, name: str) -> Doubt:
     """The first eighth of the window, and the rest of its first half, are held against the second half."""
-    lengths = np.diff(layout.segment_bounds)
-    shares = (lengths / lengths.sum())[:, None, None]
-    points = math.prod(layout.shape[:-1])
+    lengths, points = np.diff(layout.segment_bounds), math.prod(layout.shape[:-1])
+    # Under a potential, the mean weight differs from segment to segment.
+    weights = lengths * sums.sections[SEGMENTS].batches.weight.sum(axis=-1).reshape(points, -1)
+    shares = (weights / weights.sum(axis=1, keepdims=True))[..., None, None]
     worst, shift, spread = np.zeros((3, points))
     for signal in _both(layout, sums, SEGMENTS, name, _signals):
         parts = signal.reshape(points, len(lengths), *signal.shape[1:])
         whole = (shares * parts).sum(axis=1, keepdims=True)
         mean, error = _split(whole)
-        pulls = shares[:-1] * (parts[:, :-1] - parts[:, -1:])
+        pulls = shares[:, :-1] * (parts[:, :-1] - parts[:, -1:])
         bias, noise = _split(np.concatenate([pulls, pulls.sum(axis=1, keepdims=True)], axis=1))
         size = np.fmax.reduce(np.abs(mean), axis=2, keepdims=True)
         allowed = HARMLESS_BIAS * error + np.where(_noiseless(whole), NOISELESS_ACCURACY, NEGLIGIBLE) * size
@@ -147,17 +151,28 @@ def _cut_short(layout: Layout, sums: Sums, name: str) -> Iterator[Doubt]:
         value, error = _split(both)
         largest = np.abs(value).max(axis=1)
         _, second, third, last = (_rms(quarter) for quarter in np.array_split(value, 4, axis=1))
-        noise = (
-            _rms(np.array_split(error, 4, axis=1)[-1]) + NEGLIGIBLE * largest + _rounding(layout, sums, name)
-        )
+        floor = NEGLIGIBLE * largest + _rounding(layout, sums, name)
+        noise = _rms(np.array_split(error, 4, axis=1)[-1]) + floor
         evident = _chance(both, value.shape[2]) * noise
         from_third = np.minimum(_at_the_end(third, second) * _decay(third, second), last)
         left = np.where(last > evident, _at_the_end(last, third), np.where(third > evident, from_third, 0))
-        alive = left > LEFT_OVER * noise
+        alive = (left > LEFT_OVER * noise) | _narrow_line(both, floor * value.shape[1])
+        left = np.where(left > LEFT_OVER * noise, left, last)
         finding = "the correlation has not died by the longest delay, where {:.2g} of it is left"
         yield Doubt(
             alive.any(axis=1), finding, (np.where(alive, left / largest, 0).max(axis=1),), "Raise time.delay."
         )
+
+
+def _narrow_line(both: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """[row, site]. What is too weak to show at any one delay may show in their sum, at its own frequency."""
+    length = both.shape[1] // 4
+    third, last = both[:, -2 * length : -length], both[:, -length:]
+    late, error = _split(np.fft.fft(both[:, -2 * length :], 4 * length, axis=1))
+    before, after = (np.abs(np.fft.fft(own[..., 0], 4 * length, axis=1)) for own in (third, last))
+    error, decay = error + floor[:, None], _decay(after, before)
+    evident = np.abs(late) > _chance(both, late[0].size // 4) * error
+    return np.asarray(np.any(evident & (after * decay / (1 - decay) > 2 * LEFT_OVER * error), axis=1))
 
 
 def _rms(values: np.ndarray) -> np.ndarray:
