@@ -1,6 +1,6 @@
 """The verdict against exact answers, on random problems.
 
-python -m benchmarks.calibration [--first 2000] [--draws 12] [--checkout FOLDER] [--tuning] [FAMILY ...]
+python -m benchmarks.calibration [--first 3000] [--draws 12] [--checkout FOLDER] [--tuning] [FAMILY ...]
 """
 
 import argparse
@@ -18,7 +18,7 @@ from benchmarks.calibration.draws import draw, exact_answer
 from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.score import HEADER, Score, score
 
-FIRST_FRESH = 2000  # the thresholds were chosen on earlier draws
+FIRST_FRESH = 3000  # the thresholds were chosen on earlier draws
 MOST_WRONG, MOST_WRONG_IN_A_FAMILY = 3e-4, 3e-3
 
 

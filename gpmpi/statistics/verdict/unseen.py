@@ -73,8 +73,10 @@ def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iter
     largest = peaks[_worst_so_far(layout, peaks[:, -1]), -1]
     unvisited = (branch < BRANCH_REACH * largest) & (peaks[:, -BRANCH_VISITS] < branch)
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
+    # The sample's tail fades as its trajectories fall back, while those that it lacks are still there.
+    leaning = unvisited & (heaviness(index, sums, BRANCH_TAIL) > 1)
     yield Doubt(
-        unvisited & (heaviness(index, sums, BRANCH_TAIL) > 1),
+        unvisited & leaning[_worst_so_far(layout, leaning)],
         "the mean field has a second branch at a size of {:.3g}, which too few trajectories reach, "
         "and this moment leans on the largest values (tail index {:.2f})",
         (branch, index),
