@@ -9,7 +9,7 @@ from gpmpi.cluster.clock import spoken_duration
 from gpmpi.job.spec import Job
 from gpmpi.kernel.runtime.target import describe
 from gpmpi.simulation.blocks import Simulation, prepare
-from gpmpi.simulation.cost import rank_bytes
+from gpmpi.simulation.cost import correlating_seconds, rank_bytes
 from gpmpi.simulation.pool import Found, Item, RankPool
 from gpmpi.statistics.accumulate import sum_samples
 from gpmpi.theory.analysis.escape import escape_warnings
@@ -59,6 +59,7 @@ def _block_seconds(simulation: Simulation) -> float:
     sampling = (
         max(time.process_time() - started - starting, 0) / rows * len(plan.layout.times) * len(plan.steps)
     )
+    sampling += correlating_seconds(simulation.problem) * plan.block * len(plan.steps)
     run = simulation.problem.job.run
     share = run.step_check
     if all(simulation.problem.deterministic):  # one tile is integrated, once at the step and once at its half
