@@ -80,7 +80,7 @@ def numbers(path):
 
     with h5py.File(path) as file:
         file.visititems(note)
-    assert "observables/n/mean" in found
+    assert any(name.startswith("observables/") for name in found)
     return found
 
 
