@@ -3,38 +3,76 @@
     dρ/dt = -i[H, ρ] + Σ (L ρ L† - {L†L, ρ}/2),    ħ = 1
 
 `run` solves a job by sampling, `solve_exact` solves a small one in a number basis, and `load` reads what
-either has written. Each gives a `Result`.
+either has written. Each gives a `Result`. `derive` gives the equations that `run` integrates.
 """
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gpmpi.errors import InputError, RunError
 from gpmpi.version import __version__
 
 if TYPE_CHECKING:
+    from gpmpi.job.toml.write import Overrides
     from gpmpi.results.result import Result
     from gpmpi.results.stored_job import JobLike
+    from gpmpi.theory.printing.report import PrintedEquations
 
-__all__ = ["InputError", "Result", "RunError", "__version__", "load", "run", "solve_exact"]
+__all__ = ["InputError", "Result", "RunError", "__version__", "derive", "load", "run", "solve_exact"]
 
 
-def run(job: JobLike, output: str | os.PathLike | None = None, **options: Any) -> Result:
-    """Run a job: the path of a job file or of an earlier result, a dict of the same tables, or `result.job`.
+def run(
+    job: JobLike,
+    output: str | os.PathLike | None = None,
+    *,
+    overrides: Overrides = (),
+    overwrite: bool = False,
+    resume: bool = False,
+    walltime: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    shard: str | None = None,
+    strict: bool = False,
+    quiet: bool | None = None,
+    comm: Any = None,
+) -> Result:
+    """Sample ⟨O⟩ = Σ Ω O(α, β) / Σ Ω over trajectories.
 
-        result = gpmpi.run("jobs/absorber.toml", overrides=["run.trajectories=1000"])
+        result = gpmpi.run("jobs/absorber.toml", overrides={"run.trajectories": 1000})
         result.time, result["n"].mean, result["n"].error, result["n"].reliable
 
-    A file is written only if `output` names one. The options are those of `gpmpi run`: `overrides`,
-    `overwrite`, `resume`, `walltime`, `checkpoint_every`, `shard` and `strict`; `quiet=False` shows the
-    progress. Under a launcher, every rank calls this and gets the result.
+    job               the path of a job file or of an earlier result, a dict of the same tables, or a Result
+    output            the HDF5 file to write, and to keep checkpoints in; without it, none is written
+    overrides         values by dotted key, or texts such as "run.seed=2"
+    overwrite         replace `output` if it exists
+    resume            go on from `output` if it exists
+    walltime          stop after so long, with an unfinished result; seconds, or text such as "15m"
+    checkpoint_every  likewise a time
+    shard             "2/8" does the second eighth of the trajectories, for `gpmpi merge`
+    strict            raise RunError if any value is not trusted
+    quiet             False tells what the run does. By default, only a notebook shows a progress bar
+    comm              an mpi4py communicator, by default all ranks. Each calls this, and gets the result
+
+    In a notebook or at a prompt, Ctrl-C gives the result so far. In a script it ends the script, once any
+    `output` is saved.
     """
     from gpmpi.ensemble.run import run
 
-    record = run(job, output, **options)
+    record = run(
+        job,
+        output,
+        overrides=overrides,
+        overwrite=overwrite,
+        resume=resume,
+        walltime=walltime,
+        checkpoint_every=checkpoint_every,
+        shard=shard,
+        strict=strict,
+        quiet=quiet,
+        comm=comm,
+    )
 
     from gpmpi.results.result import Result
 
@@ -51,17 +89,49 @@ def load(path: str | os.PathLike) -> Result:
     return load(path)
 
 
-def solve_exact(job: JobLike, output: str | os.PathLike | None = None, **options: Any) -> Result:
-    """Solve a job in a number basis, which grows until the observables settle. Needs the `exact` extra.
+def solve_exact(
+    job: JobLike,
+    output: str | os.PathLike | None = None,
+    *,
+    overrides: Overrides = (),
+    overwrite: bool = False,
+    tolerance: float = 1e-6,
+    max_states: int | None = None,
+    tell: Callable[[str], None] = lambda text: None,
+) -> Result:
+    """Solve the master equation in a number basis. Needs the `exact` extra.
 
         exact = gpmpi.solve_exact("jobs/absorber.toml")
 
-    The options are those of `gpmpi exact`: `overrides`, `overwrite`, `tolerance` and `max_states`.
+    The basis grows until no observable changes by more than `tolerance` of its size, or until it has
+    `max_states`. `tell=print` shows the progress. The other arguments are those of `run`.
     """
     from gpmpi.exact import solve
     from gpmpi.results.result import Result
 
-    return Result(solve(job, output, **options), output)
+    record = solve(
+        job,
+        output,
+        overrides=overrides,
+        overwrite=overwrite,
+        tolerance=tolerance,
+        max_states=max_states,
+        tell=tell,
+    )
+    return Result(record, output)
+
+
+def derive(job: JobLike, *, overrides: Overrides = ()) -> PrintedEquations:
+    """The job's stochastic equations dx = A dt + B dW, with their gauges.
+
+        print(gpmpi.derive("jobs/kerr.toml"))
+
+    A notebook typesets them, and their `latex` is a fragment for a document that loads amsmath.
+    """
+    from gpmpi.results.stored_job import open_job
+    from gpmpi.theory.printing.report import printed_equations
+
+    return printed_equations(open_job(job, overrides))
 
 
 def __getattr__(name: str) -> Any:

@@ -39,3 +39,23 @@ def test_it_is_stored_without_outputs_and_uses_only_public_names(path):
     assert not any(cell.outputs or cell.execution_count for cell in cells)
     used = {name for cell in cells for name in re.findall(r"\bgpmpi\.(\w+)", cell.source)}
     assert used and used <= set(gpmpi.__all__)
+
+
+def test_an_interrupted_run_gives_its_result_so_far_after_showing_a_bar(tmp_path, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    source = f"""
+import os, signal, IPython.display, gpmpi
+shown, display = [], IPython.display.display
+def interrupting(bar, **options):
+    shown.append(bar["text/html"])
+    os.kill(os.getpid(), signal.SIGINT)
+    return display(bar, **options)
+IPython.display.display = interrupting
+job = {str(ROOT / "jobs" / "absorber.toml")!r}
+result = gpmpi.run(job, overrides=["run.trajectories=1e12", "time.step=0.01"])
+assert result.status == "unfinished" and result["n"].error[-1] < 0.01 and shown[0].startswith("<progress")
+result
+"""
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])
+    NotebookClient(notebook, timeout=200).execute()
+    assert "UNFINISHED" in notebook.cells[0].outputs[-1].data["text/html"]

@@ -4,8 +4,6 @@ import argparse
 import sys
 from pathlib import Path
 
-from gpmpi.errors import InputError
-
 HELP = "draw results with their error bands, several files overlaid"
 EXAMPLE = """gpmpi plot result.h5 exact.h5 -o result.png
 gpmpi plot scan.h5 --against gamma --time 2 --only n -o scan.pdf"""
@@ -37,31 +35,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gpmpi.results.contents import chosen_names
-    from gpmpi.results.plot.panels import View
     from gpmpi.results.result import load
 
     results = [load(path) for path in arguments.files]
-    names = chosen_names(results, arguments.only)
-    if not names:
-        raise InputError(f"{arguments.files[0]} holds no results yet. Resume the run.")
-    labels = _labels(arguments.files, arguments.label)
     output = arguments.output or arguments.files[0].with_suffix(".png")
 
-    from gpmpi.results.plot.draw import MOST_PANELS, save_picture
+    from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
+    from gpmpi.results.plot.panels import View
 
-    if not save_picture(
-        output, results, labels, names, View(arguments.against, arguments.time), arguments.log
-    ):
-        print(f"gpmpi: only the first {MOST_PANELS} panels are drawn. Choose with --only.", file=sys.stderr)
+    view = View(arguments.against, arguments.time)
+    figure, whole = picture(results, arguments.label, arguments.only, view, arguments.log)
+    save_picture(figure, output)
+    if not whole:
+        print(f"gpmpi: {TOO_MANY_PANELS}", file=sys.stderr)
     print(f"Wrote {output}")
     return 0
-
-
-def _labels(files: list[Path], given: list[str]) -> list[str]:
-    if given and len(given) != len(files):
-        raise InputError(
-            f"--label: give one for each of the {len(files)} files, or none; there are {len(given)}."
-        )
-    stems = [path.stem for path in files] if len(files) > 1 else [""]  # one file needs no legend
-    return given or (stems if len(set(stems)) == len(stems) else list(map(str, files)))

@@ -1,9 +1,10 @@
-"""What a run says while it works: nothing, plain lines for a log, or a bar for a terminal."""
+"""What a run says while it works: nothing, plain lines for a log, or a bar for a terminal or a notebook."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import sys
 import time
 import warnings
 from typing import Any
@@ -89,5 +90,49 @@ def _new_bar() -> Any:
     return bar
 
 
-def choose_reporter() -> Log:
+class NotebookBar(Log):
+    def __init__(self, talks: bool) -> None:
+        super().__init__()
+        self._due, self._talks = 0.5, talks
+        self._shown: Any = None
+
+    def say(self, text: str) -> None:
+        if self._talks:
+            super().say(text)
+
+    def warn(self, text: str) -> None:
+        Reporter.warn(self, text)
+
+    def close(self) -> None:
+        if self._shown is not None:
+            self._shown.update({"text/html": "", "text/plain": ""}, raw=True)
+
+    def _show(self, done: int, total: int, left: str, elapsed: float) -> float:
+        counts = f"{done:,} of {total:,} trajectories, {left} left"
+        bar = {
+            "text/html": f'<progress value="{done}" max="{total}"></progress> {counts}',
+            "text/plain": counts,
+        }
+        if self._shown is None:
+            self._shown = sys.modules["IPython.display"].display(bar, raw=True, display_id=True)
+        else:
+            self._shown.update(bar, raw=True)
+        return 0.25
+
+
+def in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def is_interactive() -> bool:
+    return in_notebook() or hasattr(sys, "ps1")
+
+
+def choose_reporter(quiet: bool | None = False) -> Reporter:
+    """Where `quiet` is None, only a notebook gets its bar."""
+    if in_notebook() and not quiet:
+        return NotebookBar(talks=quiet is not None)
+    if quiet or quiet is None:
+        return Reporter()
     return Bar() if writes_to_terminal() and os.environ.get("TERM") != "dumb" else Log()

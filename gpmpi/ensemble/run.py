@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import signal
 import time
+import warnings
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +17,7 @@ from gpmpi.ensemble.mpi.communicator import Communicator, connect
 from gpmpi.ensemble.options import RunOptions, run_options
 from gpmpi.ensemble.output import gather_kept, keep_own, write_together, writes_in_parallel
 from gpmpi.ensemble.pilot import prepare_together
-from gpmpi.ensemble.progress import Reporter, choose_reporter
+from gpmpi.ensemble.progress import Reporter, choose_reporter, is_interactive
 from gpmpi.ensemble.root import Root
 from gpmpi.ensemble.rounds import Worker
 from gpmpi.ensemble.spill import SpillStore
@@ -24,7 +26,7 @@ from gpmpi.errors import RunError
 from gpmpi.job.toml.write import Overrides, to_overrides
 from gpmpi.kernel.runtime.numpy_loops import portable_numpy
 from gpmpi.kernel.runtime.target import describe
-from gpmpi.results.record import Record
+from gpmpi.results.record import UNFINISHED, Record
 from gpmpi.results.stored_job import JobLike
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
@@ -42,14 +44,13 @@ def run(
     checkpoint_every: float | str | None = None,
     shard: str | None = None,
     strict: bool = False,
-    quiet: bool = True,
+    quiet: bool | None = None,
     comm: Any = None,
 ) -> Record:
-    """Run a job, with the options of `gpmpi run`. Times are seconds, or text such as "15m".
+    """`gpmpi.run`, which describes the arguments. Every rank gets the same record.
 
-    Every rank of `comm`, an mpi4py communicator that is by default the launcher's whole world, calls this
-    and gets the same record. With an output, Ctrl-C and SIGTERM first write a checkpoint and then take
-    their usual course; SIGUSR1 and the end of the walltime return an unfinished record.
+    With an output, Ctrl-C and SIGTERM first write a checkpoint and then take their usual course; SIGUSR1
+    and the end of the walltime return an unfinished record.
     """
     options = run_options(
         output,
@@ -62,15 +63,23 @@ def run(
         checkpoint_every=checkpoint_every,
     )
     stop = Stop()
+    # At a prompt, Ctrl-C ends only this call. A script that was told to end must not go on.
+    at_prompt, record = is_interactive(), None
     try:
-        with nullcontext() if output is None else stop.listening(), closing(connect(comm)) as ranks:
-            found = run_on(ranks, job, options, stop, Reporter() if quiet else choose_reporter())
+        with (
+            stop.listening() if at_prompt or output is not None else nullcontext(),
+            closing(connect(comm)) as ranks,
+        ):
+            found = run_on(ranks, job, options, stop, choose_reporter(quiet))
             # The other ranks get no subtrees, which serve only to resume.
             shared = ranks.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
     finally:
-        stop.pass_on()
+        if not (at_prompt and record and stop.signal == signal.SIGINT):
+            stop.pass_on()
     assert record is not None
+    if stop.signal == signal.SIGINT and record.status == UNFINISHED:
+        warnings.warn(f"Interrupted: the result has {record.trajectories:,} trajectories.", stacklevel=3)
     if strict:
         insist_on_trust(record)
     return record

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpmpi.errors import InputError, import_extra
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.io.reader import read_light
+from gpmpi.results.text.notebook import summary_html
 from gpmpi.results.text.table import summary_text
 from gpmpi.statistics.derived import jackknife, of_exact
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result(Contents):
@@ -23,6 +29,43 @@ class Result(Contents):
 
     def __str__(self) -> str:
         return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
+    def plot(
+        self,
+        *others: Result,
+        only: str | Sequence[str] = (),
+        against: str | None = None,
+        time: float | None = None,
+        log: bool = False,
+        label: str | Sequence[str] = (),
+        output: str | os.PathLike | None = None,
+    ) -> Figure:
+        """The picture of `gpmpi plot`, with any `others` overlaid.
+
+            result.plot(gpmpi.solve_exact(result), only="n")
+
+        only     the observables to draw
+        against  the x axis of curves: "time", or a scanned parameter
+        time     draw profiles, maps and scans at the sample nearest this, not the last
+        log      a logarithmic scale for the values
+        label    a name in the legend for each result
+        output   a .png, .pdf, .svg or .jpg to save it in
+        """
+        from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
+        from gpmpi.results.plot.panels import View
+
+        if not all(isinstance(other, Result) for other in others):
+            raise InputError('plot() overlays other results. To choose observables, write only="n".')
+        names, labels = ([words] if isinstance(words, str) else words for words in (only, label))
+        figure, whole = picture([self, *others], labels, names, View(against, time), log)
+        if not whole:
+            warnings.warn(TOO_MANY_PANELS, stacklevel=2)
+        if output is not None:
+            save_picture(figure, Path(output))
+        return figure
 
     def estimate(self, function: Callable[[Mapping[str, np.ndarray]], Any]) -> Observable:
         """A new function of the stored means, with an error bar that knows their correlations.
@@ -39,7 +82,6 @@ class Result(Contents):
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with NAME, NAME_error, NAME_step_error and NAME_reliable for each observable."""
-
         return to_dataset(self)
 
 

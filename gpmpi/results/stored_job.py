@@ -15,7 +15,7 @@ from gpmpi.results.io.reader import read_provenance
 from gpmpi.results.record import source_to_repeat
 from gpmpi.results.result import Result
 
-JobLike = str | os.PathLike | Mapping[str, Any] | Source | Job
+JobLike = str | os.PathLike | Mapping[str, Any] | Source | Job | Result
 
 
 def open_job(job: JobLike, overrides: Overrides = ()) -> Job:

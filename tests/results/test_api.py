@@ -50,3 +50,24 @@ def test_a_result_serves_as_a_job_and_a_dict_as_overrides(result):
     assert np.all(np.abs(again["n"].mean - 3 * np.exp(-again.time)) < 4 * again["n"].error)
     with pytest.raises(gpmpi.InputError, match=r"time\.end: must be a number"):
         gpmpi.run(result, overrides={"time.end": object()})
+
+
+def test_a_result_draws_itself_beside_another(result, tmp_path):
+    figure = result.plot(gpmpi.solve_exact(result), only="n", log=True, output=tmp_path / "n.pdf")
+    assert [text.get_text() for text in figure.legends[0].texts] == ["decay", "exact"]
+    assert [(axes.get_ylabel(), axes.get_yscale()) for axes in figure.axes] == [("n", "log")]
+    assert (tmp_path / "n.pdf").exists() and not result.plot().legends
+    with pytest.raises(gpmpi.InputError, match='only="n"'):
+        result.plot("n")
+
+
+def test_a_title_stays_text_in_a_notebook():
+    shown = gpmpi.run(JOB | {"title": "<script>"})._repr_html_()
+    assert "&lt;script&gt;" in shown and "<script>" not in shown
+    assert shown.count("<tr>") == 4 and "every value is trusted" in shown
+
+
+def test_the_equations_print_and_typeset():
+    equations = gpmpi.derive(JOB, overrides={"model.jumps": ["2*a"]})
+    assert "dα = - 2 α dt" in str(equations)
+    assert r"$$\begin{aligned}" in equations._repr_latex_() and r"d\alpha &= - 2 \alpha" in equations.latex

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -21,7 +23,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from gpmpi.errors import InputError
-from gpmpi.results.contents import Contents
+from gpmpi.results.contents import Contents, chosen_names
 from gpmpi.results.io.atomic import check_output, replacing
 from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels
 from gpmpi.results.record import UNFINISHED
@@ -29,6 +31,7 @@ from gpmpi.results.text.report import printable
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 MOST_PANELS = 24
+TOO_MANY_PANELS = f"only the first {MOST_PANELS} panels are drawn. Choose with --only."
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a4fa3", "#8c6d31")
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _DOUBTFUL_CELL = "#c8c8c8"
@@ -36,26 +39,56 @@ _FEW_POINTS = 16  # up to so many, each point gets a marker and a bar
 _FAR = 1e150  # Matplotlib's own arithmetic overflows on larger numbers
 
 
-def save_picture(
-    path: Path,
-    results: Sequence[Contents],
-    labels: Sequence[str],
-    names: Sequence[str],
-    view: View,
-    log: bool,
-) -> bool:
-    """Returns whether all panels found room."""
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        with _plain_text():
+            self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
+@contextmanager
+def _plain_text() -> Iterator[None]:
+    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": False}):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def picture(
+    results: Sequence[Contents], labels: Sequence[str], only: Sequence[str], view: View, log: bool
+) -> tuple[Figure, bool]:
+    """The figure, and whether all panels found room. Without `labels`, the files' names serve."""
+    names = chosen_names(results, only)
+    if not names:
+        raise InputError(f"{results[0].path or 'The result'} holds no results yet. Resume the run.")
+    if labels and len(labels) != len(results):
+        raise InputError(
+            f"--label: give one for each of the {len(results)} files, or none; there are {len(labels)}."
+        )
+    chosen = list(islice(panels(results, names, view), MOST_PANELS + 1))
+    with _plain_text():
+        return draw(results, labels or _default_labels(results), chosen[:MOST_PANELS], log), len(
+            chosen
+        ) <= MOST_PANELS
+
+
+def _default_labels(results: Sequence[Contents]) -> list[str]:
+    if len(results) == 1:
+        return [""]
+    kinds = [one.provenance.solver for one in results]
+    stems = [one.path.stem if one.path else kind for one, kind in zip(results, kinds, strict=True)]
+    paths = [str(one.path or f"{kinds[place]} {place + 1}") for place, one in enumerate(results)]
+    return stems if len(set(stems)) == len(stems) else paths
+
+
+def save_picture(figure: Figure, path: Path) -> None:
     kind = path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in one of .{', .'.join(FORMATS)}.")
     check_output(path, overwrite=True)
-    chosen = list(islice(panels(results, names, view), MOST_PANELS + 1))
-    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": False}):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = draw(results, labels, chosen[:MOST_PANELS], log)
-        with replacing(path) as draft:
-            figure.savefig(draft, format=kind, dpi=150)
-    return len(chosen) <= MOST_PANELS
+    with _plain_text(), replacing(path) as draft:
+        figure.savefig(draft, format=kind, dpi=150)
 
 
 def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Panel], log: bool) -> Figure:
@@ -70,7 +103,7 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
     rows, width = math.ceil(len(chosen) / columns), max(6.4, 4.6 * columns)
     legend_columns = max(1, int(width / (0.9 + 0.075 * max((len(text) for _, text in entries), default=0))))
     height = max(4, 3.3 * rows) + 0.22 * math.ceil(len(entries) / legend_columns)
-    figure = Figure((width, height), layout="constrained")
+    figure = Picture((width, height), layout="constrained")
     for place, panel in enumerate(chosen, 1):
         axes = figure.add_subplot(rows, columns, place)
         if len(panel.traces[0].axes) == 1:

@@ -15,6 +15,7 @@ from gpmpi.results.text.numbers import distinct, measured, plain, short
 from gpmpi.results.text.report import UNTRUSTED, WIDTH, heading, printable, verdict_text
 from gpmpi.statistics.layout import COUNT_AXIS, DELAY_AXIS, FREQUENCY_AXIS
 
+SUMMARY_ROWS = 8
 LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
 _RUNNING_AXES = ("time", DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS)
 
@@ -31,7 +32,18 @@ class Column:
         return max(map(len, [self.head, *self.cells]))
 
 
-def summary_text(result: Contents, rows: int = 8) -> str:
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[Column]
+    note: str = ""
+
+    @property
+    def lines(self) -> list[tuple[str, ...]]:
+        """The heads, and then each row."""
+        return list(zip(*([column.head, *column.cells] for column in self.columns), strict=True))
+
+
+def summary_text(result: Contents, rows: int = SUMMARY_ROWS) -> str:
     """A few rows of the table and the verdict. For a record, pass `Result(record)`."""
     table = table_text(result, list(result), rows, listed_entries=0)
     return "\n\n".join(filter(None, [heading(result), table, verdict_text(result, list(result))]))
@@ -44,15 +56,25 @@ def table_text(
     comparisons: Mapping[str, Comparison] | None = None,
     listed_entries: float = LISTED_ENTRIES,
 ) -> str:
+    return "\n\n".join(map(_render, tables(result, names, rows, comparisons, listed_entries)))
+
+
+def tables(
+    result: Contents,
+    names: Sequence[str],
+    rows: int | None = None,
+    comparisons: Mapping[str, Comparison] | None = None,
+    listed_entries: float = LISTED_ENTRIES,
+) -> list[Table]:
     """About `rows` evenly spaced samples, or all of them. Observables that do not fit go below."""
     if not (names and (result.trajectories or result.exact)):
-        return ""
-    tables: dict[tuple[tuple[str, int], ...], list[str]] = {}
+        return []
+    alike: dict[tuple[tuple[str, int], ...], list[str]] = {}
     for name in names:
         axes = list(result[name].axes.items())[: _row_axes(result, result[name])]
-        tables.setdefault(tuple((axis, len(values)) for axis, values in axes), []).append(name)
-    blocks = (_table(result, own, rows, comparisons or {}, listed_entries) for own in tables.values())
-    return "\n\n".join(chain.from_iterable(blocks))
+        alike.setdefault(tuple((axis, len(values)) for axis, values in axes), []).append(name)
+    blocks = (_table(result, own, rows, comparisons or {}, listed_entries) for own in alike.values())
+    return list(chain.from_iterable(blocks))
 
 
 def _row_axes(result: Contents, one: Observable) -> int:
@@ -67,7 +89,7 @@ def _table(
     rows: int | None,
     comparisons: Mapping[str, Comparison],
     listed_entries: float,
-) -> Iterator[str]:
+) -> Iterator[Table]:
     axes = dict(list(result[names[0]].axes.items())[: _row_axes(result, result[names[0]])])
     shape = tuple(map(len, axes.values()))
     index = _chosen_rows(shape, rows, runs=len(axes) > len(result.scan))
@@ -78,15 +100,14 @@ def _table(
     ]
     blocks = list(_blocks(_key_columns(result, axes, index), groups))
     if index and len(index[0]) < math.prod(shape):
-        blocks[-1] += (
-            f"\n({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
-        )
+        note = f"({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
+        blocks[-1] = Table(blocks[-1].columns, note)
     yield from blocks
     for name in profiles:
         one = result[name]
         if len((listed := _listed_entries(one))[0]) <= listed_entries:
             keys = _key_columns(result, one.axes, listed)
-            yield _render([*keys, *_values(result, name, listed, comparisons.get(name))])
+            yield Table([*keys, *_values(result, name, listed, comparisons.get(name))])
 
 
 def _chosen_rows(shape: tuple[int, ...], rows: int | None, runs: bool) -> Index:
@@ -186,17 +207,17 @@ def _or_dash(text: str) -> str:
     return "-" if text == "nan" else text
 
 
-def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[str]:
+def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[Table]:
     columns: list[Column] = []
     for group in groups:
         if columns and sum(column.width + 3 for column in keys + columns + group) > WIDTH:
-            yield _render(keys + columns)
+            yield Table(keys + columns)
             columns = []
         columns += group
-    yield _render(keys + columns)
+    yield Table(keys + columns)
 
 
-def _render(columns: list[Column]) -> str:
-    widths = [column.width for column in columns]
-    lines = zip(*([column.head, *column.cells] for column in columns), strict=True)
-    return "\n".join("   ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
+def _render(table: Table) -> str:
+    widths = [column.width for column in table.columns]
+    lines = ["   ".join(map(str.rjust, line, widths)).rstrip() for line in table.lines]
+    return "\n".join(lines + [table.note] * bool(table.note))

@@ -39,6 +39,27 @@ class _Sheet:
     time: str
 
 
+@dataclass(frozen=True, repr=False)
+class PrintedEquations:
+    text: str
+    latex: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _repr_latex_(self) -> str:
+        """For MathJax, which knows no comments or accents outside mathematics."""
+        lines = [line for line in self.latex.splitlines() if not line.startswith("%")]
+        shown = "\n".join(lines).replace(r"It\^o", "Itô")
+        return shown.replace(r"\begin{align*}", r"$$\begin{aligned}").replace(
+            r"\end{align*}", r"\end{aligned}$$"
+        )
+
+
+def printed_equations(job: Job) -> PrintedEquations:
+    return PrintedEquations(as_text(job), as_latex(job))
+
+
 def as_text(job: Job) -> str:
     return "\n\n\n".join(_as_text(sheet) for stage in _stages(job) for sheet in _sheets(stage, str))
 
