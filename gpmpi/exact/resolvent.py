@@ -28,6 +28,10 @@ _MOST_BLOCKS, _UNBLOCKED = 8, 48
 Solve = Callable[[np.ndarray, float], np.ndarray]  # takes a right-hand side, and a residual that will do
 
 
+class UnresolvedRelaxation(Refusal):
+    """Too slow to follow, and too fast to count as absent."""
+
+
 class Resolvent:
     """For the `kept` entries of ρ's stacked columns. Between jumps, dρ/dt = drift ρ + ρ drift†."""
 
@@ -70,7 +74,9 @@ class Resolvent:
             if change * shift < 1e-15 * (size + np.linalg.norm(abs(self._matrix) @ np.abs(y))):
                 return y  # what still moves is rounding
         if size:
-            raise Refusal("the state relaxes too slowly for its limit to be told from rounding errors.")
+            raise UnresolvedRelaxation(
+                "the state relaxes too slowly for its limit to be told from rounding errors."
+            )
         return y
 
     def transforms(self, y: np.ndarray, frequencies: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -17,13 +17,15 @@ from gpmpi.exact.operators import NormalForm, Operators, lowering, total
 from gpmpi.exact.progress import Progress
 from gpmpi.exact.readings import Correlation, Meter, Readings
 from gpmpi.exact.regression import Regression, by_source
-from gpmpi.exact.resolvent import Resolvent
+from gpmpi.exact.resolvent import Resolvent, UnresolvedRelaxation
 from gpmpi.exact.start import StartingState, as_density_matrix
 from gpmpi.geometry import frequency_axis
 
 _RESOLVED = 1e-10  # a population below this share of its unit may be noise
 _FITTING = 1e-4  # and above this share, the unit fits it
 _DARK = 1e-80  # a population below this is none
+_MOST_STRETCH = 1e3  # of the rates, by a mode's own units
+_MOST_UNRESOLVED = 5  # bases in which the relaxation is too slow to follow
 _UNDAMPED = 1e-12  # of the largest rate of a jump
 _MEAN_FIELD_STARTS = np.geomspace(0.5, 100, 16)  # amplitudes
 
@@ -38,6 +40,7 @@ class SteadyState:
         self._operators, self._start, self._progress = operators, start, progress
         self.most_bosons, self.reach = start.most_bosons, operators.reach
         self.most_states = most_mixed_states(operators)
+        self._unresolved = 0
         losses = total(jump.dag() * jump for jump in operators.jumps)
         self._rate = max((abs(value) for _, monomial, value in losses if monomial), default=0.0)
 
@@ -75,6 +78,16 @@ class SteadyState:
         return states_by_total(cutoffs).sum()
 
     def attempt(self, meter: Meter, last: Attempt | None) -> Attempt:
+        try:
+            return self._attempt(meter)
+        except UnresolvedRelaxation:
+            # A cut-off lets a cat's coherence decay, and a larger basis stops that.
+            self._unresolved += 1
+            if self._unresolved > _MOST_UNRESOLVED:
+                raise
+            return Attempt([np.zeros((1, cutoff + 1)) for cutoff in meter.basis.cutoffs])
+
+    def _attempt(self, meter: Meter) -> Attempt:
         basis, schedule = meter.basis, self._operators.job.schedule
         generator = lindblad(self._operators, basis)
         state, amplitudes = self._state(meter, generator)
@@ -96,7 +109,8 @@ class SteadyState:
         basis, size = meter.basis, meter.basis.size
         flat = as_density_matrix(self._start.state(basis)).ravel("F")
         kept = generator.linked(np.flatnonzero(flat), meter.needed())
-        amplitudes, y = np.ones(size), flat[kept]
+        amplitudes, y, by_mode = np.ones(size), flat[kept], True
+        drift = schroedinger(self._operators, basis)
         while True:
             resolvent, units, trace = self._resolvent(basis, generator, kept, amplitudes)
             self._progress.begin(f"finding the steady state of {len(kept):,} equations", resolvent.work(2))
@@ -104,12 +118,17 @@ class SteadyState:
             flat = np.zeros(size**2, complex)
             flat[kept] = y
             state = flat.reshape(size, size, order="F")
-            found = _amplitude_bounds(basis, basis.marginals(state.diagonal()), meter.degree)
+            bounds = _amplitude_bounds(basis, basis.marginals(state.diagonal()), meter.degree)
             dark = amplitudes**2 < _DARK
+            least = np.where(dark, 1, math.sqrt(_RESOLVED)) * amplitudes
+            # A mode that is dark because its drives cancel holds their rounding, which no unit resolves.
+            scaled = drift.restricted(np.arange(size), np.maximum(bounds.min(axis=0), least))
+            by_mode = by_mode and scaled.norms[0] < _MOST_STRETCH * drift.norms[0]
+            found = bounds.min(axis=0) if by_mode else bounds[-1]
             if np.all((found**2 > _FITTING * amplitudes**2) | dark):
                 state[dark], state[:, dark] = 0, 0
                 return (state + state.conj().T) / 2, amplitudes
-            amplitudes = np.where(dark, amplitudes, np.maximum(found, math.sqrt(_RESOLVED) * amplitudes))
+            amplitudes = np.maximum(found, least)
 
     def _resolvent(
         self, basis: Basis, generator: Generator, kept: np.ndarray, amplitudes: np.ndarray
@@ -156,10 +175,10 @@ class SteadyState:
 
 
 def _amplitude_bounds(basis: Basis, marginals: list[np.ndarray], degree: int) -> np.ndarray:
-    """For each state, from the distributions of the numbers. Those above `degree` count as that."""
+    """[mode or total, state], from the distributions of the numbers. Those above `degree` count as that."""
     bounds = (np.maximum.accumulate(marginal[::-1])[::-1] for marginal in marginals)
     pairs = zip(bounds, basis.numbers.T, strict=True)
-    return np.sqrt(np.min([bound[np.minimum(numbers, degree)] for bound, numbers in pairs], axis=0))
+    return np.sqrt([bound[np.minimum(numbers, degree)] for bound, numbers in pairs])
 
 
 class _MeanField:

@@ -115,6 +115,18 @@ def test_a_dark_state_that_no_pattern_of_zeros_shows_is_kept():
     assert result["n"].mean == pytest.approx(0.5, rel=1e-8)
 
 
+def test_a_mode_whose_drives_cancel_spoils_no_other():
+    hamiltonian = "0.02*(a + b + dag(a + b)) + dag(c)*(a - b) + dag(a - b)*c"
+    result = solve(hamiltonian, "abc", {"n": f"steady({N})"}, modes="abc")
+    assert result.reliable and result["n"].mean == pytest.approx(0.04**2, rel=1e-6)
+
+
+def test_a_stabilised_cat_has_a_line_with_no_width():
+    result = solve(None, ["a^2 - 4"], {"n": f"steady({N})", "S": "spectrum(a)"})
+    assert result["n"].mean == pytest.approx(4 * np.tanh(4), rel=1e-6)
+    assert not result["S"].reliable[1] and "no width" in result["S"].reasons[-1]
+
+
 def test_the_vacuum_has_no_g2():
     result = solve(KERR, ["a"], {"n": f"steady({N})", "g2": f"steady({G2_TAU})"}, coherent(1))
     assert result["n"].mean == 0 and not result["g2"].reliable.any()
