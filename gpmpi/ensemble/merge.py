@@ -51,6 +51,11 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     _check_jobs(inputs)
     spans = _join_spans(inputs)
     first = inputs[0].record
+    if len({frozenset(one.record.plan.layout.estimands) for one in inputs}) > 1:
+        warn(
+            "some of these files are of an earlier release, and lack the sums that check the parity. The "
+            "merged verdict goes without that check, so heed the doubts of the newer files."
+        )
     same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
     if not same_steps:
         warn(
