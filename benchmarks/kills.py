@@ -169,7 +169,7 @@ def main():
         for _ in range(2):  # the first one may have to compile
             began = time.process_time()
             run("job.toml", "quiet.h5", overwrite=True)
-        work = 2 * (time.process_time() - began) / KILLS_IN_A_RUN  # at most, between two kills
+        work = (time.process_time() - began) / 2  # the most between two kills; each start uses some of it
         while left:
             # Under a new title, the pilot is not found in the cache, and can be killed too.
             Path("job.toml").write_text(f'title = "{os.urandom(8).hex()}"{JOB}')
