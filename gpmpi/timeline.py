@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CONSTANTS, TIME, Formula, call, evaluate, number, rebuild
+from gpmpi.formula import CONSTANTS, OTHER, TIME, Formula, call, evaluate, number, rebuild
 from gpmpi.functions import OPERATIONS
 
 NEGLIGIBLE_ACTION = 1e-8  # a term of the Hamiltonian with less area than this changes no amplitude visibly
@@ -25,8 +25,9 @@ SAME_TIME = (
 COMB = 2**13
 MOST_VALUES, FEWEST_TIMES = 2**18, 17  # of a formula over times and sites
 MOST_SITES = 64  # whose own edges are followed, as of step(t - x)
+FEW_SITES = 16  # whose own smooth pulses are followed too: as many as can be solved exactly
 MOST_EDGES, MOST_TURNS = 2**21, 2**12  # of one part; the latter for a sine that no edge depends on
-_SWITCHES = ("step", "abs", "floor", "min", "max")
+SWITCHES = ("step", "abs", "floor", "min", "max")
 _WAVES = ("sin", "cos", "tan")
 _SECTIONS, _MOST_ROUNDS = 16, 120
 
@@ -65,12 +66,17 @@ def find_timeline(
     formulas: Iterable[Formula], values: Mapping[str, Any], start: float, end: float
 ) -> Timeline:
     """Parts that hold names other than `values` and t, such as modes, are searched only within."""
-    timed = tuple(formula for formula in formulas if TIME in formula.names())
+    timed = tuple(rebuild(formula, _at_any_site) for formula in formulas if TIME in formula.names())
     named = {word for formula in timed for word in formula.names()} - {TIME}
     used = sorted(word for word in named & values.keys() if np.ndim(values[word]) < 2)  # not the disorder
     sites = _thinned(_distinct_sites([values[word] for word in used]), MOST_SITES)
     frozen = tuple((word, tuple(np.take(values[word], sites, mode="wrap").tolist())) for word in used)
     return _timeline(timed, frozen, start, end)
+
+
+def _at_any_site(node: Formula) -> Formula:
+    """All sites are searched, and the far end of a bond is one of them."""
+    return node.args[0] if node.op == OTHER else node
 
 
 def _distinct_sites(values: list[Any]) -> np.ndarray:
@@ -147,7 +153,7 @@ def _edges(node: Formula) -> list[Formula]:
         return [] if exponent.op == "number" and exponent.value in range(1025) else [args[0]]
     if node.op == "tan":
         return [call("cos", *args)]
-    return [args[-1]] if node.op in (*_SWITCHES, "div", "sqrt", "log") else []
+    return [args[-1]] if node.op in (*SWITCHES, "div", "sqrt", "log") else []
 
 
 class _Search:
@@ -171,7 +177,7 @@ class _Search:
             quarter_turns = call("floor", call("mul", number(2 / math.pi), *node.args))
             if sharp or len(self._by_site(node)) == 1:
                 self._keep(self._levels(quarter_turns, MOST_EDGES if sharp else MOST_TURNS), self.centres)
-        elif node.op == "add" and (sharp or len(self._by_site(node)) == 1):
+        elif node.op == "add" and (sharp or len(self._by_site(node)) <= FEW_SITES):
             self._keep(self._zeros_of(node), self.centres)
         for edge in _edges(node) if node.op != "floor" else ():
             if node.op in ("step", "min", "max") or self._is_real(edge):
