@@ -143,7 +143,7 @@ class _Reader:
         self.expressions = ExpressionReader(
             parameters,
             timeless=bool(self.tables["thermal"] and (job or not self.tables["time"])),
-            frozen_at=job.schedule.start if job else None,
+            prepares=job.schedule if job else None,
         )
         self.geometry = self._geometry()
         self.sites = Sites(self.geometry.shape, self.geometry.regular, files, parameters)

@@ -6,6 +6,7 @@ import pytest
 from gpmpi import InputError
 from gpmpi.formula import evaluate
 from gpmpi.job import job_difference, read_job, reread_job
+from gpmpi.job.local_names import with_far_names
 
 BASE = {
     "model": {"modes": ["a", "b"], "hamiltonian": "U*dag(a)*a", "jumps": ["sqrt(gamma)*a"]},
@@ -35,6 +36,28 @@ def test_held_values_reach_derived_parameters_and_outrank_the_scan():
 def test_a_state_is_prepared_just_before_the_start(pulse, value):
     earlier = read(f"parameters.U={pulse}", initial={"a": GROUND}).ground
     assert evaluate(earlier.dynamics.hamiltonian, {"a": 1}) == value
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e15])
+def test_just_before_the_start_is_so_in_any_units(unit):
+    earlier = read(
+        f"parameters.U=step(t + {unit}/10) + step(t)/sqrt(t)", initial={"a": GROUND}, time={"end": unit}
+    )
+    assert evaluate(earlier.ground.dynamics.hamiltonian, {"a": 1}) == 1
+
+
+@pytest.mark.parametrize("pulse", ["gamma*sin(t)/t", "sin(t)/t", "1/sqrt(t)"])
+def test_a_coefficient_without_a_value_at_the_start_needs_one_for_the_preparation(pulse):
+    with pytest.raises(InputError, match="has no value at t = 0"):
+        read(f"parameters.U={pulse}", initial={"a": GROUND})
+    assert read(f"parameters.U={pulse}", initial={"a": GROUND | {"parameters": {"U": 1}}}).ground
+
+
+def test_the_far_end_of_a_bond_is_held_at_the_start_too():
+    term = {"hamiltonian": "(U + other(U))*dag(a)*a*other(dag(a)*a)"}
+    lattice = {"shape": [2], "boundary": "open", "terms": [term]}
+    (held,) = read("parameters.U=3*cos(t)", initial={"a": GROUND}, lattice=lattice).ground.space.terms
+    assert evaluate(with_far_names(held.hamiltonian), {"a": 1, "other(a)": 1}) == 6
 
 
 def test_disorder_can_be_switched_off_for_a_preparation():

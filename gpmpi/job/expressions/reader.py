@@ -17,6 +17,7 @@ from gpmpi.formula import (
     TIME,
     Formula,
     evaluate,
+    has,
     name,
     number,
     rebuild,
@@ -28,7 +29,7 @@ from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.names import WEIGHT
 from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE, Parameters, plain
 from gpmpi.job.expressions.parser import SPECTRA
-from gpmpi.job.spec import BondTerm
+from gpmpi.job.spec import BondTerm, Schedule
 from gpmpi.job.toml.entry import Entry
 
 _AVERAGES = ("expect", "steady", *SPECTRA)
@@ -45,7 +46,7 @@ _NOT_NUMBERS = (
     *DISTRIBUTIONS,
 )
 _ROUNDING = 1e-14
-_JUST_BEFORE = 1e-12
+_JUST_BEFORE = 1e-12  # of the run's times
 
 
 @dataclass(frozen=True)
@@ -65,26 +66,25 @@ def _jumps(node: Formula) -> bool:
     return node.op in ("step", "floor") or (node.op == "table" and node.value.between == "constant")
 
 
-def _at_time(formula: Formula, time: float) -> Formula:
-    """With a number for t. A step at that very time has not yet been taken."""
-    earlier = {name(TIME): number(time - _JUST_BEFORE * max(abs(time), 1))}
+def _before_edges(formula: Formula, run: Schedule) -> Formula:
+    """A step at the very start has not yet been taken."""
+    earlier = {name(TIME): number(run.start - _JUST_BEFORE * (max(abs(run.start), run.duration) or 1))}
     edges = {node: node.substitute(earlier) for node in formula.walk() if _jumps(node)}
-    formula = formula.substitute(
-        {
-            n: e if e.names() - CONSTANTS.keys() else number(evaluate(e, {}))
-            for n, e in edges.items()
-            if e != n
-        }
+    return formula.substitute(
+        {n: number(evaluate(e, {})) if _is_of(e, set()) else e for n, e in edges.items() if e != n}
     )
-    timed = (node for node in formula.walk() if node.names() - CONSTANTS.keys() == {TIME})
-    return formula.substitute({node: number(evaluate(node, {TIME: time})) for node in timed})
+
+
+def _is_of(node: Formula, words: set[str]) -> bool:
+    """Whether just these names give its value."""
+    return node.names() - CONSTANTS.keys() == words and not has(node, OTHER)
 
 
 @dataclass(frozen=True)
 class ExpressionReader:
     parameters: Parameters
     timeless: bool  # a thermal run has no t
-    frozen_at: float | None = None  # the value of t while a state is prepared for a run in time
+    prepares: Schedule | None = None  # the run in time for which a state is prepared; t is held at its start
     drawn: dict[str, str] = field(default_factory=dict)  # the draws that the formulas have named
     read: list[tuple[Formula, Entry]] = field(default_factory=list)  # to be checked once the times are known
     bond_jumps: list[tuple[BondTerm, Entry]] = field(default_factory=list)  # likewise, each as a term alone
@@ -112,13 +112,13 @@ class ExpressionReader:
     def formula(self, entry: Entry, *allowed: str, draws: Iterator[int] | None = None) -> Formula:
         """An expression of parameters, t, and the kinds of name and node in `allowed`, as DISORDER is one."""
         formula = self.parameters.names.read(entry, allowed, draws)
-        if self.timeless and self.frozen_at is None and TIME in self.parameters.varies(formula):
+        if self.timeless and not self.prepares and TIME in self.parameters.varies(formula):
             raise entry.error("cannot depend on the time t: [thermal] gives a state of equilibrium.")
         if DISORDER not in allowed:
             self.parameters.forbid(formula, entry, DISORDER)
         formula = self.parameters.written_out(formula, entry)
-        if self.frozen_at is not None:
-            formula = rebuild(_at_time(formula, self.frozen_at), self._zero_if_off)
+        if self.prepares:
+            formula = self._at_the_start(formula, entry, self.prepares)
         self._note_draws(formula, entry)
         self._check_numbers(formula, entry)
         self.read.append((formula, entry))
@@ -170,6 +170,20 @@ class ExpressionReader:
         kind = self.parameters.names.kinds.get(node.value)
         return node.value not in (TIME, DELAY, WEIGHT) and kind not in ("mode", "variable", "local")
 
+    def _at_the_start(self, formula: Formula, entry: Entry, run: Schedule) -> Formula:
+        formula, start = rebuild(_before_edges(formula, run), self._zero_if_off), {TIME: run.start}
+        timed = {node: evaluate(node, start) for node in formula.walk() if _is_of(node, {TIME})}
+        frozen = formula.substitute({node: number(value) for node, value in timed.items()})
+        for node in frozen.walk():
+            if (node.op == "number" and not np.isfinite(node.value)) or (
+                node.op == "div" and node.args[1] == number(0)
+            ):
+                raise entry.error(
+                    f"has no value at t = {run.start:g}, where the state is prepared. Give the coefficient a "
+                    "name, and a value until the start, as with parameters = { U = 1 }."
+                )
+        return rebuild(frozen, self._zero_if_off)
+
     def _zero_if_off(self, node: Formula) -> Formula:
         """A drive or disorder that is switched off must not keep a state from being prepared."""
         factors = {"mul": node.args, "div": node.args[:1]}.get(node.op, ())
@@ -180,7 +194,7 @@ class ExpressionReader:
     def _note_draws(self, formula: Formula, entry: Entry) -> None:
         draws = self.parameters.draws
         named = {word: draws[word] for word in sorted(formula.names() & draws.keys())}
-        if named and (self.timeless or self.frozen_at is not None):
+        if named and (self.timeless or self.prepares):
             cause = (
                 "a thermal state would count each draw in proportion to its partition function"
                 if self.timeless

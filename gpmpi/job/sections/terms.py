@@ -56,8 +56,7 @@ class TermReader:
             everything = (*items["hamiltonian"], *items["jumps"])
             written = [self._settled(names.read(item, ("mode", OTHER)), item) for item in everything]
             energies = [(item, self._operator(item)) for item in items["hamiltonian"]]
-            preparing = self.expressions.frozen_at is not None
-            jumps = [(item, self._operator(item)) for item in items["jumps"] if not preparing]
+            jumps = [(item, self._operator(item)) for item in items["jumps"] if not self.expressions.prepares]
         if jumps and self.expressions.timeless:
             raise keys["jumps"].error(
                 "cannot go with [thermal] alone, which needs only a Hamiltonian. "
@@ -70,6 +69,8 @@ class TermReader:
             )
         used = {word for formula in written for word in formula.names()} & set(own)
         near, far, factors = self._bonds(keys, self._shares_a_mode(written), bool(used - {FACTOR}))
+        if keys["range"] and self.sites.regular and used <= {FACTOR} and DISTANCE not in own:
+            self._refuse_false_distance(entry, written, near, far)
         known = {FACTOR: factors} | (separations(self._displacements(near, far)) if used - {FACTOR} else {})
         by_bond = {word: known[word] for word in sorted(used)}
         if FACTOR not in used and np.any(factors != 1):
@@ -166,6 +167,17 @@ class TermReader:
     @property
     def _names(self) -> dict[str, str]:
         return self.expressions.parameters.names.kinds
+
+    def _refuse_false_distance(
+        self, entry: Entry, written: list[Formula], near: np.ndarray, far: np.ndarray
+    ) -> None:
+        """With a squeezing parameter r, C/r^3 would be the same at every distance."""
+        falling = [node.args[-1] for one in written for node in one.walk() if node.op in ("div", "exp")]
+        lengths = separations(self._displacements(near, far))[DISTANCE]
+        if any(DISTANCE in part.names() for part in falling) and len(np.unique(lengths)) > 1:
+            raise entry.error(
+                f"is the same at every distance, for {DISTANCE} is the job's own parameter. Rename that."
+            )
 
     def _check_plain_factors(self, entry: Entry, factors: np.ndarray, has_jumps: bool) -> None:
         if np.any(bad := (np.imag(factors) != 0) | (has_jumps & (np.real(factors) < 0))):
