@@ -25,8 +25,9 @@ from gpmpi.formula import (
 )
 from gpmpi.functions import OPERATIONS
 from gpmpi.job.errors import shorten
+from gpmpi.job.expressions.disorder import probes
 from gpmpi.job.expressions.parameters import DISORDER, Parameters
-from gpmpi.job.local_names import with_far_names
+from gpmpi.job.local_names import far_name, with_far_names
 from gpmpi.job.spec import BondTerm, Schedule
 from gpmpi.job.toml.entry import Entry
 from gpmpi.timeline import MOST_SITES, Timeline, area, find_timeline
@@ -37,6 +38,7 @@ REAL_RATE = 1e-6  # with a larger imaginary part, what is under the root is an a
 # Steps shrink to 1e-12 of the run, and leave out (1e-12)^(1 - p) of the area under |t - t0|^-p.
 STRONGEST_POLE = 0.55
 _DISTANCES = np.array([1e-5, 1e-7, 1e-9, 1e-11])  # from a pole, as shares of the run
+_KEEP_POSITIVE = "keep it from falling below 0 with max(0, ...) or exp(...)"
 _KEEP_PHASE = ("add", "mul", "div", "neg", "conj", "dag", "sqrt", OTHER)
 
 
@@ -104,7 +106,7 @@ class OverTime:
                     where = found[0] + self._parameters.where(rate, point, found[1])
                     mend = "gain is a jump with dag(a)"
                     if DISORDER in self._parameters.varies(rate):
-                        mend = "keep it so with max(0, ...) or exp(...)"
+                        mend = _KEEP_POSITIVE
                     if any(node.op == "table" and node.value.between == "cubic" for node in rate.walk()):
                         mend = 'a cubic curve can swing below its rows, and between = "linear" cannot'
                     raise entry.error(
@@ -116,13 +118,21 @@ class OverTime:
         (jump,) = term.jumps
         for rate in self._radicands(jump) if len(term.near) else ():
             for point in self._parameters.points_of(rate) if not self._parameters.can_evaluate(rate) else ():
-                named, values = with_far_names(rate), {**point, **term.values(_without_draws(point))}
+                named, values = with_far_names(rate), term.values(_without_draws(point))
+                values |= self._draws_at_both_ends(rate, len(term.near))
                 if named.names() <= {TIME, *CONSTANTS, *values} and (found := self._negative(named, values)):
                     bond = np.argmax(found[1]) % len(term.near)
                     raise entry.error(
                         f"the rate {shorten(spell(rate))} is negative{found[0]} between sites "
                         f"{term.near[bond]} and {term.far[bond]}."
+                        + f" To mend it, {_KEEP_POSITIVE}."
+                        * (DISORDER in self._parameters.varies(rate))
                     )
+
+    def _draws_at_both_ends(self, rate: Formula, bonds: int) -> dict[str, np.ndarray]:
+        draws = self._parameters.draws
+        drawn = sorted(rate.names() & draws.keys())
+        return probes({key: draws[word] for word in drawn for key in (word, far_name(word))}, bonds)
 
     def _timeline(self, formula: Formula, point: Mapping[str, Any]) -> Timeline:
         return find_timeline([formula], point, self._schedule.start, self._schedule.last)

@@ -24,6 +24,15 @@ from gpmpi.job.toml.entry import Entry
 _ROUNDING = 1e-12
 
 
+def _refuse_taken_names(
+    entry: Entry, formula: Formula, words: tuple[str, ...], free: tuple[str, ...], where: str
+) -> None:
+    """Beside a loss rate k, the dispersion k^2/2 would be no kinetic energy at all."""
+    taken = sorted(formula.names() & set(words))
+    if taken and formula.op != "name" and formula.names().isdisjoint(free):
+        raise entry.error(f"is the same {where}, for {taken[0]} is the job's own parameter. Rename that.")
+
+
 @dataclass(frozen=True)
 class FieldReader:
     shape: tuple[int, ...]
@@ -72,17 +81,20 @@ class FieldReader:
         return call("div", call("add", *squares), call("mul", number(2), mass))
 
     def _dispersion(self, entry: Entry) -> Formula:
-        with self.expressions.parameters.names.locally(WAVE_NUMBER, *WAVE_VECTOR[: len(self.shape)]) as own:
+        words = WAVE_NUMBER, *WAVE_VECTOR[: len(self.shape)]
+        with self.expressions.parameters.names.locally(*words) as own:
             formula = self.expressions.checked(entry, None, fixed=[TIME, SITE])
+        _refuse_taken_names(entry, formula, words, own, "for every wave")
         formula = formula.substitute({name(word): name(wave_name(word)) for word in own})
         waves = box_waves(self.shape, self.box)
         self._require_real(entry, formula, waves, "|k|", waves[wave_name(WAVE_NUMBER)])
         return formula
 
     def _pair_potential(self, entry: Entry) -> PairPotential:
-        parameters = self.expressions.parameters
-        with parameters.names.locally(DISTANCE, *SEPARATIONS[: len(self.shape)]) as own:
+        parameters, words = self.expressions.parameters, (DISTANCE, *SEPARATIONS[: len(self.shape)])
+        with parameters.names.locally(*words) as own:
             formula = self.expressions.formula(entry)
+        _refuse_taken_names(entry, formula, words, own, "at every distance")
         if SITE in parameters.varies(formula):
             raise entry.error(
                 "cannot vary with the place, only with the distance r and its components dx, dy and dz."
@@ -99,10 +111,11 @@ class FieldReader:
         for point in self.expressions.parameters.points:
             value = np.broadcast_to(evaluate(formula, {**point, **known}), self.shape)
             if np.any(bad := ~np.isfinite(value)):
-                where = spell_number(sizes.flat[bad.argmax()])
+                where, word = spell_number(sizes.flat[bad.argmax()]), label.strip("|")
                 raise entry.error(
                     f"is not finite at {label} = {where}, which the grid holds. "
-                    "Soften it there, as 1/(0.1 + r^6) softens 1/r^6."
+                    f"Soften it there, as 1/(0.1 + {word}^2) softens 1/{word}^2; "
+                    f"for sin({word})/{word}, write sinc({word})."
                 )
             if np.any(bad := np.abs(value.imag) > _ROUNDING * np.abs(value).max()):
                 found, where = (spell_number(own.flat[bad.argmax()]) for own in (value, sizes))

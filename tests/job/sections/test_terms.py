@@ -117,6 +117,18 @@ THERMAL = {"thermal": {"temperature": 1, "chemical_potential": -1}, "time": None
             lattice({"bonds": [[0, 1, 2]], "jumps": "sqrt(1 - 4*factor*t)*other(a)"}),
             "negative from t = 0.125",
         ),
+        (
+            lattice({"jumps": "sqrt(g + other(g))*other(a)"}, parameters={"g": "1 + 0.2*normal()"}),
+            r"is negative between sites.*max\(0",
+        ),
+        (
+            lattice({"jumps": "sqrt(0.5 + g - other(g))*other(a)"}, parameters={"g": "uniform()"}),
+            "is negative between sites",
+        ),
+        (lattice({"range": 2, "hamiltonian": f"{PAIRS}/r^3"}, parameters={"r": 1}), "r is the job's own"),
+        (grid({"r": 1}, pair_potential="exp(-r^2)"), "the same at every distance, for r is the job's own"),
+        (grid({"k": 1}, dispersion="k^2/2"), "the same for every wave, for k is the job's own"),
+        (grid(dispersion="sin(k)/k"), r"write sinc\(k\)"),
         (lattice({"hamiltonian": "dag(a)*other(a)"}), r"terms\[0\].hamiltonian: is not Hermitian"),
         (lattice({"jumps": ["a", "a^2*other(a)"]}), r"terms\[0\].jumps\[1\]: .*third derivatives"),
         (
