@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gpmpi.job import read_job
-from gpmpi.kernel.codegen.program import HEADER, SIGNATURE
+from gpmpi.kernel.codegen.program import SIGNATURE
 from gpmpi.kernel.runtime.compiler import optimised_module
 from gpmpi.kernel.runtime.loader import load_kernel
 from gpmpi.kernel.runtime.target import describe, host
@@ -23,7 +23,12 @@ JOBS = Path(__file__).parents[1] / "jobs"
 CASES = [("absorber", "midpoint"), ("absorber_driven", "splitting"), ("kerr", "exponential")]
 TURNS, STEPS, CELLS = 100_000, 20, 2048
 LATTICES = [[16, 16], [64, 64], [256, 256], [10**6]]
+LANES = 4 * host().width
 MULTIPLY_ADDS = f"""
+from gpmpi.kernel.simd.vectors import makers, store
+LANES = {LANES}
+load, floats = makers(LANES)[:2]
+{SIGNATURE}
     a, b, c, half = load(y, 0), load(y, LANES), load(y, 2 * LANES), floats(0.5)
     for _ in range({TURNS}):
         a, b, c = a * half + half, b * half + half, c * half + half
@@ -42,9 +47,8 @@ def shortest(work, prepare=lambda: None, repeats=200) -> float:
 
 
 def peak() -> float:
-    lanes = 4 * host().width
-    kernel, y = load_kernel(HEADER.format(lanes=lanes) + SIGNATURE + MULTIPLY_ADDS), np.full(4 * lanes, 0.5)
-    return 2 * 3 * TURNS * lanes / shortest(lambda _: kernel(y.ctypes.data, *[0] * 7))
+    kernel, y = load_kernel(MULTIPLY_ADDS), np.full(4 * LANES, 0.5)
+    return 2 * 3 * TURNS * LANES / shortest(lambda _: kernel(y.ctypes.data, *[0] * 7))
 
 
 def operations(source: str) -> int:

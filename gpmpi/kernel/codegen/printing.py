@@ -96,7 +96,7 @@ def routine_source(routine: Routine, labels: Mapping[Hashable, str]) -> list[str
     results = [
         f"{names[node]}," + f"  # of {meanings.get(node)}" * (node in meanings) for node in routine.results
     ]
-    decorator = "@inlined" if len(routine.nodes) <= LARGEST_INLINED else "@called"
+    decorator = f"@routine(results={len(results)}, inline={len(routine.nodes) <= LARGEST_INLINED})"
     return [decorator, header, *indented([*body, "return (", *indented(results), ")"]), "", ""]
 
 

@@ -88,7 +88,7 @@ class Sweeps:
         body = self._body(own, readable, stores, self._trial if sweep == self._last else {})
         # The last vector may reach past the last cell, where neighbours must find zeros.
         zeros = [f"store(y, {self._place(row)} + cells, floats(0.0))" for row in padded]
-        return ["for cell in range(0, cells, LANES):", *indented(body), *zeros]
+        return ["with loop(0, cells, LANES) as cell:", *indented(body), *zeros]
 
     def _body(
         self,
@@ -116,9 +116,10 @@ class Sweeps:
         lines += statements(own, results, names)
         kept = [f"store(y, {self._place(row)} + cell, {as_vector(v, names)})" for row, v in stores.items()]
         tried = [f"store(out, {_in_out(row)}, {as_vector(v, names)})" for row, v in trial.items()]
-        return lines + (
-            ["if sizes[at.TRIAL]:", *indented(tried), "else:", *indented(kept)] if trial else kept
-        )
+        if not trial:
+            return lines + kept
+        lines += ["with when(sizes[at.TRIAL]):", *indented(tried)]
+        return [*lines, "with when(1 - sizes[at.TRIAL]):", *indented(kept)]
 
 
 def _in_out(row: int) -> str:

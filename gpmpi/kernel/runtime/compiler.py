@@ -1,36 +1,81 @@
-"""A kernel's source, through Numba, to an LLVM module that needs nothing outside itself."""
+"""A kernel's source as an LLVM module that needs nothing outside itself.
+
+Numba compiles what is written by hand, once for all models. A model's own code is written by llvmlite.
+"""
 
 from __future__ import annotations
 
+import importlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba import cfunc, types
+from llvmlite import ir
 
+from gpmpi.cache import cached, code_digest
 from gpmpi.errors import RunError
-from gpmpi.kernel.runtime.target import host
+from gpmpi.kernel.codegen.instructions import DOUBLE, WHOLE, Generated, HandWritten
+from gpmpi.kernel.runtime.target import LIBRARIES, SOURCES, host
 
-_DOUBLES, _WHOLES = types.CPointer(types.float64), types.CPointer(types.int64)
-_SIGNATURE = types.void(_DOUBLES, _WHOLES, _DOUBLES, _DOUBLES, _DOUBLES, _WHOLES, _DOUBLES, _DOUBLES)
+_DOUBLES, _WHOLES = DOUBLE.as_pointer(), WHOLE.as_pointer()
+_ARGUMENTS = _DOUBLES, _WHOLES, _DOUBLES, _DOUBLES, _DOUBLES, _WHOLES, _DOUBLES, _DOUBLES
 
 
 def optimised_module(source: str, entry: str) -> llvm.ModuleRef:
     """The source's function `kernel` gets the name `entry`."""
     namespace: dict[str, Any] = {"__name__": __name__}
     exec(compile(source, "<gpmpi kernel>", "exec"), namespace)
-    compiled = cfunc(_SIGNATURE, error_model="numpy", forceinline=True)(namespace["kernel"])
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    kernel = namespace["kernel"]
+    if not isinstance(kernel, Generated):
+        return _through_numba(kernel, ir.VoidType(), _ARGUMENTS, entry)
+    draft = kernel.written(entry, _ARGUMENTS)
+    draft.module.triple, draft.module.data_layout = host().triple, str(host().machine().target_data)
+    module = llvm.parse_assembly(str(draft.module))
+    for function, declared in draft.functions.items():
+        if isinstance(function, HandWritten):
+            module.link_in(_hand_written(function, declared))
+    return _optimised(module, entry, entry)
+
+
+def _hand_written(function: HandWritten, declared: ir.Function) -> llvm.ModuleRef:
+    def make() -> bytes:
+        found = getattr(importlib.import_module(f"gpmpi.kernel.simd.{function.module}"), function.name)
+        found = found(*function.settings) if function.settings else found
+        return _through_numba(found.py_func, kind.return_type, kind.args, "linked").as_bitcode()
+
+    kind = declared.function_type
+    key = repr((function, str(kind), host(), code_digest(SOURCES, LIBRARIES)))
+    module = llvm.parse_bitcode(cached("function", key, make))
+    module.get_function("linked").name = declared.name
+    return module
+
+
+def _through_numba(
+    function: Callable[..., Any], returns: ir.Type, arguments: Sequence[ir.Type], entry: str
+) -> llvm.ModuleRef:
+    from numba import cfunc
+
+    from gpmpi.kernel.simd.vectors import numba_type
+
+    signature = numba_type(returns)(*map(numba_type, arguments))
+    compiled = cfunc(signature, error_model="numpy", forceinline=True)(function)
+    # Once nothing else is visible, Numba's paths for raising Python errors prove dead and go.
+    module = _optimised(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name, entry)
+    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
+    if outside:
+        raise RunError(f"this version of Numba made a kernel that calls {outside[0]}; try `gpmpi doctor`")
+    return module
+
+
+def _optimised(module: llvm.ModuleRef, name: str, entry: str) -> llvm.ModuleRef:
+    """Only the function `name` stays visible, as `entry`."""
     for symbol in [*module.functions, *module.global_variables]:
-        if symbol.name == compiled.native_name:
+        if symbol.name == name:
             symbol.name = entry
         elif not symbol.is_declaration:
             symbol.linkage = "internal"
-    # Once nothing else is visible, Numba's paths for raising Python errors prove dead and go.
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(host().machine(), options)
     builder.getModulePassManager().run(module, builder)
-    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
-    if outside:
-        raise RunError(f"this version of Numba made a kernel that calls {outside[0]}; try `gpmpi doctor`")
     return module

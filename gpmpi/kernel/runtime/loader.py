@@ -10,10 +10,9 @@ from functools import cache
 import llvmlite.binding as llvm
 
 from gpmpi.cache import cached, code_digest, keep
-from gpmpi.kernel.runtime.target import host
+from gpmpi.kernel.runtime.target import LIBRARIES, SOURCES, host
 
 ENTRY = "gpmpi_kernel"
-SOURCES = ("kernel",)
 Function = Callable[..., None]  # takes the eight addresses that the source's `kernel` names
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)
 
@@ -26,8 +25,7 @@ def load_kernel(source: str) -> Function:
         keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
         return host().machine().emit_object(optimised_module(source, ENTRY))
 
-    key = repr((source, host(), code_digest(SOURCES, ("numba", "llvmlite", "numpy"))))
-    code = cached("kernel", key, make)
+    code = cached("kernel", repr((source, host(), code_digest(SOURCES, LIBRARIES))), make)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

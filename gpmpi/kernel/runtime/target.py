@@ -10,6 +10,7 @@ import llvmlite.binding as llvm
 
 from gpmpi.errors import InputError
 
+SOURCES, LIBRARIES = ("kernel",), ("numba", "llvmlite", "numpy")  # what else compiled code depends on
 PORTABLE = " with FMA"  # ends the description of a processor that gives the same bits as the others that do
 
 

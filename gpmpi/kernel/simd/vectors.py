@@ -23,7 +23,6 @@ intrinsic: Any = extending.intrinsic
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined: Any = njit(forceinline=True, **_OPTIONS)
-called: Any = njit(**_OPTIONS)
 
 
 class Vector(types.Type):
@@ -37,6 +36,16 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)
+
+
+def numba_type(kind: ir.Type) -> Any:
+    if isinstance(kind, ir.VectorType):
+        return Vector(numba_type(kind.element), kind.count)
+    if isinstance(kind, ir.ArrayType):
+        return types.UniTuple(numba_type(kind.element), kind.count)
+    if isinstance(kind, ir.PointerType):
+        return types.CPointer(numba_type(kind.pointee))
+    return {"void": types.void, "double": types.float64, "i64": types.int64}[str(kind)]
 
 
 def _vector_among(*kinds: types.Type) -> Vector | None:
@@ -97,7 +106,7 @@ def _reinterpreter(scalar: types.Type) -> Any:
     return intrinsic(lambda typing, x: (Vector(scalar, x.lanes)(x), lower))
 
 
-sqrt, fabs, floor = map(_from_llvm, ("sqrt", "fabs", "floor"))
+sqrt, fabs = map(_from_llvm, ("sqrt", "fabs"))
 bits_of, from_bits = _reinterpreter(types.int64), _reinterpreter(types.float64)
 
 
@@ -124,19 +133,6 @@ def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, value), lower
-
-
-@intrinsic
-def call_kernel(typing: Any, address: Any, y: Any, sizes: Any) -> Any:
-    """Call another compiled kernel, of which only the first two arguments are used."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arguments = [*values[1:], *[values[1]] * 6]
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
-        return context.get_dummy_value()
-
-    return types.none(address, y, sizes), lower
 
 
 class Makers(NamedTuple):

@@ -1,0 +1,222 @@
+"""What a model's generated source calls. Running that source once writes its instructions with llvmlite.
+
+It is long but straight, and all its types are known, so Numba's inference would be slow and find nothing.
+Hand-written functions are Numba's: they are declared here, and linked by kernel/runtime/compiler.py.
+Arithmetic may be fused into multiply-adds, and is otherwise strict IEEE.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+
+DOUBLE, WHOLE = ir.DoubleType(), ir.IntType(64)
+
+
+@dataclass(frozen=True)
+class HandWritten:
+    """A function in kernel/simd/, or what that returns for `settings`. It gives `results` vectors."""
+
+    module: str
+    name: str
+    results: int = 1
+    settings: tuple[int, ...] = ()
+
+    def __call__(self, *arguments: Any) -> Any:
+        draft, values = _DRAFT.get(), [_llvm(argument) for argument in arguments]
+        if self not in draft.functions:
+            returns = draft.vector if self.results == 1 else ir.ArrayType(draft.vector, self.results)
+            draft.functions[self] = _declare(f"simd.{self.name}", returns, [value.type for value in values])
+        return _unpacked(draft.builder.call(draft.functions[self], values, attrs=["alwaysinline"]))
+
+
+@dataclass
+class Draft:
+    """A module while it is written."""
+
+    vector: ir.VectorType
+    module: ir.Module = field(default_factory=ir.Module)
+    builder: Any = None
+    functions: dict[Any, ir.Function] = field(default_factory=dict)
+
+
+_DRAFT: ContextVar[Draft] = ContextVar("draft")
+
+
+@dataclass(frozen=True)
+class Generated:
+    """A model's kernel, on vectors of so many lanes."""
+
+    lanes: int
+    body: Callable[..., None]
+
+    def written(self, entry: str, arguments: Sequence[ir.Type]) -> Draft:
+        draft = Draft(ir.VectorType(DOUBLE, self.lanes))
+        outer = _DRAFT.set(draft)
+        try:
+            function = _declare(entry, ir.VoidType(), arguments)
+            draft.builder = ir.IRBuilder(function.append_basic_block())
+            self.body(*map(Operand, function.args))
+            draft.builder.ret_void()
+        finally:
+            _DRAFT.reset(outer)
+        return draft
+
+
+def on_vectors(lanes: int) -> Callable[[Callable[..., None]], Generated]:
+    return partial(Generated, lanes)
+
+
+def _operator(on_floats: str, on_whole_numbers: str) -> tuple[Callable[..., Operand], ...]:
+    def apply(left: Any, right: Any) -> Operand:
+        builder, a, b = _DRAFT.get().builder, _llvm(left), _llvm(right)
+        if a.type == b.type == WHOLE:
+            return Operand(getattr(builder, on_whole_numbers)(a, b, flags=["nsw"]))
+        return Operand(getattr(builder, on_floats)(_spread(a), _spread(b), flags=["contract"]))
+
+    return apply, lambda right, left: apply(left, right)
+
+
+@dataclass(eq=False)
+class Operand:
+    """A vector, a number or a pointer."""
+
+    value: Any
+
+    __add__, __radd__ = _operator("fadd", "add")
+    __sub__, __rsub__ = _operator("fsub", "sub")
+    __mul__, __rmul__ = _operator("fmul", "mul")
+    __truediv__, __rtruediv__ = _operator("fdiv", "")
+
+    def __neg__(self) -> Operand:
+        return Operand(_DRAFT.get().builder.fneg(self.value))
+
+    def __bool__(self) -> bool:
+        raise TypeError("generated source branches with `when`")
+
+    def __getitem__(self, index: Any) -> Operand:
+        builder = _DRAFT.get().builder
+        return Operand(builder.load(builder.gep(self.value, [_llvm(index)])))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        builder = _DRAFT.get().builder
+        builder.store(_llvm(value), builder.gep(self.value, [_llvm(index)]))
+
+
+def _llvm(x: Any) -> Any:
+    return x.value if isinstance(x, Operand) else WHOLE(int(x)) if isinstance(x, int) else DOUBLE(x)
+
+
+def _spread(value: Any) -> Any:
+    draft = _DRAFT.get()
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = draft.builder.insert_element(draft.vector(ir.Undefined), value, ir.IntType(32)(0))
+    return draft.builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), draft.vector.count)(None))
+
+
+def _declare(name: str, returns: ir.Type, arguments: Sequence[ir.Type]) -> ir.Function:
+    module = _DRAFT.get().module
+    function = ir.Function(module, ir.FunctionType(returns, arguments), module.get_unique_name(name))
+    function.attributes.add("nounwind")
+    return function
+
+
+def _unpacked(value: Any) -> Any:
+    if not isinstance(value.type, ir.ArrayType):
+        return Operand(value)
+    return tuple(Operand(_DRAFT.get().builder.extract_value(value, k)) for k in range(value.type.count))
+
+
+def floats(x: Any) -> Operand:
+    """A number in every lane."""
+    return Operand(_spread(_llvm(x)))
+
+
+def _address(pointer: Operand, index: Any) -> Any:
+    draft = _DRAFT.get()
+    return draft.builder.bitcast(draft.builder.gep(pointer.value, [_llvm(index)]), draft.vector.as_pointer())
+
+
+def load(pointer: Operand, index: Any) -> Operand:
+    return Operand(_DRAFT.get().builder.load(_address(pointer, index), align=8))
+
+
+def store(pointer: Operand, index: Any, vector: Operand) -> None:
+    _DRAFT.get().builder.store(vector.value, _address(pointer, index), align=8)
+
+
+def below(*operands: Any) -> Operand:
+    """The third where the first is less than the second, and the fourth elsewhere, which includes NaN."""
+    builder, (a, b, then, otherwise) = _DRAFT.get().builder, (floats(x).value for x in operands)
+    return Operand(builder.select(builder.fcmp_ordered("<", a, b), then, otherwise))
+
+
+def _from_llvm(name: str, x: Operand) -> Operand:
+    draft, vector = _DRAFT.get(), x.value.type
+    kind = ir.FunctionType(vector, [vector])
+    function = draft.module.declare_intrinsic(f"llvm.{name}.v{vector.count}f64", fnty=kind)
+    return Operand(draft.builder.call(function, [x.value]))
+
+
+sqrt, fabs, floor = (partial(_from_llvm, name) for name in ("sqrt", "fabs", "floor"))
+angle, cos, exp, log, sin = (
+    HandWritten("elementary", name) for name in ("angle", "cos", "exp", "log", "sin")
+)
+
+
+def call_kernel(address: Operand, y: Operand, sizes: Operand) -> None:
+    """Call another compiled kernel, of which only the first two arguments are used."""
+    builder, arguments = _DRAFT.get().builder, [y.value, sizes.value, *[y.value] * 6]
+    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(address.value, kind.as_pointer()), arguments)
+
+
+def routine(results: int, inline: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Marks a function from vectors to a tuple of vectors. It is written once, however often it is called."""
+
+    def call(body: Callable[..., Any], *arguments: Operand) -> Any:
+        draft, caller = _DRAFT.get(), _DRAFT.get().builder
+        if body not in draft.functions:
+            returns = ir.ArrayType(draft.vector, results)
+            function = draft.functions[body] = _declare(
+                f"routine.{body.__name__}", returns, [draft.vector] * len(arguments)
+            )
+            draft.builder, packed = ir.IRBuilder(function.append_basic_block()), returns(ir.Undefined)
+            for place, result in enumerate(body(*map(Operand, function.args))):
+                packed = draft.builder.insert_value(packed, result.value, place)
+            draft.builder.ret(packed)
+            draft.builder = caller
+        values = [argument.value for argument in arguments]
+        return _unpacked(caller.call(draft.functions[body], values, attrs=["alwaysinline"] * inline))
+
+    return lambda body: partial(call, body)
+
+
+@contextmanager
+def loop(start: Any, stop: Any, step: int = 1) -> Iterator[Operand]:
+    """As `for` over a range. One turn hands nothing to the next but what it stores."""
+    builder = _DRAFT.get().builder
+    before, (head, body, after) = builder.block, (builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    count = builder.phi(WHOLE)
+    count.add_incoming(_llvm(start), before)
+    builder.cbranch(builder.icmp_signed("<", count, _llvm(stop)), body, after)
+    builder.position_at_end(body)
+    yield Operand(count)
+    count.add_incoming((Operand(count) + step).value, builder.block)
+    builder.branch(head)
+    builder.position_at_end(after)
+
+
+def when(condition: Operand) -> Any:
+    """As `if`, for a `with` statement."""
+    builder = _DRAFT.get().builder
+    return builder.if_then(builder.icmp_signed("!=", condition.value, WHOLE(0)))
