@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
-import scipy  # its FFTs load when first used, which spares other jobs the time
 
 from gpmpi.geometry import kinetic_energy, reversed_waves
 from gpmpi.job.spec import Grid, Values
 from gpmpi.kernel.runtime.population import Cells, Population, pieces
+from gpmpi.simulation.space import fourier
 from gpmpi.stages import Stage
 from gpmpi.system import LOG_WEIGHT, Mode
 
@@ -53,11 +53,9 @@ class Kinetic:
         values.real, values.imag = real, imaginary
         before = 0 if self._stage.keeps_trace else self._occupation(values, cells.variables)
         waves = values.reshape(-1, len(factors), *self._shape)
-        waves = scipy.fft.fftn(waves, axes=self._axes, overwrite_x=True)
+        waves = fourier.fftn(waves, axes=self._axes, overwrite_x=True)
         waves *= factors
-        values = scipy.fft.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True).reshape(
-            values.shape
-        )
+        values = fourier.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True).reshape(values.shape)
         real[...], imaginary[...] = values.real, values.imag
         if not self._stage.keeps_trace:
             # The kernel's trace exp(Σ αβ) changes, and the weight takes that up.

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy  # its FFTs load when first used, which spares other jobs the time
 
 from gpmpi.geometry import pair_energies
 from gpmpi.job.spec import Grid, Job, Values
 from gpmpi.kernel.runtime.population import Cells, Population, TimeGrid, pieces
+from gpmpi.simulation.space import fourier
 from gpmpi.stages import Stage
 from gpmpi.system import Convolution, System, contact_name
 
@@ -35,7 +35,7 @@ class PairFields:
         self._rows = {own: 2 * place for place, own in enumerate(system.convolutions)}
         self._spectra, self._filters = {}, {}
         for field in grid.pair_potential:
-            spectrum = scipy.fft.fftn(pair_energies(grid, field, values)).real[..., None]
+            spectrum = fourier.fftn(pair_energies(grid, field, values)).real[..., None]
             spectrum[np.abs(spectrum) < ROUNDING * np.abs(spectrum).max()] = 0
             spectrum /= spectrum.size
             self._spectra[field] = spectrum + 0j  # NumPy is slow to mix real and complex arrays
@@ -73,7 +73,7 @@ class PairFields:
     def _convolve(self, own: Convolution, parts: np.ndarray, out: np.ndarray) -> None:
         summand = np.empty(parts.shape[1:], complex)
         summand.real, summand.imag = parts
-        waves = scipy.fft.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
+        waves = fourier.fftn(self._on_grid(summand), axes=self._axes, overwrite_x=True)
         waves *= self._spectra[own.field]
         sums = self._on_points(waves)
         out[0], out[1] = sums.real, sums.imag
@@ -92,5 +92,5 @@ class PairFields:
         return values.reshape(len(values), *self._shape, -1)
 
     def _on_points(self, waves: np.ndarray) -> np.ndarray:
-        values = scipy.fft.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True)
+        values = fourier.ifftn(waves, axes=self._axes, norm="forward", overwrite_x=True)
         return values.reshape(len(values), -1, values.shape[-1])
