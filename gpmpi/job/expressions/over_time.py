@@ -100,10 +100,12 @@ class OverTime:
 
     def _check_rates(self, jump: Formula, entry: Entry) -> None:
         """The phase of a jump is lost, so a negative rate under a root would act as a positive one."""
-        for rate in filter(self._parameters.can_evaluate, self._radicands(jump)):
-            for point in self._parameters.points_of(rate):
-                if found := self._negative(rate, point):
-                    where = found[0] + self._parameters.where(rate, point, found[1])
+        for rate, factors in self._radicands(jump):
+            # In step(t - 1)*sqrt(t - 1), the rate is negative only while it does not act.
+            acting = call("mul", rate, *(call("abs", factor) for factor in factors)) if factors else rate
+            for point in self._parameters.points_of(acting) if self._parameters.can_evaluate(rate) else ():
+                if self._negative(rate, point) and (found := self._negative(acting, point)):
+                    where = found[0] + self._parameters.where(acting, point, found[1])
                     mend = "gain is a jump with dag(a)"
                     if DISORDER in self._parameters.varies(rate):
                         mend = _KEEP_POSITIVE
@@ -116,7 +118,7 @@ class OverTime:
     def _check_bond_rates(self, term: BondTerm, entry: Entry) -> None:
         """Those that depend on the bond."""
         (jump,) = term.jumps
-        for rate in self._radicands(jump) if len(term.near) else ():
+        for rate, _ in self._radicands(jump) if len(term.near) else ():
             for point in self._parameters.points_of(rate) if not self._parameters.can_evaluate(rate) else ():
                 named, values = with_far_names(rate), term.values(_without_draws(point))
                 values |= self._draws_at_both_ends(rate, len(term.near))
@@ -137,11 +139,15 @@ class OverTime:
     def _timeline(self, formula: Formula, point: Mapping[str, Any]) -> Timeline:
         return find_timeline([formula], point, self._schedule.start, self._schedule.last)
 
-    def _radicands(self, jump: Formula) -> Iterator[Formula]:
-        """What stands under the roots whose phase reaches the operator, also within parameters."""
-        waiting, seen, written = [jump], {jump}, set(jump.walk())
+    def _radicands(self, jump: Formula) -> Iterator[tuple[Formula, tuple[Formula, ...]]]:
+        """What stands under the roots whose phase reaches the operator, also within parameters.
+
+        With each come the numbers that multiply its root in the jump as written.
+        """
+        waiting: list[tuple[Formula, tuple[Formula, ...]]] = [(jump, ())]
+        seen, written = set(waiting), set(jump.walk())
         while waiting:
-            node = waiting.pop()
+            node, factors = waiting.pop()
             is_root, inner = node.op == "sqrt", node.args if node.op in _KEEP_PHASE else ()
             if node.op == "name":
                 inner = (self._parameters.definitions.get(node.value, node),)
@@ -152,9 +158,12 @@ class OverTime:
             if is_root and (base := node.args[0]).op != "exp":
                 is_minus_one = base == call("neg", number(1))
                 if not (is_minus_one and (node.op == "pow" or node not in written)):
-                    yield base
-            waiting += [arg for arg in inner if arg not in seen]
-            seen.update(inner)
+                    yield base, factors
+            beside = inner if node.op == "mul" and node in written else ()
+            numbers = [arg for arg in beside if arg.op != "number" and self._parameters.can_evaluate(arg)]
+            found = [(arg, (*factors, *(one for one in numbers if one != arg))) for arg in inner]
+            waiting += [each for each in found if each not in seen]
+            seen.update(found)
 
     def _leaves_remainder(self, exponent: Formula, divisor: int) -> bool:
         is_fixed = TIME not in exponent.names() and self._parameters.can_evaluate(exponent)

@@ -93,3 +93,14 @@ def test_a_coefficient_with_a_finite_area_passes(setting, drive):
 def test_a_jump_counts_by_its_square():
     message = outcome(SETTINGS[0], "(a + g*dag(a))", g="-exp(-t/2)/sqrt(1 - exp(-t))")
     assert "g is not finite at t = 0." in message and "time.start = 6e-06" in message
+
+
+def test_a_rate_may_be_negative_while_its_jump_is_switched_off():
+    def with_jump(jump):
+        model = {"modes": ["a"], "jumps": [jump]}
+        return read_job({"model": model, "time": {"end": 2}, "observables": {"n": "dag(a)*a"}})
+
+    assert with_jump("step(t - 1)*sqrt(t - 1)*a").dynamics.jumps
+    for jump in ("step(t - 0.9)*sqrt(t - 1)*a", "step(t - 1)*sqrt(t - 1)*a + sqrt(t - 1)*dag(a)"):
+        with pytest.raises(InputError, match="the rate t - 1 is negative"):
+            with_jump(jump)
