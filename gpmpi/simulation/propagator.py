@@ -12,7 +12,7 @@ import numpy as np
 
 from gpmpi.formula import evaluate_all
 from gpmpi.job.spec import Grid
-from gpmpi.kernel.runtime.layout import FIRST_DISORDER_PAIR, FIRST_THERMAL_STEP, Halving
+from gpmpi.kernel.runtime.layout import FIRST_DISORDER_PAIR, FIRST_THERMAL_STEP, Bridging, Halving
 from gpmpi.kernel.runtime.population import BoundProgram, Population, TimeGrid
 from gpmpi.kernel.sde import row_order
 from gpmpi.simulation.problem import OTHER_SITES, Problem
@@ -56,10 +56,18 @@ class Propagator:
             self.problem.cooling.plan.steps[self._index], halving, FIRST_THERMAL_STEP
         )
 
-    def start(self, seed: int, first: int, count: int, before: TimeGrid | None = None) -> Population:
-        """The prepared state. `before` takes the place of the thermal stage's plain steps."""
+    def bridging(self, steps: int) -> Bridging:
+        system = self.problem.system
+        pairs = (len(system.noises) + self.problem.bond_sums.noise_count + 1) // 2
+        return Bridging(max(steps, 1), len(system.noises), (system.draws + bool(self._aimed) + 1) // 2, pairs)
+
+    def start(self, seed: int, first: int, count: int, grid: TimeGrid | None = None) -> Population:
+        """The prepared state. `grid` may choose Sobol's points, or other steps for a thermal stage."""
         problem, system = self.problem, self.problem.system
-        population = Population(self._order, problem.program.rows, problem.tiling, seed, first, count)
+        bridging = self.bridging(grid.plain_steps) if grid and grid.sobol else None
+        population = Population(
+            self._order, problem.program.rows, problem.tiling, seed, first, count, bridging
+        )
         values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
         disorder = self._draw_disorder(population)
         draws = population.draws(system.draws + bool(self._aimed))
@@ -69,9 +77,9 @@ class Propagator:
             population[variable] = value
         if self._aimed:
             self._aimed.redraw(population, lots=draws[-1][0])
-        if self._cooler and (grid := before or self._cooling_grid):
-            cooled = self._cooler.start(seed, first, count)
-            self._cooler.advance(cooled, grid, 0, len(grid.times) - 1)
+        if self._cooler and (before := (grid and grid.before) or self._cooling_grid):
+            cooled = self._cooler.start(seed, first, count, replace(before, sobol=bool(bridging)))
+            self._cooler.advance(cooled, before, 0, len(before.times) - 1)
             for variable in self._cooler.problem.derivation.system.variables:
                 population[variable] = cooled[variable]
             population.rows[-1] = cooled.rows[-1]  # the peak, so that the verdict sees its spikes and losses

@@ -18,11 +18,14 @@ HALVING, START, STOP = range(8, 11)
 # The kernel that draws: its address, its place in y, how many pairs, the tile, step, stream and first pair.
 DRAW, NOISE_START, PAIRS, TILE, STEP, STREAM, FIRST_PAIR = range(11, 18)
 TRIAL = 18  # whether a step only reports what the convolutions sum, and moves nothing
-COUNT = 19
+# For Sobol's points: as in `Bridging`; then the place in y and the depth of the bridges' stacks.
+BRIDGED_STEPS, SITE_NOISES, INITIAL_PAIRS, STACK_START, DEPTH = range(19, 24)
+COUNT = 24  # Sobol's direction numbers may follow
 
 PADDING = 32  # the most lanes that a kernel has
 WIDEST_VECTOR = 8  # doubles
 MOST_NOISES = 2**15
+REPLICATES = 32  # of Sobol's points. Two errors from their scatter hold the truth 94.6 % of the time
 FEWEST_CELLS = 128
 MOST_SITES_ACROSS_TRAJECTORIES = 256
 MOST_SITES_OF_A_GRAPH = 2**15
@@ -44,6 +47,25 @@ class Halving(IntEnum):
     NONE = 0
     BRIDGED = 1  # as a Brownian path does
     EVEN = 2  # equally
+
+
+@dataclass(frozen=True)
+class Bridging:
+    """What Sobol's coordinates are shared among."""
+
+    steps: int  # of the plain run
+    site_noises: int
+    initial_pairs: int
+    pairs: int  # of all noises, with those of the bonds
+
+    @property
+    def depth(self) -> int:
+        """How many sums of steps a trajectory may have waiting."""
+        return (self.steps - 1).bit_length() + 1
+
+    @property
+    def rows(self) -> int:
+        return 2 * self.pairs * self.depth
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import numpy as np
 from gpmpi.kernel.codegen.program import DRAW_PROGRAM, Program
 from gpmpi.kernel.runtime import layout as at
 from gpmpi.kernel.runtime.bonds import BondMatrix, bond_tables
-from gpmpi.kernel.runtime.layout import PADDING, Halving, Tiling, aligned_zeros
+from gpmpi.kernel.runtime.directions import SOBOL_PROGRAM, directions
+from gpmpi.kernel.runtime.layout import PADDING, Bridging, Halving, Tiling, aligned_zeros
 from gpmpi.kernel.runtime.loader import address_of
 from gpmpi.system import DIVERGED, magnitude
 
@@ -26,6 +27,11 @@ class TimeGrid:
     halving: Halving
     skip: int  # the number of its first step, which addresses the random numbers
     before: TimeGrid | None = None  # that of a thermal stage, where it is not the plain one
+    sobol: bool = False  # whether trajectories that start on it take Sobol's points
+
+    @property
+    def plain_steps(self) -> int:
+        return (len(self.times) - 1) // (2 if self.halving else 1)
 
 
 class BoundProgram:
@@ -57,16 +63,28 @@ class BoundProgram:
 
 
 class Population:
-    """Trajectories `first` and on, in whole tiles. Their values have the axes [site, trajectory]."""
+    """Trajectories `first` and on, in whole tiles. Their values have the axes [site, trajectory].
+
+    With `bridging` their random numbers are Sobol's points, and without it they are independent.
+    """
 
     def __init__(
-        self, variables: Sequence[str], rows: int, tiling: Tiling, seed: int, first: int, count: int
+        self,
+        variables: Sequence[str],
+        rows: int,
+        tiling: Tiling,
+        seed: int,
+        first: int,
+        count: int,
+        bridging: Bridging | None = None,
     ) -> None:
+        self._draw = (SOBOL_PROGRAM if bridging else DRAW_PROGRAM).load()
         self.variables, self.tiling, self.count = list(variables), tiling, count
         tiles = -(-count // tiling.trajectories)
         self.capacity = tiles * tiling.trajectories
         own = 2 * len(variables) + 1
-        self._memory = aligned_zeros((tiles * own + rows - own) * tiling.stride).reshape(-1, tiling.stride)
+        used, stacks = tiles * own + rows - own, tiles * bridging.rows if bridging else 0
+        self._memory = aligned_zeros((used + stacks) * tiling.stride).reshape(-1, tiling.stride)[:used]
         cells = self._memory[:, PADDING : PADDING + tiling.cells].reshape(
             -1, tiling.sites, tiling.trajectories
         )
@@ -77,7 +95,12 @@ class Population:
         self.sizes[[at.TILES, at.TILE_SIZE, at.STRIDE]] = tiles, own * tiling.stride, tiling.stride
         self.sizes[[at.CELLS, at.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
         self.sizes[[at.FIRST, at.SEED]] = first, seed - (seed >> 63 << 64)
-        self.sizes[at.DRAW] = address_of(DRAW_PROGRAM.load())
+        self.sizes[at.DRAW] = address_of(self._draw)
+        if bridging:
+            self.sizes[[at.BRIDGED_STEPS, at.SITE_NOISES]] = bridging.steps, bridging.site_noises
+            self.sizes[[at.INITIAL_PAIRS, at.DEPTH]] = bridging.initial_pairs, bridging.depth
+            self.sizes[at.STACK_START] = used * tiling.stride + PADDING
+            self.sizes = np.concatenate([self.sizes, directions()])
         self.addresses = self._memory.ctypes.data, self.sizes.ctypes.data
         self._held = np.zeros((0, 0))
 
@@ -109,27 +132,27 @@ class Population:
         return found[:count]
 
     def draw_into_first_rows(self, step: int) -> None:
-        self.sizes[at.STEP], draw = step, DRAW_PROGRAM.load()
+        self.sizes[at.STEP] = step
         for tile in range(self.sizes[at.TILES]):
             self.sizes[at.TILE], self.sizes[at.NOISE_START] = (
                 tile,
                 tile * self.sizes[at.TILE_SIZE] + PADDING,
             )
-            draw(*self.addresses, *[0] * 6)
+            self._draw(*self.addresses, *[0] * 6)
         # Whole vectors were filled, but the padding must hold zeros.
         self._memory[:, PADDING + self.tiling.cells :] = 0
 
     def normals(self, cells: Cells, time_grid: TimeGrid, index: int, pair: int) -> np.ndarray:
         """A pair of one step's normal numbers as real and imaginary parts, as a kernel would draw them."""
-        tiling, sizes, draw = self.tiling, self.sizes.copy(), DRAW_PROGRAM.load()
+        tiling, sizes = self.tiling, self.sizes.copy()
         drawn, room = np.empty(cells.peaks.shape, complex), aligned_zeros(4 * tiling.stride)
         parts = room.reshape(4, -1)[:2, : tiling.cells].reshape(2, tiling.sites, -1)
         sizes[[at.HALVING, at.START, at.STEP]] = time_grid.halving, *[index + time_grid.skip] * 2
-        sizes[[at.NOISE_START, at.PAIRS, at.FIRST_PAIR]] = 0, 1, pair
+        sizes[[at.NOISE_START, at.PAIRS, at.FIRST_PAIR, at.BRIDGED_STEPS]] = 0, 1, pair, 1
         addresses = room.ctypes.data, sizes.ctypes.data, *[0] * 6
         for tile, own in enumerate(drawn, cells.trajectories.start // tiling.trajectories):
             sizes[at.TILE] = tile
-            draw(*addresses)
+            self._draw(*addresses)
             own.real, own.imag = parts
         return drawn
 

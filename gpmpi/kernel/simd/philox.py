@@ -7,6 +7,7 @@ stream (2 bits) and the pair of noises (14 bits); the step; the site. One counte
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from gpmpi.kernel.runtime import layout as at
 from gpmpi.kernel.runtime.target import host
@@ -61,26 +62,38 @@ def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: 
         store(y, place + stride, (radius + radius) * (c * s))
 
 
-@inlined
-def draw(y: Pointer, sizes: Pointer) -> None:
-    """The standard normal numbers of one step of one tile, in 2 × PAIRS rows.
+def drawer(fill: Any) -> Any:
+    @inlined
+    def draw(y: Pointer, sizes: Pointer) -> None:
+        """The standard normal numbers of one step of one tile, in 2 × PAIRS rows.
 
-    In a halved run, (z[2k] + z[2k + 1])/√2 is z[k] of the plain run. As many rows again hold z[2k + 1]
-    until it is due.
-    """
-    stride, pairs, step, halving = sizes[at.STRIDE], sizes[at.PAIRS], sizes[at.STEP], sizes[at.HALVING]
-    start, spare = sizes[at.NOISE_START], 2 * pairs * stride
-    waiting = halving != 0 and step & 1 == 1 and step > sizes[at.START]
-    for half in range(0 if waiting else 2 if halving else 1):
-        stream = HALVES if half else sizes[at.STREAM]
-        variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
-        for pair in range(pairs):
-            rows = start + half * spare + 2 * pair * stride
-            _fill(
-                y, rows, sizes, stream, sizes[at.FIRST_PAIR] + pair, step >> 1 if halving else step, variance
-            )
-    for row in range(2 * pairs if halving else 0):
-        for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
-            mean, swing = load(y, place), load(y, place + spare)
-            store(y, place, swing if waiting else mean - swing if step & 1 else mean + swing)
-            store(y, place + spare, mean - swing)
+        In a halved run, (z[2k] + z[2k + 1])/√2 is z[k] of the plain run. As many rows again hold z[2k + 1]
+        until it is due.
+        """
+        stride, pairs, step, halving = sizes[at.STRIDE], sizes[at.PAIRS], sizes[at.STEP], sizes[at.HALVING]
+        start, spare = sizes[at.NOISE_START], 2 * pairs * stride
+        waiting = halving != 0 and step & 1 == 1 and step > sizes[at.START]
+        for half in range(0 if waiting else 2 if halving else 1):
+            stream = HALVES if half else sizes[at.STREAM]
+            variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
+            for pair in range(pairs):
+                rows = start + half * spare + 2 * pair * stride
+                fill(
+                    y,
+                    rows,
+                    sizes,
+                    stream,
+                    sizes[at.FIRST_PAIR] + pair,
+                    step >> 1 if halving else step,
+                    variance,
+                )
+        for row in range(2 * pairs if halving else 0):
+            for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
+                mean, swing = load(y, place), load(y, place + spare)
+                store(y, place, swing if waiting else mean - swing if step & 1 else mean + swing)
+                store(y, place + spare, mean - swing)
+
+    return draw
+
+
+draw = drawer(_fill)

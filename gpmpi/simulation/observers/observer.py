@@ -57,7 +57,7 @@ class Observer:
     def _readings(
         self, grid: TimeGrid, seed: int, first: int, count: int, rows: int, between: dict[int, Samples]
     ) -> Iterator[np.ndarray]:
-        population = self.propagator.start(seed, first, count, grid.before)
+        population = self.propagator.start(seed, first, count, grid)
         readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
         parities = ParityBalances(self._watched, self.propagator.values, population, grid)
         shown = quantity_count(self._problem.reader.estimands)

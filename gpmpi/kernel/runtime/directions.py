@@ -1,0 +1,49 @@
+"""The direction numbers of Sobol's sequence: SciPy's, which are Joe and Kuo's, with Matoušek's scrambling."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cache
+
+import numpy as np
+
+from gpmpi.cache import cached, code_digest
+from gpmpi.kernel.codegen.program import SIGNATURE, Program
+from gpmpi.kernel.ir.routine import Tables
+
+DIRECTION_PAIRS, POINT_BITS, DIGITS = 2048, 16, 32
+SOBOL_PROGRAM = Program(
+    f"from gpmpi.kernel.simd.sobol import draw\n{SIGNATURE}\n    draw(y, sizes)\n", Tables()
+)
+
+
+@cache
+def directions() -> np.ndarray:
+    """[pair × bit]: the digits that one bit of a point's number flips, for two coordinates in one word."""
+
+    def make() -> bytes:
+        digits = _scrambled(_unscrambled())
+        return (digits[::2] << DIGITS | digits[1::2]).astype("<i8").tobytes()
+
+    return np.frombuffer(cached("sobol", code_digest(("kernel/runtime/directions.py",), ()), make), "<i8")
+
+
+def _unscrambled() -> np.ndarray:
+    """[coordinate, bit]. SciPy counts in Gray's code, which flips bit k on its way to point 2^k."""
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(2 * DIRECTION_PAIRS, scramble=False)
+    points = [*sequence.random(8)[[0, 1, 1, 2, 3, 4]]]
+    for bit in range(3, POINT_BITS):
+        points += [*sequence.reset().fast_forward(2**bit - 1).random(2)]
+    whole = (np.transpose(points) * 2**DIGITS).astype(np.int64)
+    return whole[:, ::2] ^ whole[:, 1::2]
+
+
+def _scrambled(digits: np.ndarray) -> np.ndarray:
+    """Each digit also flips some later ones. Otherwise all points would lie alike in their cells."""
+    coins = np.frombuffer(hashlib.shake_128().digest(4 * digits.size), "<u4").reshape(-1, POINT_BITS, 1)
+    leading = 1 << DIGITS - 1 - np.arange(POINT_BITS)[:, None]
+    return np.bitwise_xor.reduce(
+        np.where(digits[:, None] & leading, leading | coins & leading - 1, 0), axis=1
+    )

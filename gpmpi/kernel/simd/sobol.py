@@ -1,0 +1,150 @@
+"""Quasi-random normal numbers: Sobol's points across the trajectories, and Brownian bridges along each.
+
+Trajectory j is point j // 32 of replicate j mod 32. Philox gives each replicate a random number for each
+coordinate, and the point's binary digits flip those of that number. So each trajectory alone has independent
+normal numbers, and the replicates are independent of each other; but the points of one spread evenly.
+
+The first coordinates are the most even. They go to the initial state, then to the sum of all steps' noise,
+then to how its halves share that sum, and so on down to single steps.
+"""
+
+from __future__ import annotations
+
+from gpmpi.kernel.runtime import layout as at
+from gpmpi.kernel.runtime.directions import DIGITS, DIRECTION_PAIRS, POINT_BITS
+from gpmpi.kernel.simd.elementary import ONE, log_of_positive, normal_over_root
+from gpmpi.kernel.simd.philox import LANES, LOW, drawer, floats, lane_numbers, load, philox, words
+from gpmpi.kernel.simd.vectors import Pointer, Words, bits_of, called, fabs, from_bits, inlined, sqrt, store
+
+REPLICATE_BITS = at.REPLICATES.bit_length() - 1
+POINT = (1 << POINT_BITS) - 1  # a longer replicate goes on with other random numbers
+OWN_COUNTERS = 1 << 31  # in Philox's word for the site: no plain trajectory has these numbers
+STAGE_SHIFT = at.FIRST_THERMAL_STEP.bit_length() - 1
+STEPS, HALVES, INITIAL = int(at.Stream.STEPS), int(at.Stream.HALVES), int(at.Stream.INITIAL)
+
+
+@inlined
+def _digits(point: int, family: Words, directions: int, sizes: Pointer) -> Words:
+    """The leading digits of a pair of coordinates, in one word. `family` is a number or a vector.
+
+    Sites, stages and late coordinates use the same directions again. Each such family takes the points in
+    its own order, in which a bit depends on the higher ones alone, so that the first 2^m stay the first.
+    """
+    mixed = (family + 1 & LOW) * 0xD2511F53
+    mixed = ((mixed ^ mixed >> 32) & LOW) * 0xCD9E8D57
+    mixed = mixed ^ mixed >> 32
+    backwards, bits = 0, 0
+    while point >> bits:
+        backwards, bits = backwards << 1 | point >> bits & 1, bits + 1
+    shuffled = (mixed & POINT | 1) * backwards & POINT
+    shuffled = shuffled ^ shuffled * (mixed >> POINT_BITS & POINT - 1)
+    digits = family & 0
+    for bit in range(bits):
+        digits = digits ^ (0 - (shuffled >> bits - 1 - bit & 1)) & sizes[directions + bit]
+    return digits
+
+
+@called
+def _normals(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, number: int) -> None:
+    """Two rows of standard normal numbers, from y[start]. `number` names a bridge or an initial pair."""
+    shift, stride, cells, seed = sizes[at.SITE_SHIFT], sizes[at.STRIDE], sizes[at.CELLS], sizes[at.SEED]
+    first, in_tile = sizes[at.FIRST] + (sizes[at.TILE] << shift), (1 << shift) - 1
+    stage, place = number >> STAGE_SHIFT, number & (1 << STAGE_SHIFT) - 1
+    if stream != INITIAL:
+        place = sizes[at.INITIAL_PAIRS] + place * sizes[at.PAIRS] + pair - sizes[at.FIRST_PAIR]
+    family = ((place // DIRECTION_PAIRS << 15 | sizes[at.FIRST_PAIR]) << 2 | stage) * 0x9E3779B9
+    directions, sharing = at.COUNT + place % DIRECTION_PAIRS * POINT_BITS, max(in_tile + 1, LANES)
+    for group in range((cells + sharing - 1) // sharing):
+        base = group * sharing
+        for cell in range(base, base + min(sharing, at.REPLICATES), LANES):
+            numbers = lane_numbers() + cell
+            replicate, site = ((numbers & in_tile) + first) & ~(POINT << REPLICATE_BITS), numbers >> shift
+            address = (replicate >> 32) | (stream << 16 | pair << 18)
+            r0, r1, r2, r3 = philox(replicate, address, words(number), site | OWN_COUNTERS, seed)
+            for own in range(cell, base + sharing, at.REPLICATES):
+                point = first + (own & in_tile) >> REPLICATE_BITS & POINT
+                if sharing == in_tile + 1:
+                    digits = words(_digits(point, family + (base >> shift), directions, sizes))
+                else:
+                    digits = _digits(point, site + family, directions, sizes)
+                store(y, start + own, _centred(r0 ^ digits >> DIGITS, r1))
+                store(y, start + stride + own, _centred(r2 ^ digits, r3))
+    # Short loops overlap better in the processor than one long one.
+    for half in range(2):
+        row = start + half * stride
+        for cell in range(row, row + cells, LANES):
+            x = load(y, cell)
+            depth = fabs(log_of_positive((1.0 - x) * (1.0 + x)))
+            store(y, cell, from_bits(bits_of(depth) | bits_of(x) >> 63 << 63))
+        for cell in range(row, row + cells, LANES):
+            signed = load(y, cell)
+            size = sqrt(fabs(signed)) * normal_over_root(6.0 / (fabs(signed) + 6.0))
+            store(y, cell, from_bits(bits_of(size) | bits_of(signed) >> 63 << 63))
+
+
+@inlined
+def _centred(high: Words, low: Words) -> Words:
+    """52 random bits as a number between -1 and 1."""
+    return from_bits(((high << 32) | (low & LOW)) >> 12 | ONE) * 2.0 - 3.0 + 2.0**-52
+
+
+@inlined
+def _bridged(y: Pointer, start: int, sizes: Pointer, pair: int, stage: int, step: int) -> int:
+    """Where a step's numbers stand, after halving the run's steps down to it. It draws into y[start].
+
+    The sums of later halves wait in a stack of rows, whose padding tells the step that was last reached.
+    """
+    stride, cells = sizes[at.STRIDE], sizes[at.CELLS]
+    stack = sizes[at.STACK_START] + 2 * (sizes[at.TILE] * sizes[at.PAIRS] + pair) * sizes[at.DEPTH] * stride
+    following, repeated = y[stack - 1] == step, y[stack - 1] == step + 1
+    low, high, bridge, top = 0, sizes[at.BRIDGED_STEPS], 1, stack
+    if not repeated and (step == 0 or not following):
+        _normals(y, top, sizes, STEPS, pair, stage)
+        for half in range(2):
+            for cell in range(top + half * stride, top + half * stride + cells, LANES):
+                store(y, cell, load(y, cell) * sqrt(floats(1.0 * high)))
+    while high - low > 1:
+        middle = (low + high) // 2
+        if not repeated and (step == low or not following):
+            _normals(y, start, sizes, STEPS, pair, stage + bridge)
+            share = 1.0 * (middle - low) / (high - low)
+            freedom = sqrt(floats(share * (high - middle)))
+            for half in range(2):
+                for cell in range(half * stride, half * stride + cells, LANES):
+                    whole = load(y, top + cell)
+                    earlier = whole * share + load(y, start + cell) * freedom
+                    store(y, top + cell, whole - earlier)
+                    store(y, top + 2 * stride + cell, earlier)
+        if step < middle:
+            high, bridge, top = middle, 2 * bridge, top + 2 * stride
+        else:
+            low, bridge = middle, 2 * bridge + 1
+    y[stack - 1] = 1.0 * (step + 1)
+    return top
+
+
+@inlined
+def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float) -> None:
+    """Two rows of normal numbers, from y[start]."""
+    stride, stage, source = sizes[at.STRIDE], step >> STAGE_SHIFT << STAGE_SHIFT, start
+    if stream == INITIAL:
+        _normals(y, start, sizes, stream, pair, step)
+    elif sizes[at.BRIDGED_STEPS] == 1:
+        _normals(y, start, sizes, stream, pair, 2 * step - stage + (1 if stream == HALVES else 0))
+    elif stream == HALVES:
+        _normals(y, start, sizes, stream, pair, step + (1 << sizes[at.DEPTH] - 1))
+    else:
+        source = _bridged(y, start, sizes, pair, stage, step - stage)
+    # Where α and β have a noise each, their sum and difference act nearly apart. So each is a coordinate.
+    turned = stream != INITIAL and 2 * pair + 1 < sizes[at.SITE_NOISES]
+    cosine, sine = (
+        sqrt(floats(variance / 2 if turned else variance)),
+        sqrt(floats(variance / 2 if turned else 0.0)),
+    )
+    for cell in range(0, sizes[at.CELLS], LANES):
+        one, other = load(y, source + cell), load(y, source + stride + cell)
+        store(y, start + cell, one * cosine + other * sine)
+        store(y, start + stride + cell, other * cosine - one * sine)
+
+
+draw = drawer(_fill)
