@@ -23,6 +23,7 @@ intrinsic: Any = extending.intrinsic
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined: Any = njit(forceinline=True, **_OPTIONS)
+called: Any = njit(**_OPTIONS)
 
 
 class Vector(types.Type):
