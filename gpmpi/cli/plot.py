@@ -6,7 +6,8 @@ from pathlib import Path
 
 HELP = "draw results with their error bands, several files overlaid"
 EXAMPLE = """gpmpi plot result.h5 exact.h5 -o result.png
-gpmpi plot scan.h5 --against gamma --time 2 --only n -o scan.pdf"""
+gpmpi plot scan.h5 --against gamma --time 2 --only n -o scan.pdf
+gpmpi plot dimer.h5 --together n_a,n_b --rename n_a,n_b=occupation --rename t=Jt"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a .png, .pdf or .svg (default: the first FILE's name)",
     )
     parser.add_argument("--only", action="append", default=[], metavar="NAME", help="just these observables")
+    parser.add_argument(
+        "--together", action="append", default=[], metavar="A,B", help="draw these observables in one panel"
+    )
+    parser.add_argument(
+        "--rename",
+        action="append",
+        default=[],
+        type=_name_and_text,
+        metavar="NAME=TEXT",
+        help="what to call an observable, a group of --together, an axis or a scan parameter",
+    )
     parser.add_argument("--against", metavar="AXIS", help="the x axis of curves: time, or a scan parameter")
     parser.add_argument(
         "--time",
@@ -34,6 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _name_and_text(word: str) -> tuple[str, str]:
+    name, equals, text = word.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("write NAME=TEXT, as in t=distance")
+    return name.strip(), text.strip()
+
+
 def execute(arguments: argparse.Namespace) -> int:
     from gpmpi.results.result import load
 
@@ -43,7 +62,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
     from gpmpi.results.plot.panels import View
 
-    view = View(arguments.against, arguments.time)
+    view = View(arguments.against, arguments.time, arguments.together, dict(arguments.rename))
     figure, whole = picture(results, arguments.label, arguments.only, view, arguments.log)
     save_picture(figure, output)
     if not whole:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.formula import ONE
 from gpmpi.job.spec import Source
 from gpmpi.results.record import EXACT, HISTOGRAM_EDGES, Provenance, Record, source_to_repeat
 from gpmpi.stages import COOL, Stage
@@ -24,6 +24,7 @@ from gpmpi.statistics.sums import Sums
 
 # Beside a scanned parameter of the same name, these get an underscore; beside sites, it does.
 _YIELDING_AXES = (DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS, *PHASE_SPACE_AXES)
+_COMMA = re.compile(r",(?![^(]*\))")  # between names, and not within one such as g²(k, −k)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,11 +168,6 @@ class Contents(Mapping[str, Observable]):
         """The expectation values whose sums are stored, by the names that `estimate` knows them."""
         return tuple(moment_places(self._layout))
 
-    def is_squeezing(self, name: str) -> bool:
-        """Whether an observable is a squeezing spectrum, in which shot noise is 1."""
-        formula = self._layout.steady[name].formula if name in self._layout.steady else ONE
-        return formula.op == "add" and formula.args[0] == ONE and formula.args[1].value == "squeezing"
-
     @cached_property
     def _sums(self) -> Sums | None:
         return self._record.sums or self._on_disk.get("sums")
@@ -206,11 +202,12 @@ def no_such(kind: str, name: object, known: Iterable[str]) -> str:
     return f"there is no {kind} {name}. {mend}"
 
 
-def chosen_names(results: Iterable[Contents], wanted: Iterable[str]) -> list[str]:
-    """The observables that --only names, with commas or one by one, or else all."""
+def chosen_names(results: Iterable[Contents], wanted: Iterable[str], option: str = "--only") -> list[str]:
+    """The observables that an option names, with commas or one by one, or else all."""
     known = list(dict.fromkeys(name for result in results for name in result))
-    names = list(dict.fromkeys(name.strip() for word in wanted for name in word.split(",") if name.strip()))
+    parts = (part for word in wanted for part in ([word] if word in known else _COMMA.split(word)))
+    names = list(dict.fromkeys(filter(None, map(str.strip, parts))))
     for name in names:
         if name not in known:
-            raise InputError(f"--only: {no_such('observable', name, known)}")
+            raise InputError(f"{option}: {no_such('observable', name, known)}")
     return names or known

@@ -37,6 +37,8 @@ class Result(Contents):
         self,
         *others: Result,
         only: str | Sequence[str] = (),
+        together: str | Sequence[str] = (),
+        rename: Mapping[str, str] | None = None,
         against: str | None = None,
         time: float | None = None,
         log: bool = False,
@@ -47,20 +49,24 @@ class Result(Contents):
 
             result.plot(gpmpi.solve_exact(result), only="n")
 
-        only     the observables to draw
-        against  the x axis of curves: "time", or a scanned parameter
-        time     draw profiles, maps and scans at the sample nearest this, not the last
-        log      a logarithmic scale for the values
-        label    a name in the legend for each result
-        output   a .png, .pdf, .svg or .jpg to save it in
+        only      the observables to draw
+        together  those that share a panel, as "n_a,n_b"; a list of such texts for several panels
+        rename    what to call observables, groups of `together`, axes and scanned parameters
+        against   the x axis of curves: "time", or a scanned parameter
+        time      draw profiles, maps and scans at the sample nearest this, not the last
+        log       a logarithmic scale for the values
+        label     a name in the legend for each result
+        output    a .png, .pdf, .svg or .jpg to save it in
         """
         from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
         from gpmpi.results.plot.panels import View
 
         if not all(isinstance(other, Result) for other in others):
             raise InputError('plot() overlays other results. To choose observables, write only="n".')
-        names, labels = ([words] if isinstance(words, str) else words for words in (only, label))
-        figure, whole = picture([self, *others], labels, names, View(against, time), log)
+        names, groups, labels = ([one] if isinstance(one, str) else one for one in (only, together, label))
+        figure, whole = picture(
+            [self, *others], labels, names, View(against, time, groups, rename or {}), log
+        )
         if not whole:
             warnings.warn(TOO_MANY_PANELS, stacklevel=2)
         if output is not None:

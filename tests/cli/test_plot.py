@@ -30,6 +30,9 @@ def test_the_suffix_chooses_the_format(command):
         (["-o", "missing/a.png"], "no folder"),
         (["--label", "a", "--label", "b"], "one for each"),
         (["other.h5"], "no such file"),
+        (["--together", "n,b"], "--together: there is no observable b"),
+        (["--rename", "tme=t"], "Did you mean time"),
+        (["--rename", "n"], "NAME=TEXT"),
     ],
 )
 def test_bad_options_are_refused_and_nothing_is_lost(command, options, cause):

@@ -6,17 +6,18 @@ import io
 import math
 import textwrap
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -28,6 +29,7 @@ from gpmpi.results.io.atomic import check_output, replacing
 from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels
 from gpmpi.results.record import UNFINISHED
 from gpmpi.results.text.report import printable
+from gpmpi.statistics.layout import COUNT_AXIS, PHASE_SPACE_AXES
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 MOST_PANELS = 24
@@ -36,6 +38,9 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _DOUBTFUL_CELL = "#c8c8c8"
 _FEW_POINTS = 16  # up to so many, each point gets a marker and a bar
+_FEW_CURVES = 5  # a longer legend would cover them, and goes below the panels
+_BAR_AXES = {COUNT_AXIS, "site"}  # nothing lies between two counts, or two sites of a graph
+_MOST_BARS = 128  # in a panel; more are too thin to see, and make a curve
 _FAR = 1e150  # Matplotlib's own arithmetic overflows on larger numbers
 
 
@@ -98,22 +103,26 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
         label + " (unfinished)" * (one.status == UNFINISHED)
         for label, one in zip(labels, results, strict=True)
     ]
-    entries = _legend_entries(chosen, labels, styles)
+    own_points = _own_points(chosen)
+    shared = [point for point in styles.points if not any(point in own for own in own_points)]
+    entries = _legend_entries(chosen, labels, styles, shared)
     columns = len(chosen) if len(chosen) <= 3 else 2 if len(chosen) == 4 else 3 if len(chosen) <= 12 else 4
     rows, width = math.ceil(len(chosen) / columns), max(6.4, 4.6 * columns)
-    legend_columns = max(1, int(width / (0.9 + 0.075 * max((len(text) for _, text in entries), default=0))))
+    inches = [0.9 + 0.075 * len(text) for _, text in entries]
+    legend_columns = max(1, len(inches) if sum(inches) <= width else int(width / max(inches)))
     height = max(4, 3.3 * rows) + 0.22 * math.ceil(len(entries) / legend_columns)
     figure = Picture((width, height), layout="constrained")
-    for place, panel in enumerate(chosen, 1):
+    for place, (panel, own) in enumerate(zip(chosen, own_points, strict=True), 1):
         axes = figure.add_subplot(rows, columns, place)
         if len(panel.traces[0].axes) == 1:
             _draw_curves(axes, panel, styles, log)
+            _add_legend(axes, list(map(styles.entry, own)), loc="best")
         else:
             alike = [other.traces[0] for other in chosen if _share_colours(panel, other)]
             _draw_map(axes, panel, alike, labels[panel.traces[0].file] if len(results) > 1 else "", log)
     titles = " / ".join(dict.fromkeys(printable(result.title) for result in results if result.title))
     figure.suptitle(textwrap.fill(titles, int(10 * width), max_lines=3), parse_math=False)
-    _add_legend(figure, entries, legend_columns)
+    _add_legend(figure, entries, loc="outside lower center", ncols=legend_columns)
     return figure
 
 
@@ -134,13 +143,17 @@ class _Styles:
             )
             return {"color": colour, "linestyle": _DASHES[place % len(_DASHES)], "linewidth": width}
         colour = self.colour(len(self.points) + place, len(self.points) + len(self.results))
-        return {"color": colour, "linestyle": "-", "linewidth": width}
+        dashes = _DASHES[place % len(_DASHES)] if self.points else "-"
+        return {"color": colour, "linestyle": dashes, "linewidth": width}
 
     def for_trace(self, trace: Trace) -> dict[str, Any]:
         style = self.of(trace.file, trace.point)
         if trace.point and all(result.exact for result in self.results):
             style["color"] = self.colour(self.points.index(trace.point), len(self.points))
         return style
+
+    def entry(self, point: str) -> tuple[Any, str]:
+        return Line2D([], [], color=self.colour(self.points.index(point), len(self.points))), point
 
     @staticmethod
     def colour(index: int, count: int) -> Any:
@@ -154,46 +167,69 @@ class _Styles:
 def _draw_curves(axes: Axes, panel: Panel, styles: _Styles, log: bool) -> None:
     log = log and any(np.any(trace.mean > 0) for trace in panel.traces)
     limits = value_range(panel.traces, log, margin=0.06)
-    if panel.shot_noise:
-        limits = min(limits[0], 0.9 if log else 0), max(limits[1], 1.1)
-        axes.axhline(1, color="grey", linestyle="--", linewidth=0.8)
-        axes.annotate(
-            "shot noise",
-            (0.5, 1),
-            (0, 3),
-            ("axes fraction", "data"),
-            "offset points",
-            color="grey",
-            ha="center",
+    points = list(dict.fromkeys(trace.point for trace in panel.traces))
+    bars = bool(_BAR_AXES & set(panel.along)) and len(points) * len(panel.traces[0].mean) <= _MOST_BARS
+    if bars and not log:
+        limits = (
+            min(limits[0], 0) if any(np.any(one.mean < 0) for one in panel.traces) else 0,
+            max(limits[1], 0),
         )
+    if panel.shot_noise is not None and (panel.shot_noise > 0 or not log):
+        limits = _mark_shot_noise(axes, panel.shot_noise, limits, log)
     axes.set_yscale("log" if log else "linear")
     axes.set_ylim(limits)
     x = np.concatenate([trace.axes[0].values for trace in panel.traces])
     if panel.along_scan and x.min() > 0 and x.max() >= 100 * x.min() and np.median(x) < x.max() / 4:
         axes.set_xscale("log")
     for trace in panel.traces:
-        _draw_curve(axes, trace, styles.for_trace(trace), limits)
+        width = 0.8 / len(points) if bars else 0
+        shift = width * (points.index(trace.point) - (len(points) - 1) / 2)
+        _draw_curve(axes, trace, styles.for_trace(trace), limits, width, shift)
     _name_axis(axes.xaxis, panel.traces[0], 0)
     axes.set_ylabel(printable(panel.quantity), parse_math=False)
     axes.set_title(printable(panel.where), parse_math=False, fontsize="medium")
     axes.grid(alpha=0.2)
 
 
-def _draw_curve(axes: Axes, trace: Trace, style: dict[str, Any], limits: tuple[float, float]) -> None:
+def _mark_shot_noise(axes: Axes, level: float, limits: tuple[float, float], log: bool) -> tuple[float, float]:
+    """The limits, with room for the line and its words."""
+    axes.axhline(level, color="grey", linestyle="--", linewidth=0.8)
+    place = ("axes fraction", "data")
+    axes.annotate("shot noise", (0.5, level), (0, 3), place, "offset points", color="grey", ha="center")
+    if log:
+        low = min(limits[0], 0.9 * level)
+        return low, max(limits[1], level * (level / low) ** 0.1)
+    low = min(limits[0], 0 if level > 0 else level - 0.05 * (limits[1] - level))
+    return low, max(limits[1], level + 0.1 * (level - low))
+
+
+def _draw_curve(
+    axes: Axes, trace: Trace, style: dict[str, Any], limits: tuple[float, float], width: float, shift: float
+) -> None:
+    """With a `width` it is a row of bars, which stand `shift` beside their places."""
     order = np.argsort(trace.axes[0].values)
-    x, mean, trusted = trace.axes[0].values[order], trace.mean[order].clip(-_FAR, _FAR), trace.reliable[order]
+    x, trusted = trace.axes[0].values[order] + shift, trace.reliable[order]
+    mean = trace.mean[order].clip(-_FAR, _FAR)
     error, colour = np.nan_to_num(trace.error[order]).clip(0, _FAR), style["color"]
     solid = np.where(trusted, mean, np.nan)
-    axes.plot(x, solid, zorder=3 if trace.exact else 2, marker="_" if len(x) == 1 else "", **style)
+    shown = ~np.isnan(solid)
+    if width:
+        outline = {"edgecolor": colour, "linestyle": style["linestyle"], "linewidth": 0.8}
+        axes.bar(
+            x[shown], mean[shown], width, facecolor=to_rgba(colour, 0 if trace.exact else 0.3), **outline
+        )
+    else:
+        axes.plot(x, solid, zorder=3 if trace.exact else 2, marker="_" if len(x) == 1 else "", **style)
     if not trace.exact:
-        axes.fill_between(x, solid - error, solid + error, color=colour, alpha=0.25, linewidth=0)
-        alone = trusted & (~_beside(trusted) | (len(x) <= _FEW_POINTS))
+        if not width:
+            axes.fill_between(x, solid - error, solid + error, color=colour, alpha=0.25, linewidth=0)
+        alone = shown & (~_beside(shown) | (len(x) <= _FEW_POINTS or width > 0))
         axes.errorbar(x[alone], mean[alone], error[alone], fmt="o", markersize=3, color=colour, linewidth=1)
     if trusted.all():
         return
     below, above = ~trusted & (mean < limits[0]), ~trusted & (mean > limits[1])
     faint = np.where((~trusted | _beside(~trusted)) & ~below & ~above, mean, np.nan)
-    axes.plot(x, faint, ":", color=colour, linewidth=0.9)
+    axes.plot(x, faint, linestyle="" if width else ":", color=colour, linewidth=0.9)
     marks = {"linestyle": "", "color": colour, "markersize": 4}
     stride = max(1, len(x) // 200)
     inside = ~trusted & ~below & ~above & np.isfinite(mean)
@@ -247,7 +283,7 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
     across, up = trace.axes
     limits = value_range(alike, log)
     # A Wigner function's sign is what it is drawn for.
-    signed = across.name == "Re α" and not log
+    signed = panel.along == PHASE_SPACE_AXES and not log
     limits = (-max(map(abs, limits)), max(map(abs, limits))) if signed else limits
     norm = (LogNorm if log else Normalize)(*limits)
     # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
@@ -263,12 +299,12 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
     if doubtful.any():
         veil = np.ma.masked_array(np.zeros(mean.shape), ~doubtful)
         axes.pcolormesh(x, y, veil, cmap=ListedColormap([_DOUBTFUL_CELL]), alpha=0.8, **cells)
-    if (signed or panel.where) and up.name != "t" and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
+    if (signed or panel.where) and "time" not in panel.along and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
         axes.set_aspect("equal")
     axes.figure.colorbar(image, ax=axes).set_label(printable(panel.quantity), parse_math=False)
     _name_axis(axes.xaxis, trace, 0)
     _name_axis(axes.yaxis, trace, 1)
-    errors = trace.error[trace.reliable]
+    errors = trace.error[trace.reliable & ~np.isnan(trace.mean)]
     error = f"errors up to {errors.max():.2g}" if errors.size and not trace.exact else ""
     title = ", ".join(filter(None, [label, trace.point, panel.where, error]))
     axes.set_title(textwrap.fill(printable(title), 50), parse_math=False, fontsize="medium")
@@ -283,19 +319,32 @@ def _name_axis(drawn: Any, trace: Trace, which: int) -> None:
         drawn.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def _legend_entries(chosen: Sequence[Panel], labels: Sequence[str], styles: _Styles) -> list[tuple[Any, str]]:
+def _own_points(chosen: Sequence[Panel]) -> list[list[str]]:
+    """For each panel, the curves that a legend inside it names: a few, which no other panel has."""
+    points = [
+        list(dict.fromkeys(trace.point for trace in panel.traces if trace.point and len(trace.axes) == 1))
+        for panel in chosen
+    ]
+    uses = Counter(chain.from_iterable(points))
+    return [own if len(own) <= _FEW_CURVES and all(uses[one] == 1 for one in own) else [] for own in points]
+
+
+def _legend_entries(
+    chosen: Sequence[Panel], labels: Sequence[str], styles: _Styles, points: Sequence[str]
+) -> list[tuple[Any, str]]:
     def line(**style: Any) -> Line2D:
         return Line2D([], [], **style)
 
     traces = [trace for panel in chosen for trace in panel.traces]
     curves = [trace for trace in traces if len(trace.axes) == 1]
     entries: list[tuple[Any, str]] = []
-    for file, trace in {trace.file: trace for trace in curves if labels[trace.file]}.items():
+    by_file = {
+        trace.file: trace for trace in sorted(curves, key=lambda trace: (trace.file, bool(trace.point)))
+    }
+    for file, trace in by_file.items():
         grey = {"color": "grey"} if trace.point and not trace.exact else {}
-        entries.append((line(**styles.of(file, trace.point) | grey), labels[file]))
-    every = max(1, math.ceil(len(styles.points) / 24))
-    for index, point in list(enumerate(styles.points))[::every]:
-        entries.append((line(color=styles.colour(index, len(styles.points)), linewidth=3), point))
+        entries += [(line(**styles.of(file, trace.point) | grey), labels[file])] if labels[file] else []
+    entries += map(styles.entry, points[:: max(1, math.ceil(len(points) / 24))])
     if not all(trace.reliable.all() for trace in curves):
         mark = line(color="black", marker="x", markersize=4, linestyle=":", linewidth=0.9)
         entries.append((mark, "not trusted (△▽ off scale, □ no value)"))
@@ -304,13 +353,11 @@ def _legend_entries(chosen: Sequence[Panel], labels: Sequence[str], styles: _Sty
     return entries
 
 
-def _add_legend(figure: Figure, entries: list[tuple[Any, str]], columns: int) -> None:
+def _add_legend(owner: Figure | Axes, entries: list[tuple[Any, str]], **placing: Any) -> None:
     if not entries:
         return
     # The words go in afterwards, for Matplotlib drops a label that begins with an underscore.
     handles, blanks = [handle for handle, _ in entries], [" "] * len(entries)
-    legend = figure.legend(
-        handles, blanks, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
-    )
+    legend = owner.legend(handles, blanks, frameon=False, fontsize="small", **placing)
     for text, (_, words) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=printable(words), parse_math=False)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.results.contents import Contents, Observable, no_such
+from gpmpi.results.contents import Contents, Observable, chosen_names, no_such
+from gpmpi.results.plot.conventions import as_drawn, shot_noise
 from gpmpi.results.text.numbers import plain
-from gpmpi.results.text.report import point_text
 from gpmpi.statistics.layout import DELAY_AXIS, FREQUENCY_AXIS, PHASE_SPACE_AXES, Axis
 
 MOST_CURVES = 8  # a scan with more points than this goes along the x axis
 STEADY_VALUE = Axis("steady state", np.zeros(1))  # for a value that has no axis
+_ROUNDING = 1e-12  # an imaginary part below this share of the real one gets no panel
 _SYMBOLS = {DELAY_AXIS: "τ", FREQUENCY_AXIS: "ω", PHASE_SPACE_AXES[0]: "Re α", PHASE_SPACE_AXES[1]: "Im α"}
 
 
@@ -25,7 +26,7 @@ class Trace:
     """Real values along one axis or two, from one file at one scan point."""
 
     file: int
-    point: str  # the scan parameters that are held fixed
+    point: str  # the observable, if it shares its panel, and the scan parameters that are held fixed
     exact: bool
     axes: tuple[Axis, ...]
     mean: np.ndarray
@@ -40,33 +41,73 @@ class Panel:
     quantity: str
     where: str  # the time and the sites that are held fixed
     traces: tuple[Trace, ...]
+    along: tuple[str, ...] = ()  # the observable's own axes among those drawn, by their stored names
     along_scan: bool = False
-    shot_noise: bool = False  # whether it lies at 1
+    shot_noise: float | None = None
 
 
 @dataclass(frozen=True)
 class View:
     against: str | None = None  # "time" or a scan parameter; None picks
     time: float | None = None  # for profiles, maps and curves along a scan; None is the last
+    together: Sequence[str] = ()  # each names the observables of one panel, with commas
+    rename: Mapping[str, str] = field(default_factory=dict)  # observables, their groups, and axes
+
+    def called(self, *names: str) -> str:
+        """The text for what goes by these names; the last is the default."""
+        return next((self.rename[name] for name in names if name in self.rename), names[-1])
 
 
 def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Iterator[Panel]:
-    against = _x_axis(results, view.against)
+    """Those of `names`, and of all that `view` puts together."""
+    view = replace(view, against=_x_axis(results, view.against))
     _check_time(results, view.time)
-    for name in names:
-        holders = [(file, result) for file, result in enumerate(results) if name in result]
-        is_complex = any(np.any(np.abs(result[name].mean.imag) > 0) for _, result in holders)
+    _check_renamed(results, view)
+    for title, group in _groups(results, names, view):
+        held = [
+            (file, result, name) for name in group for file, result in enumerate(results) if name in result
+        ]
+        is_complex = any(_is_complex(result[name].mean) for _, result, name in held)
+        levels = {shot_noise(result, name) for _, result, name in held}
+        level = levels.pop() if len(levels) == 1 else None
         for part, quantity in (
-            [("real", f"Re {name}"), ("imag", f"Im {name}")] if is_complex else [("real", name)]
+            [("real", f"Re {title}"), ("imag", f"Im {title}")] if is_complex else [("real", title)]
         ):
             pieces = (
-                _pieces(file, result, _part(result[name], part), quantity, against, view.time)
-                for file, result in holders
+                _pieces(file, result, _part(as_drawn(result, name), part), member, view)
+                for file, result, name in held
+                for member in [view.called(name) if len(group) > 1 else ""]
             )
-            shot_noise = holders[0][1].is_squeezing(name)
-            yield from (
-                replace(panel, shot_noise=shot_noise) for panel in _overlaid(chain.from_iterable(pieces))
-            )
+            for panel in _overlaid(chain.from_iterable(pieces)):
+                yield replace(panel, quantity=quantity, shot_noise=level)
+
+
+def _groups(results: Sequence[Contents], names: Sequence[str], view: View) -> list[tuple[str, list[str]]]:
+    """Each quantity's text and its observables. A group stands where the first of them is asked for."""
+    groups = []
+    for written in view.together:
+        members = chosen_names(results, [written], "--together")
+        groups.append((view.called(written, ", ".join(map(view.called, members))), members))
+    grouped = {name for _, members in groups for name in members}
+    groups += [(view.called(name), [name]) for name in names if name not in grouped]
+    places = {name: place for place, name in enumerate(names)}
+    return sorted(groups, key=lambda group: min(places.get(name, len(names)) for name in group[1]))
+
+
+def _check_renamed(results: Sequence[Contents], view: View) -> None:
+    known = [*view.together, *(name for result in results for name in result)]
+    for result in results:
+        known += [name for one in result.values() for axis in one.axes for name in _spellings(result, axis)]
+    for name in view.rename:
+        if name not in known:
+            raise InputError(f"--rename: {no_such('observable or axis', name, dict.fromkeys(known))}")
+
+
+def _spellings(result: Contents, axis: str) -> tuple[str, str]:
+    """An axis as it is stored, and as it is drawn."""
+    if axis == "time":
+        return axis, result.stage.symbol
+    return axis, axis if axis in result.scan else _SYMBOLS.get(axis.rstrip("_"), axis)
 
 
 def _x_axis(results: Sequence[Contents], asked: str | None) -> str:
@@ -91,56 +132,56 @@ def _check_time(results: Sequence[Contents], time: float | None) -> None:
         raise InputError(f"--time: {plain(time)} lies outside the samples, which end at {plain(end)}.")
 
 
+def _is_complex(mean: np.ndarray) -> bool:
+    return bool(np.any(np.abs(mean.imag) > _ROUNDING * np.abs(mean.real)))
+
+
 def _part(one: Observable, part: str) -> Observable:
     return replace(one, mean=getattr(one.mean, part))
 
 
-def _pieces(
-    file: int, result: Contents, one: Observable, quantity: str, against: str, time: float | None
-) -> Iterator[Panel]:
-    """A panel for each trace of one observable in one file."""
+def _pieces(file: int, result: Contents, one: Observable, member: str, view: View) -> Iterator[Panel]:
+    """A panel for each trace of one observable in one file, with its quantity still to name."""
     if not one.axes:
         arrays = (array[None] for array in (one.mean, one.error, one.reliable))
-        yield Panel(quantity, "", (Trace(file, "", result.exact, (STEADY_VALUE,), *arrays),))
+        yield Panel("", "", (Trace(file, member, result.exact, (STEADY_VALUE,), *arrays),))
         return
     names = list(one.axes)
     scanned, later = names[: len(result.scan)], names[len(result.scan) :]
-    sample = len(result.time) - 1 if time is None else int(np.abs(result.time - time).argmin())
-    label = {name: name for name in scanned} | {name: _SYMBOLS.get(name.rstrip("_"), name) for name in later}
-    label["time"] = result.stage.symbol
-    for along in _views(result, one, against, overlay=result.exact and file > 0):
+    sample = len(result.time) - 1 if view.time is None else int(np.abs(result.time - view.time).argmin())
+    label = {name: view.called(*_spellings(result, name)) for name in names}
+
+    def values_text(places: Mapping[str, int]) -> list[str]:
+        return [f"{label[name]} = {plain(one.axes[name][at])}" for name, at in places.items()]
+
+    for along in _views(result, one, view.against, overlay=result.exact and file > 0):
         fixed = {name: sample if name == "time" else _middle(name, one.axes[name]) for name in later}
         fixed = {name: fixed[name] for name in sorted(later, key="time".__eq__) if name not in along}
-        where = ", ".join(f"{label[name]} = {plain(one.axes[name][at])}" for name, at in fixed.items())
+        told = {name: at for name, at in fixed.items() if name != "time" or np.any(result.time)}
+        where, own = ", ".join(values_text(told)), tuple(name.rstrip("_") for name in along if name in later)
         axes = tuple(Axis(label[name], np.real(one.axes[name])) for name in along)
         others = {name: one.axes[name] for name in scanned if name not in along}
-        for point, at in enumerate(np.ndindex(*map(len, others.values()))):
-            held = fixed | dict(zip(others, at, strict=True))
-            index = tuple(held.get(name, slice(None)) for name in names)
+        for at in np.ndindex(*map(len, others.values())):
+            point = dict(zip(others, at, strict=True))
+            index = tuple((fixed | point).get(name, slice(None)) for name in names)
             order = [[name for name in names if name in along].index(name) for name in along]
             mean, error, reliable = (
                 array[index].transpose(order) for array in (one.mean, one.error, one.reliable)
             )
-            trace = Trace(file, point_text(others, point), result.exact, axes, mean, error, reliable)
-            yield Panel(quantity, where, (trace,), along_scan=along[0] in scanned)
+            text = ", ".join(filter(None, [member, *values_text(point)]))
+            trace = Trace(file, text, result.exact, axes, mean, error, reliable)
+            yield Panel("", where, (trace,), own, along_scan=along[0] in scanned)
 
 
-def _views(result: Contents, one: Observable, against: str, overlay: bool) -> list[list[str]]:
+def _views(result: Contents, one: Observable, against: str | None, overlay: bool) -> list[list[str]]:
     """The one or two axes of each picture of an observable. An `overlay` only adds to others' curves."""
     names = list(one.axes)
     own = [name for name in names[len(result.scan) :] if name != "time"]
     wide = [name for name in own if len(one.axes[name]) > 1]
     wide = wide or ([] if result.scan and "time" not in names else own[:1])
     if not wide:
-        return [
-            [
-                against
-                if against in names
-                else "time"
-                if "time" in names
-                else max(names, key=lambda name: len(one.axes[name]))
-            ]
-        ]
+        longest = max(names, key=lambda name: len(one.axes[name]))
+        return [[next(name for name in (against, "time", longest) if name and name in names)]]
     has_history = "time" in names and len(result.time) > 2 and not result.stage.aims_at_end
     if len(wide) == 1 and has_history and not result.scan and not overlay:
         return [wide, [*wide, "time"]]

@@ -54,7 +54,7 @@ def verdict_text(result: Contents, names: Sequence[str]) -> str:
 
 
 def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
-    doubtful = [name for name in names if _is_doubtful(result, result[name])]
+    doubtful = [name for name in names if is_doubtful(result, result[name])]
     lines = []
     if doubtful:
         lines.append(f"Verdict: the values marked {UNTRUSTED} are NOT to be trusted.")
@@ -78,7 +78,7 @@ def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
     return lines
 
 
-def _is_doubtful(result: Contents, one: Observable) -> bool:
+def is_doubtful(result: Contents, one: Observable) -> bool:
     """A 0/0 is no number, so there is nothing in it to doubt."""
     if result.exact:
         return not np.all(one.reliable | np.isnan(one.mean))

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 from gpmpi.errors import InputError
-from gpmpi.results.plot.draw import draw
+from gpmpi.job import read_job
+from gpmpi.results.plot.draw import draw, picture
 from gpmpi.results.plot.panels import View, panels
 from gpmpi.results.result import Result
 from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.verdict.signs import NO_VALUE
 from tests.results.samples import GAMMA, SITES, make_record, with_estimate, with_provenance
 
 
@@ -79,3 +81,69 @@ def test_values_with_no_range_can_be_drawn(value):
     figure = drawn([with_estimate(record, "p", "profile", mean=np.full((5, 3), value))], "p", log=value == 0)
     figure.draw_without_rendering()
     assert np.isfinite(figure.axes[0].get_ylim()).all()
+
+
+def figure_of(record, names, **view):
+    return picture([Result(record)], [], names, View(**view), False)[0]
+
+
+def texts(legend):
+    return [text.get_text() for text in legend.get_texts()]
+
+
+def with_job(record, **tables):
+    job = {"model": {"modes": ["a"], "jumps": ["a"]}, "time": {"end": 2}} | tables
+    return with_provenance(record, source=read_job(job).source)
+
+
+def test_observables_share_a_panel_with_its_own_legend_and_any_names():
+    record = with_estimate(with_estimate(make_record(), "g²(k, −k)"), "m")
+    rename = {"n,g²(k, −k)": "both", "n": "$n$", "t": "Jt"}
+    figure = figure_of(record, ["m", "n"], together=["n,g²(k, −k)"], rename=rename)
+    assert [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes] == [("Jt", "m"), ("Jt", "both")]
+    assert texts(figure.axes[1].get_legend()) == ["$n$", "g²(k, −k)"]
+    assert not figure.legends and not figure.axes[0].get_legend()
+
+
+def test_a_scan_that_several_panels_share_has_one_legend():
+    figure = figure_of(make_record([GAMMA]), ["a"], rename={"gamma": "γ"})
+    assert texts(figure.legends[0]) == ["γ = 0.1", "γ = 1"] and not figure.axes[0].get_legend()
+
+
+def test_counts_are_bars_side_by_side():
+    counts = make_record([GAMMA], [Axis("m", np.arange(3))])
+    (axes,) = figure_of(counts, ["profile"]).axes
+    assert [bar.get_center()[0] for bar in axes.patches] == pytest.approx([-0.2, 0.8, 1.8, 0.2, 1.2, 2.2])
+    assert axes.get_ylim()[0] == 0 and all(line.get_linestyle() == "None" for line in axes.lines)
+
+
+def test_only_distances_that_wrap_go_the_short_way_round():
+    record = make_record(sites=[Axis("dx", np.arange(5)), Axis("dy", np.arange(4))])
+    lattice = {"shape": [5, 4], "boundary": ["periodic", "open"]}
+    (panel,) = cut(with_job(record, lattice=lattice, observables={"profile": "g2(a)"}), "profile")
+    (trace,) = panel.traces
+    assert [axis.values.tolist() for axis in trace.axes] == [[-2, -1, 0, 1, 2], [0, 1, 2, 3]]
+    np.testing.assert_array_equal(trace.mean, record.summary.estimates["profile"].mean[-1, [3, 4, 0, 1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("written", "level"),
+    [("squeezing(a, 0)", 1), ("10*log(squeezing(a, 0))/log(10)", 0), ("1 + spectrum(a)", None)],
+)
+def test_an_exact_squeezing_spectrum_has_its_shot_noise(written, level):
+    record = with_provenance(make_record(sites=[Axis("omega", np.arange(3.0))]), solver="exact")
+    time = {"end": 20, "samples": 200, "steady_from": 1, "delay": 2}
+    assert (
+        cut(with_job(record, time=time, observables={"profile": written}), "profile")[0].shot_noise == level
+    )
+
+
+def test_zero_over_zero_is_a_gap_and_no_doubt():
+    mean = np.array([np.nan, 1, 2, 2, 2])
+    record = with_estimate(make_record(), "n", mean=mean, reliable=mean > 0, reasons=(f"0/0. {NO_VALUE}",))
+    figure = figure_of(record, ["n"])
+    assert not figure.legends and "s" not in [line.get_marker() for line in figure.axes[0].lines]
+
+
+def test_an_imaginary_part_of_rounding_gets_no_panel():
+    assert len(cut(with_estimate(make_record(), "n", mean=np.full(5, 1 + 1e-16j)), "n")) == 1

@@ -1,0 +1,65 @@
+"""What a paper's picture makes of a value's meaning: shot noise, distances around a ring, and 0/0."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from gpmpi.errors import InputError
+from gpmpi.formula import Formula, evaluate, has, number, rebuild
+from gpmpi.geometry import distance_axes
+from gpmpi.job import reread_job
+from gpmpi.job.spec import Job, Lattice
+from gpmpi.results.contents import Contents, Observable
+from gpmpi.results.text.report import is_doubtful
+from gpmpi.statistics.layout import FREQUENCY_AXIS
+
+
+def as_drawn(result: Contents, name: str) -> Observable:
+    """A 0/0 is a gap and no doubt, and distances that wrap go the short way round."""
+    one = result[name]
+    if not is_doubtful(result, one):
+        one = replace(one, reliable=np.ones_like(one.reliable))
+    for axis in _wrapping_distances(result, one):
+        place, values = list(one.axes).index(axis), one.axes[axis]
+        mean, error, step_error, reliable = (
+            np.fft.fftshift(array, place) for array in (one.mean, one.error, one.step_error, one.reliable)
+        )
+        axes = one.axes | {axis: values - values[len(values) // 2]}
+        one = Observable(mean, error, step_error, reliable, one.reasons, axes)
+    return one
+
+
+def _wrapping_distances(result: Contents, one: Observable) -> list[str]:
+    own = list(one.axes)[len(result.scan) :]
+    job = _job(result) if "dx" in own else None
+    if job is None or job.space is None:
+        return []
+    periodic = job.space.periodic if isinstance(job.space, Lattice) else [True] * len(job.space.shape)
+    return [axis.name for axis, wraps in zip(distance_axes(job.space), periodic, strict=True) if wraps]
+
+
+def shot_noise(result: Contents, name: str) -> float | None:
+    """What a function of squeezing spectra is for coherent light: 1, or 0 in decibels."""
+
+    def of_coherent_light(node: Formula) -> Formula:
+        return number(0) if node.op == "fourier" and node.value == "squeezing" else node
+
+    job = _job(result) if FREQUENCY_AXIS in (axis.rstrip("_") for axis in result[name].axes) else None
+    if job is None or name not in job.observables:
+        return None
+    formula = rebuild(job.observables[name], of_coherent_light)
+    if has(formula, "fourier", "expect", "steady", "mean", "sum") or formula.names():
+        return None
+    level = evaluate(formula, {})
+    return float(np.real(level)) if np.isfinite(level) else None
+
+
+@lru_cache(1)
+def _job(result: Contents) -> Job | None:
+    try:
+        return reread_job(result.provenance.source)
+    except InputError:  # a stored result is drawn even if this release would refuse its job
+        return None
