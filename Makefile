@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo figures test test-cluster test-install
+.PHONY: bench demo figures gallery test test-cluster test-install
 
 .venv/.demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,6 +21,15 @@ demo: .venv/.demo
 figures: .venv/.test
 	$(BIN)/jupyter-execute --timeout=-1 analysis/figures.ipynb
 	@ls out/figures/*
+
+# Runs the commands of the page, and keeps its pictures with 128 colours, which makes them small.
+gallery: .venv/.demo
+	rm -rf out/gallery && mkdir -p out/gallery && ln -s ../../jobs out/gallery/jobs
+	sed -n '/^```sh/,/^```$$/{/^```/!p}' docs/gallery.md > out/gallery/commands.sh
+	cd out/gallery && PATH="$(abspath $(BIN)):$$PATH" sh -ev commands.sh
+	for picture in out/gallery/*.png; do $(BIN)/python -c "import sys, PIL.Image as I; \
+		I.open(sys.argv[1]).convert('RGB').quantize(128, I.Quantize.MAXCOVERAGE, dither=0).save(sys.argv[2], optimize=True)" \
+		$$picture docs/images/$${picture##*/} || exit; done
 
 # Needs XMDS2: Debian's package is xmds2.
 bench: .venv/.demo

@@ -135,9 +135,8 @@ def test_the_shipped_jobs_are_read_and_have_titles(path):
 
 @each_page
 def test_command_lines_parse(page):
-    lines = [
-        line for language, text, _ in blocks(page) if language in ("sh", "") for line in text.splitlines()
-    ]
+    scripts = [text.replace("\\\n", " ") for language, text, _ in blocks(page) if language in ("sh", "")]
+    lines = [line for script in scripts for line in script.splitlines()]
     lines += re.findall(r"^    (.*)", prose(page), re.MULTILINE)
     for words, _ in filter(None, map(arguments_of, lines)):
         parse(words)
