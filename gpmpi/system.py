@@ -40,6 +40,11 @@ def contact_name(field: str) -> str:
     return f"V0({field})"
 
 
+def indicator_name(site: tuple[int, ...]) -> str:
+    """The parameter that is 1 at a site, and 0 at all others."""
+    return f"at{site}"
+
+
 def draw_name(index: int) -> str:
     """A standard normal number, drawn once for each trajectory and site."""
     return f"normal({index})"
@@ -52,10 +57,16 @@ class Mode:
     name: str
     annihilator: str  # the variable that stands for a
     creator: str  # and for a†
+    doubled: bool = True  # if not, the creator is no variable, but the annihilator's conjugate
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.annihilator, self.creator
+        return (self.annihilator, self.creator) if self.doubled else (self.annihilator,)
+
+    def amplitudes(self, values: Any) -> tuple[Any, Any]:
+        """α and β, from the values by variable."""
+        alpha = values[self.annihilator]
+        return alpha, values[self.creator] if self.doubled else alpha.conj()
 
 
 @dataclass(frozen=True)
@@ -91,6 +102,18 @@ class Convolution:
 
 
 @dataclass(frozen=True)
+class DroppedTerm:
+    """coefficient × derivatives, and its conjugate: what truncated Wigner leaves out of d<O>/dt."""
+
+    derivatives: tuple[tuple[int, bool], ...]  # two or three: the mode, and whether by α* and not by α
+    coefficient: Formula
+    bond: int | None = (
+        None  # on each bond of this term of a lattice; the far end's modes follow the near end's
+    )
+    pair_potential: str = ""  # times V_jk of this field; the last derivative and the coefficient are at k
+
+
+@dataclass(frozen=True)
 class System:
     modes: tuple[Mode, ...]  # empty for equations by hand
     variables: tuple[str, ...]  # LOG_WEIGHT is the last, where trajectories have weights
@@ -109,6 +132,7 @@ class System:
     bond_sums: tuple[BondSum, ...] = ()
     convolutions: tuple[Convolution, ...] = ()
     ito: bool = False  # the drift is Itô's, for a noise that is too rough to have a Stratonovich form
+    dropped: tuple[DroppedTerm, ...] = ()
 
     @property
     def sums(self) -> tuple[BondSum | Convolution, ...]:

@@ -28,8 +28,8 @@ class Draw:
         return at_zero and all(state["state"] == "coherent" for state in states)
 
 
-def draw(name, number):
-    family, dice = FAMILIES[name], Dice(zlib.crc32(name.encode()), number)
+def draw(name, number, families=FAMILIES):
+    family, dice = families[name], Dice(zlib.crc32(name.encode()), number)
     values, tables = family.values(dice), family.tables | family.more(dice)
     unit, samples, evenly = dice.scale(1e-6, 1e12), dice.whole(3, 12), dice.pick(True, False)
     shares = np.arange(samples + 1.0) if evenly else np.cumsum(dice.random.uniform(0.2, 1.8, samples))
@@ -47,12 +47,12 @@ def draw(name, number):
     return Draw(name, number, job(1.0), job(unit) | {"run": run}, dice.pick(*HIGH_MOMENTS))
 
 
-def exact_answer(drawn, folder):
+def exact_answer(drawn, folder, families=FAMILIES):
     """By observable; NaN where it is unknown or undefined. It is kept under a hash of the job."""
     path = folder / f"{hashlib.sha256(json.dumps(drawn.plain).encode()).hexdigest()[:20]}.pickle"
     if not path.exists():
         times = np.array(drawn.plain.get("time", {}).get("times", ()))
-        answer = (FAMILIES[drawn.family].truth or models.number_basis)(drawn.plain, times)
+        answer = (families[drawn.family].truth or models.number_basis)(drawn.plain, times)
         folder.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".part").write_bytes(pickle.dumps(answer))
         path.with_suffix(".part").replace(path)

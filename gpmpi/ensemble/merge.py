@@ -20,7 +20,7 @@ from gpmpi.kernel.runtime.numpy_loops import portable_numpy
 from gpmpi.results.io.atomic import check_output
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import write_record
-from gpmpi.results.record import FINISHED, GAUGE_P, UNFINISHED, Record, Span
+from gpmpi.results.record import EXACT, FINISHED, UNFINISHED, Record, Span
 from gpmpi.statistics.layout import Plan
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
@@ -120,7 +120,7 @@ def _pool(inputs: list[_Input]) -> Sums:
 
 def _read(path: Path) -> _Input:
     record, on_disk = read_light(path)
-    if record.provenance.solver != GAUGE_P or "sums" not in on_disk:
+    if record.provenance.solver == EXACT or "sums" not in on_disk:
         raise InputError(f"{path} is an exact solution, and has no trajectories to merge.")
     return _Input(path, record, on_disk)
 

@@ -15,7 +15,7 @@ from gpmpi.job.spec import Job
 from gpmpi.kernel.runtime.target import PORTABLE
 from gpmpi.results.io.hdf5 import is_hdf5
 from gpmpi.results.io.reader import read_light
-from gpmpi.results.record import GAUGE_P, Provenance, Record
+from gpmpi.results.record import EXACT, Provenance, Record
 from gpmpi.results.stored_job import JobLike, open_job
 from gpmpi.statistics.layout import Plan
 
@@ -74,7 +74,7 @@ def _same_steps_apply(job: Job, repeated: Record, name: Path, options: RunOption
             "repeats it. Repeat each with --set run.seed=... and merge them, or give a new seed."
         )
     return (
-        provenance.solver == GAUGE_P
+        provenance.solver != EXACT
         and provenance.requested == job.run.trajectories
         and job_difference(open_job(provenance.source), job) is None
     )
@@ -87,7 +87,7 @@ def _shard_of(record: Record) -> Shard:
 def _obstacle(job: Job, shard: Shard, earlier: Record) -> str | None:
     provenance = earlier.provenance
     elsewhere = "Name another file with -o, or start afresh with --overwrite in place of --resume."
-    if provenance.solver != GAUGE_P:
+    if provenance.solver == EXACT:
         return f"it holds an exact solution. {elsewhere}"
     if len(provenance.seeds) != 1 or not earlier.subtrees:
         return "it is merged from independent runs. Make one more with a new seed, and merge that with it."

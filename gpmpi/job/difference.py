@@ -33,6 +33,7 @@ def job_difference(a: Job, b: Job) -> str | None:
 
 def _tables(job: Job) -> dict[str, Any]:
     tables = {
+        "run.representation": job.run.representation,
         "sde" if isinstance(job.dynamics, Equations) else "model": job.dynamics,
         "grid" if isinstance(job.space, Grid) else "lattice": job.space,
         "thermal": job.thermal,
@@ -46,7 +47,7 @@ def _tables(job: Job) -> dict[str, Any]:
         "observables": job.observables,
         "steady": {label: label in job.steady for label in job.observables},
         "scan": job.scan,
-        "run": {"step_check": job.run.step_check},
+        "run": {"step_check": job.run.step_check, "truncation_check": job.run.truncation_check},
         "output": job.output,
     }
     return {key: _plain(table) for key, table in tables.items() if table is not None}

@@ -17,6 +17,7 @@ from gpmpi.timeline import Timeline, find_timeline
 
 # Parameter values at one scan point: a float, a complex number, or an array with one entry for each site.
 Values = Mapping[str, Any]
+GAUGE_P, WIGNER = "gauge-P", "wigner"  # the representations
 
 
 @dataclass(frozen=True)
@@ -180,6 +181,12 @@ class Run:
     seed: int | None
     step_check: float
     target_error: Mapping[str, float]  # by observable; empty where there is no target
+    representation: str = GAUGE_P
+    truncation_check: float = 0.0
+
+    @property
+    def wigner(self) -> bool:
+        return self.representation == WIGNER
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ def _linear_noises(system: System, gathers: tuple[Gather, ...]) -> dict[str, lis
 
 def squared_size(system: System, state: StateVector) -> Value:
     """Σ|αβ|² over the modes, or Σ|x|² over hand-written variables: what grows when a trajectory spikes."""
-    products = [state[mode.annihilator] * state[mode.creator] for mode in system.modes]
+    products = [alpha * beta for alpha, beta in (mode.amplitudes(state) for mode in system.modes)]
     values = products or [state[variable] for variable in system.variables if variable != LOG_WEIGHT]
     return sum((value.norm for value in values), 0.0)
 
@@ -172,7 +172,7 @@ class Sde:
     def pooled(self, growth: StateVector) -> StateVector:
         """Where `growth` reads a mode only through αβ, α can take β's share, which saves an exponential."""
         values = dict(growth.values)
-        for alpha, beta in (mode.variables for mode in self.system.modes):
+        for alpha, beta in (mode.variables for mode in self.system.modes if mode.doubled):
             if {alpha, beta} <= self._proportional.keys() - self._read_alone:
                 values[alpha], values[beta] = growth[alpha] + growth[beta], ZERO
         return StateVector(values)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmpi.geometry import site_axes
-from gpmpi.job.spec import Job, Source
+from gpmpi.job.spec import GAUGE_P, Job, Source
 from gpmpi.statistics.estimates import Summary
 from gpmpi.statistics.layout import Axis, Plan
 from gpmpi.statistics.sums import Sums
@@ -24,8 +24,7 @@ TARGET_ERROR = "target_error"  # the errors reached the job's target
 LIMIT = "limit"  # the trajectories ran out before the errors reached the job's target
 UNFINISHED = "unfinished"  # it can be resumed
 
-GAUGE_P = "gauge-P"
-EXACT = "exact"
+EXACT = "exact"  # as a solver, beside the representations
 
 ESTIMATE_PARTS = ("mean", "error", "step_error", "reliable")
 HISTOGRAM_EDGES = np.linspace(-20, 20, 161)  # of log10
@@ -89,6 +88,7 @@ def provenance_of(job: Job, spans: Iterable[tuple[int, int, int]] = (), **facts:
     known: dict[str, Any] = {
         "source": job.source,
         "title": job.title,
+        "solver": job.run.representation,
         "requested": job.run.trajectories,
         "spans": tuple(Span(*map(int, span)) for span in spans),
         "sites": site_axes(job),

@@ -23,7 +23,9 @@ from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
-from gpmpi.statistics.accumulate import sum_samples, with_checks
+from gpmpi.simulation.truncation.kicks import TruncationCheck
+from gpmpi.simulation.truncation.survey import with_first_order_limit
+from gpmpi.statistics.accumulate import sum_samples, with_checks, with_correction
 from gpmpi.statistics.layout import CoolingPlan, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
@@ -38,6 +40,9 @@ class Simulation:
         self.problem, self.plan, self.observers = problem, plan, observers
         self.propagators = [observer.propagator for observer in observers]
         self._time_grid = cache(self._make_time_grid)
+        self.truncation_check = cache(
+            lambda index: TruncationCheck(observers[index], self._time_grid(index, Halving.NONE))
+        )
 
     def run_block(self, seed: int, first: int, count: int, points: range | None = None) -> Sums:
         """Trajectories `first` to `first + count`, at every scan point with the same random numbers.
@@ -45,8 +50,8 @@ class Simulation:
         The sums of successive ranges of `points` give those of all by `Sums.stack`, to the bit.
         """
         layout, histograms = self.plan.layout, self.problem.job.output.histograms
-        checked_before = self._checked_before(first)
-        checked = min(self._checked_before(first + self.plan.block) - checked_before, count)
+        checked_before, checked = self._checked(first, count, self.problem.job.run.step_check)
+        kicked_before, kicked = self._checked(first, count, self.problem.kicked_share)
         pieces = []
         for index in points or range(len(self.observers)):
             observer = self.observers[index]
@@ -56,10 +61,13 @@ class Simulation:
                 if checked
                 else None
             )
+            corrections = self.truncation_check(index).samples(seed, first, kicked, rows) if kicked else None
             for samples in observer.samples(self._time_grid(index, Halving.NONE), seed, first, count, rows):
                 sums = sum_samples(layout, samples, first, histograms)
                 if halved:
                     sums = with_checks(layout, sums, samples.first(checked), next(halved), checked_before)
+                if corrections:
+                    sums = with_correction(layout, sums, next(corrections), kicked_before)
                 pieces.append(sums)
         return Sums.stack(pieces)
 
@@ -97,10 +105,11 @@ class Simulation:
         grid = propagator.bound.time_grid(self.plan.steps[index], halving)
         return replace(grid, before=propagator.cooling_grid(halving))
 
-    def _checked_before(self, trajectory: int) -> int:
-        """How many earlier trajectories the step check runs again: the first whole tiles of some blocks."""
+    def _checked(self, first: int, count: int, share: float) -> tuple[int, int]:
+        """How many trajectories a check runs again, before a block and in it. It takes whole tiles."""
         tile = self.problem.tiling.trajectories
-        return tile * math.ceil(trajectory * self.problem.job.run.step_check / tile)
+        before, after = (tile * math.ceil(end * share / tile) for end in (first, first + self.plan.block))
+        return before, min(after - before, count)
 
 
 def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simulation:
@@ -146,4 +155,5 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
         choices["thermal_stage"] = f"drift gauge {gauge}, method {cooling.problem.method}, {its_steps}"
     block = block_size(problem, max(map(len, steps)))
     layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
+    layout = with_first_order_limit(layout, [one.propagator for one in observers], steps, pool)
     return Plan(layout, block, steps, choices, problem.derivation.gauges, cooling.plan if cooling else None)

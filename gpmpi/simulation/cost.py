@@ -93,7 +93,9 @@ def _remembered(problem: Problem) -> int:
 def block_size(problem: Problem, steps: int) -> int:
     """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
     seconds = trajectory_seconds(problem, steps) * len(problem.points)
-    by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), SHORTEST_BLOCK_SECONDS / seconds)
+    # The kicked copies of a truncation check have eight times the bookkeeping.
+    shortest = BLOCK_SECONDS if problem.kicked_share else SHORTEST_BLOCK_SECONDS
+    by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), shortest / seconds)
     wide = {name: one for name, one in problem.summed.items() if one.delayed or one.is_distribution}
     held = _remembered(problem) + quantity_count(wide)
     fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites, NUMBERS_IN_A_BLOCK / held), 1)
@@ -117,7 +119,8 @@ def rank_bytes(problem: Problem) -> float:
     block = block_size(problem, 1)
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
     in_numpy += 6 * len(problem.system.convolutions)
-    populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling)
+    populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling) + 8 * problem.kicked_share
+    populations *= 1 + problem.readings.needs_twins
     state = (
         problem.sites * (populations * problem.program.rows + in_numpy)
         + 4 * quantity_count(problem.summed)

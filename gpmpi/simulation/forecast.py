@@ -11,6 +11,7 @@ from gpmpi.kernel.runtime.target import describe
 from gpmpi.simulation.blocks import Simulation, prepare
 from gpmpi.simulation.cost import correlating_seconds, rank_bytes
 from gpmpi.simulation.pool import Found, Item, RankPool
+from gpmpi.simulation.truncation.kicks import SIGNS
 from gpmpi.statistics.accumulate import sum_samples
 from gpmpi.theory.analysis.escape import escape_warnings
 
@@ -64,4 +65,6 @@ def _block_seconds(simulation: Simulation) -> float:
     share = run.step_check
     if all(simulation.problem.deterministic):  # one tile is integrated, once at the step and once at its half
         return 3 * stepping * simulation.problem.tiling.trajectories / run.trajectories + sampling
-    return stepping * (1 + 2 * share) + sampling * (1 + share)
+    copies = len(SIGNS) * simulation.problem.kicked_share
+    stepping *= 1 + simulation.problem.readings.needs_twins
+    return stepping * (1 + 2 * share + copies) + sampling * (1 + share + copies)

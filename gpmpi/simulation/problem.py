@@ -83,6 +83,7 @@ class Problem:
             if job.space or any(has(formula, *DISTRIBUTIONS) for formula in job.observables.values())
             else ModeReader(self.derivation.system, self.readings.measurements, parameters, self.tiling)
         )
+        self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
         self.exposed_modes = exposed_modes(job)
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
@@ -131,6 +132,8 @@ class Problem:
             },
             untried_gauge=self.derivation.untried_gauge,
             cooled=bool(self.cooling),
+            wigner=self.job.run.wigner,
+            drops_terms=bool(self.system.dropped),
         )
 
     def _safe_sizes(self) -> tuple[float, ...]:

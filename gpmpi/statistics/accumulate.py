@@ -44,6 +44,7 @@ def batch_count(layout: Layout, name: str) -> int:
     estimand = layout.estimands[name]
     room = MOST_BATCH_SUMS // max(math.prod(layout.shape) * estimand.parts * estimand.entries, 1)
     fewest = FEWEST_FOR_A_SPECTRUM if estimand.spectral_axes else FEWEST_IF_STEADY if layout.window else 1
+    fewest = max(fewest, FEWEST_IF_STEADY * layout.drops_terms)  # and the noise of Wigner's correction
     return BATCHES if estimand.entries == 1 else min(BATCHES, 2 ** (max(room, fewest).bit_length() - 1))
 
 
@@ -55,6 +56,14 @@ def with_checks(layout: Layout, sums: Sums, coarse: Samples, fine: Samples, firs
         sections[STEADY] = with_checks(layout.sections[STEADY], sections[STEADY], *own, first)
     checks = {"coarse": sum_batches(layout, coarse, first), "fine": sum_batches(layout, fine, first)}
     return replace(sums, checks=checks, sections=sections)
+
+
+def with_correction(layout: Layout, sums: Sums, shifts: Samples, first: int) -> Sums:
+    sections = dict(sums.sections)
+    if STEADY in sections:
+        own = shifts.sections[STEADY]
+        sections[STEADY] = with_correction(layout.sections[STEADY], sections[STEADY], own, first)
+    return replace(sums, correction=sum_batches(layout, shifts, first), sections=sections)
 
 
 def sum_batches(layout: Layout, samples: Samples, first: int) -> Batches:

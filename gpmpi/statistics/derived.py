@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.statistics.estimates import Estimate, Summary, jackknife_error, moment_values, observable_value
+from gpmpi.statistics.estimates import (
+    Estimate,
+    Summary,
+    jackknife_error,
+    moment_values,
+    observable_value,
+    ratios,
+)
 from gpmpi.statistics.layout import STEADY, Layout
 from gpmpi.statistics.sums import BATCHES, Sums
 from gpmpi.statistics.verdict.judge import summarise
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT
+from gpmpi.statistics.verdict.truncation import TOLERATED, size_and_noise
 
 FEWEST_BATCHES = 8
+_CORRECTED = "corrected"
 Function = Callable[[Mapping[str, np.ndarray]], Any]
 
 
@@ -53,10 +63,13 @@ def _means(
 
     def value(name: str, place: int | None) -> np.ndarray:
         own, section = _home(layout, sums, name)
-        batches = section.checks[check] if check else section.batches
+        batches = section.correction if check == _CORRECTED else section.checks.get(check, section.batches)
+        assert batches
         estimand, moments = own.estimands[name], batches.moments[name]
         weight = batches.weight[:, kept].sum(axis=-1)
         parts = moments[..., kept[: moments.shape[-1]]].sum(axis=-1) / weight[:, None, None]
+        if check == _CORRECTED:
+            parts = parts + ratios(section.batches, name)
         flat = observable_value(own, name, parts) if place is None else moment_values(estimand, parts)[place]
         return own.as_result(flat, estimand.result_axes)
 
@@ -94,7 +107,21 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
     error = jackknife_error(np.stack(left_out, axis=-1))
     halves = [np.asarray(function(_means(layout, sums, check=check))) for check in sums.checks]
     step_error = BIAS_PER_SHIFT * np.abs(halves[0] - halves[1]) if halves else np.full(mean.shape, np.nan)
-    return _judged(mean, error, step_error, whole.used, summarise(layout, sums), layout)
+    found = _judged(mean, error, step_error, whole.used, summarise(layout, sums), layout)
+    if not (layout.wigner and sums.correction):
+        unknown = np.full(mean.shape, np.nan if layout.drops_terms else 0.0)
+        return replace(found, truncation_error=unknown if layout.wigner else None)
+    shares = [None, *range(min(groups, np.count_nonzero(sums.correction.weight[0])))]
+    shifts = [function(_means(layout, sums, k, groups, _CORRECTED)) - mean for k in shares]
+    return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0))
+
+
+def _with_truncation_error(found: Estimate, error: np.ndarray) -> Estimate:
+    """A difference of trusted values can be all truncation."""
+    small = error <= TOLERATED * np.max(np.abs(found.mean), where=found.reliable, initial=0)
+    reason = f"The error of truncated Wigner exceeds {100 * TOLERATED:g} % of this function's size."
+    reasons = found.reasons + (reason,) * bool(np.any(found.reliable & ~small))
+    return replace(found, reliable=found.reliable & small, reasons=reasons, truncation_error=error)
 
 
 @np.errstate(all="ignore")

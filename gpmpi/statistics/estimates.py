@@ -232,6 +232,7 @@ class Estimate:
     reasons: tuple[str, ...] = ()  # why entries are not reliable, and what to try
     axes: tuple[Axis, ...] = ()
     steady: bool = False
+    truncation_error: np.ndarray | None = None  # of a Wigner run
 
 
 @dataclass(frozen=True, eq=False)

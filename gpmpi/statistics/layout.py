@@ -93,6 +93,9 @@ class Layout:
     unresolved: tuple[int, ...] = ()  # the rows by which a field has reached its grid's largest momenta
     finer_grid: str = ""  # what to do about that
     cooled: bool = False  # whether a thermal stage comes first, and leaves weights whose mean is Z
+    wigner: bool = False
+    drops_terms: bool = False  # whether the equations are truncated, as Wigner's are unless they are linear
+    beyond_first_order: tuple[int, ...] = ()  # the rows at which no estimate of that truncation holds
 
     @property
     def shown(self) -> dict[str, Estimand]:

@@ -54,6 +54,7 @@ class Sums:
     histograms: dict[str, np.ndarray]  # [row, bin]: "weight" and "size", where the job asks for them
     checks: dict[str, Batches]  # "coarse" and "fine": the same trajectories at the step and at half of it
     sections: dict[str, Sums] = field(default_factory=dict)  # averages over time, with rows of their own
+    correction: Batches | None = None  # what the terms that truncated Wigner drops add to the moments
 
     def merge(self, other: Sums) -> Sums:
         batches = self.batches.merge(other.batches)
@@ -82,6 +83,9 @@ class Sums:
                 if both_checked
                 else self.checks or other.checks,
                 {name: sums.merge(other.sections[name]) for name, sums in self.sections.items()},
+                self.correction.merge(other.correction)
+                if self.correction and other.correction
+                else self.correction or other.correction,
             )
 
     def checked_by(self, coarse: Sums) -> Sums:
@@ -92,7 +96,8 @@ class Sums:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Everything by a path, as it is stored."""
         arrays = {"count": np.array(self.count), "lost": self.lost, "weight_square": self.weight_square}
-        for prefix, batches in {"batches": self.batches, **_under("checks", self.checks)}.items():
+        more = _under("checks", self.checks) | ({"correction": self.correction} if self.correction else {})
+        for prefix, batches in {"batches": self.batches, **more}.items():
             arrays |= {f"{prefix}/scale": batches.scale, f"{prefix}/weight": batches.weight}
             arrays |= _under(f"{prefix}/moments", batches.moments)
         for name, spread in self.spreads.items():
@@ -123,6 +128,7 @@ class Sums:
                 name: Sums.from_arrays(below(f"sections/{name}"))
                 for name in dict.fromkeys(path.split("/")[0] for path in below("sections"))
             },
+            batches("correction") if below("correction") else None,
         )
 
     @staticmethod

@@ -6,15 +6,17 @@ from collections.abc import Mapping
 
 from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
-from gpmpi.system import BondPart, BondSum, Convolution, Derivation, Measurement, Mode, System
+from gpmpi.system import BondPart, BondSum, Convolution, Derivation, DroppedTerm, Measurement, Mode, System
 from gpmpi.theory.analysis.across_sites import check_real_energies
 from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
 from gpmpi.theory.cache import remembered
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.select import Choice, choose_gauges
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.states.cat import weights_too_heavy
 from gpmpi.theory.states.fock import needs_ring
 from gpmpi.theory.states.mirrored import needs_mirror
+from gpmpi.theory.states.symmetric import check_wigner
 from gpmpi.theory.structure import structure
 from gpmpi.theory.thermal.start import check_bounded
 
@@ -35,8 +37,13 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
     forms = weights_too_heavy(job), needs_ring(job), needs_mirror(job, choice.drift.name)
     key = [structure(job), choice.stored, forms]
     system, observables = remembered(
-        "derivation", key, make, [System, BondPart, BondSum, Convolution, Mode, Measurement, Moment]
+        "derivation",
+        key,
+        make,
+        [System, BondPart, BondSum, Convolution, DroppedTerm, Mode, Measurement, Moment],
     )
+    if job.run.wigner:
+        return Derivation(system, observables, choice.stored, {"representation": choice.reason})
     choices = {f"{kind}_gauge": gauge["name"] for kind, gauge in choice.stored.items()}
     return Derivation(
         system, observables, choice.stored, choices | {"gauge_reason": choice.reason}, choice.untried
@@ -45,10 +52,15 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
 
 def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice:
     """The part of a derivation that depends on the parameters' values, and so is never cached."""
+    if job.run.wigner:
+        check_wigner(job)
     if not isinstance(job.dynamics, Model):
         return choose_gauges(job, None, gauges)
     coefficients = coefficients_of(job, job.dynamics)
     check_hermitian(job, coefficients)
     check_real_energies(job)
     check_bounded(job, coefficients)
+    if job.run.wigner:
+        none = {kind: {"name": "none"} for kind in ("drift", "diffusion")}
+        return Choice(DriftGauge(), DiffusionGauge(), none, "truncated Wigner, which is approximate", "")
     return choose_gauges(job, coefficients, gauges)

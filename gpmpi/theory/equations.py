@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import sympy as sp
 
 from gpmpi.formula import Formula, number
 from gpmpi.job.spec import Equations, Job, Model
-from gpmpi.system import LOG_WEIGHT, Convolution, Measurement, System, contact_name
+from gpmpi.system import LOG_WEIGHT, Convolution, DroppedTerm, Measurement, System, contact_name
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.emit import Emitter
 from gpmpi.theory.algebra.operators import added, collected, scaled
@@ -22,8 +23,8 @@ from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.custom import gauged_by_hand
 from gpmpi.theory.gauges.select import Choice
-from gpmpi.theory.observables import read_observables
-from gpmpi.theory.representations import gauge_p
+from gpmpi.theory.observables import read_observables, read_symmetric_observables
+from gpmpi.theory.representations import gauge_p, wigner
 from gpmpi.theory.states.sampling import Start
 from gpmpi.theory.stratonovich import Column, Ito, ito_excess
 from gpmpi.theory.structure import parameter_kinds, site_parameters
@@ -41,6 +42,7 @@ class Gauged:
     # What joins the sites. The drifts and columns above hold the pair potential, but not the bonds.
     convolutions: tuple[Convolution, ...] = ()
     bonds: tuple[tuple[Ends, Gauged], ...] = ()  # for each of a lattice's terms, the equations of one bond
+    dropped: tuple[DroppedTerm, ...] = ()
 
     def rows(self) -> dict[Variable, dict[str, Expr]]:
         rows: dict[Variable, dict[str, Expr]] = {variable: {} for variable in self.variables}
@@ -50,21 +52,26 @@ class Gauged:
         return rows
 
 
+def _representation(job: Job) -> ModuleType:
+    return wigner if job.run.wigner else gauge_p
+
+
 def gauged_equations(job: Job, choice: Choice) -> Gauged:
-    scope = gauge_p.symbols(job)
+    rules = _representation(job)
+    scope = rules.symbols(job)
     if isinstance(job.dynamics, Equations):
         equations = _as_written(job, job.dynamics, scope)
     else:
-        equations = gauge_p.ito_equations(job, job.dynamics, choice, scope)
-    equations, start = gauged_by_hand(equations, job, scope), gauge_p.start(job, choice, scope)
+        equations = rules.ito_equations(job, job.dynamics, choice, scope)
+    equations, start = gauged_by_hand(equations, job, scope), rules.start(job, choice, scope)
     bonds = tuple(_on_a_bond(job, index, choice, start) for index in range(len(bond_terms(job))))
-    pairs = list(gauge_p.pair_equations(job, choice, scope))
+    pairs = list(rules.pair_equations(job, choice, scope))
     parts = (equations.drift, *equations.columns.values(), *(own.variables for _, own in bonds))
     weighted = LOG_WEIGHT in start.values or any(THETA in part for part in parts)
     if not weighted:
         equations = _with_unit_weight(equations)
     variables = (*scope.variables, *([THETA] if weighted else []))
-    excess, hops = ito_excess(equations.columns, scope), collected(gauge_p.hopping_terms(job, scope))
+    excess, hops = ito_excess(equations.columns, scope), collected(rules.hopping_terms(job, scope))
     columns, convolutions, emit = dict(equations.columns), [], Emitter(scope.meanings)
     for pair in pairs:
         own = {
@@ -82,22 +89,23 @@ def gauged_equations(job: Job, choice: Choice) -> Gauged:
     for x in variables:
         drift, hop = equations.drift.get(x, ZERO), hops.get(x, ZERO)
         ito[x], stratonovich[x] = drift + hop, compact(drift - excess.get(x, ZERO)) + hop
-    return Gauged(
+    gauged = Gauged(
         scope, variables, ito, stratonovich, columns, equations.potential, start, tuple(convolutions), bonds
     )
+    return replace(gauged, dropped=wigner.all_dropped(job, scope, pairs)) if job.run.wigner else gauged
 
 
 def _on_a_bond(job: Job, index: int, choice: Choice, start: Start) -> tuple[Ends, Gauged]:
     """Each bond has noises of its own, so its Stratonovich term needs no other bond's equations."""
-    two_sites = two_site_jobs(job)[index]
-    model, scope = two_sites.dynamics, gauge_p.symbols(two_sites)
+    two_sites, rules = two_site_jobs(job)[index], _representation(job)
+    model, scope = two_sites.dynamics, rules.symbols(two_sites)
     assert isinstance(model, Model)
     # A stretch of the noises would mix the two ends, and a Kerr drift gauge does harm without one.
     drift_gauge = DriftGauge() if choice.drift.tells_kerr_from_loss else choice.drift
     choice = replace(choice, drift=drift_gauge, diffusion=DiffusionGauge())
-    whole = gauge_p.ito_equations(two_sites, model, choice, scope)
+    whole = rules.ito_equations(two_sites, model, choice, scope)
     # What a stage does to a site with no terms at all is in that site's own equations.
-    bare = gauge_p.ito_equations(two_sites, replace(model, hamiltonian=number(0), jumps=()), choice, scope)
+    bare = rules.ito_equations(two_sites, replace(model, hamiltonian=number(0), jumps=()), choice, scope)
     ends = Ends(scope, bond_terms(job)[index], site_parameters(job), job.disorder)
     with two_sites.source.blaming("model"):
         separate = [own for column in whole.columns.values() for own in ends.with_separate_roots(column)]
@@ -136,7 +144,10 @@ def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, 
         convolutions=gauged.convolutions,
         disorder=tuple(job.disorder),
         ito=ito,
+        dropped=gauged.dropped,
     )
+    if job.run.wigner:
+        return _with_bonds(system, job, gauged), read_symmetric_observables(job)
     return _with_bonds(system, job, gauged), read_observables(job, gauged.scope, _staying_real(gauged))
 
 

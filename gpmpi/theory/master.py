@@ -33,6 +33,7 @@ from gpmpi.theory.algebra.symbols import HALF, ONE, ZERO, Expr
 
 HAMILTONIAN = "model.hamiltonian"
 Pair = tuple[int, int]
+_TRY_WIGNER = '. With many bosons, run.representation = "wigner" takes it, as an approximation'
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ def read_master(job: Job, model: Model, scope: Scope) -> Master:
         return _in_imaginary_time(job, job.thermal, typed, hamiltonian, scope)
     jumps = _read_jumps(job, model, scope)
     sources = {HAMILTONIAN: scaled(hamiltonian, -sp.I), **{jump.key: jump.decay for jump in jumps}}
-    _refuse_third_derivatives(job, sources, scope)
+    if not job.run.wigner:
+        _refuse_third_derivatives(job, sources, scope)
     kerr, coherent = _density_terms(hamiltonian, ONE)
     loss, removing = _density_terms(added(*(jump.decay for jump in jumps if jump.only_removes)), -ONE)
     others = (jump.decay for jump in jumps if not jump.only_removes and not jump.hermitian)
@@ -136,7 +138,8 @@ def _read_jumps(job: Job, model: Model, scope: Scope) -> tuple[Jump, ...]:
         key = f"model.jumps[{index}]"
         with job.source.blaming(key):
             rate, operator = _rate_and_operator(formula, Algebra(scope))
-            _refuse_high_powers(operator, scope)
+            if not job.run.wigner:
+                _refuse_high_powers(operator, scope)
         if rate != 0 and any(operator):
             key, earlier, _ = found.get(frozenset(operator.items()), (key, ZERO, operator))
             found[frozenset(operator.items())] = key, earlier + rate, operator
@@ -164,7 +167,7 @@ def _refuse_high_powers(operator: Polynomial, scope: Scope) -> None:
         if order > 2:
             raise Refusal(
                 f"{monomials.spelt(monomial, scope.modes)} {_needs(order)}; "
-                "a jump's terms may be like a, dag(a), a*b or dag(a)*b"
+                "a jump's terms may be like a, dag(a), a*b or dag(a)*b" + _TRY_WIGNER
             )
 
 
@@ -176,7 +179,9 @@ def _refuse_third_derivatives(job: Job, sources: dict[str, Polynomial], scope: S
             raise job.source.error(
                 key,
                 f"the term {monomials.spelt(monomial, scope.modes)}{where} {_needs(creations(monomial))}; "
-                "in normal order a term may hold two creation and two annihilation operators at most",
+                "in normal order a term may hold two creation and two annihilation operators at most"
+                + _TRY_WIGNER
+                * job.stage.keeps_trace,
             )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -18,8 +18,8 @@ from gpmpi.theory.algebra.operators import Algebra
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact, multiplied_out
 from gpmpi.theory.algebra.symbols import Expr, Kind, Variable
-from gpmpi.theory.ordered import OrderedReader, is_ordered
-from gpmpi.theory.representations import gauge_p
+from gpmpi.theory.ordered import OrderedReader, SymmetricReader, is_ordered
+from gpmpi.theory.representations import gauge_p, wigner
 from gpmpi.theory.structure import own_observables, site_count, site_parameters
 
 
@@ -41,12 +41,30 @@ def read_observables(
     return observables
 
 
+def read_symmetric_observables(job: Job) -> dict[str, Measurement]:
+    """The algebra keeps β apart from α, and only its results have α* for it."""
+    scope = gauge_p.symbols(job)
+    partners = {mode.creator: mode.annihilator for mode in scope.represented}
+
+    def conjugated(node: Formula) -> Formula:
+        if node.op in ("name", "site") and node.value in partners:
+            return call("conj", Formula(node.op, node.args, partners[node.value]))
+        return node
+
+    return {
+        label: replace(own, parts=tuple(rebuild(part, conjugated) for part in own.parts))
+        for label, own in read_observables(job, scope, {}).items()
+    }
+
+
 class _Reader:
     def __init__(self, job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]) -> None:
         self._job, self._scope, self._real_twins = job, scope, real_twins
         self._by_site = site_parameters(job)
         self._emit = Emitter(scope.meanings)
-        self._ordered = OrderedReader(scope, self._polynomial, self._is_real)
+        self._moment = wigner.moment if job.run.wigner else gauge_p.moment
+        ordered = SymmetricReader if job.run.wigner else OrderedReader
+        self._ordered = ordered(scope, self._polynomial, self._is_real)
 
     def observable(self, formula: Formula) -> Measurement:
         if all(node.op != "expect" for node in formula.walk()):
@@ -80,7 +98,7 @@ class _Reader:
             halves = [value] if self._is_real(operator) else [value, -sp.I * value]
         else:
             algebra = self._algebra()
-            halves = [gauge_p.moment(algebra, half) for half in algebra.halves(algebra.read(operator))]
+            halves = [self._moment(algebra, half) for half in algebra.halves(algebra.read(operator))]
         kept = halves[:1] if halves[-1] == 0 else halves
         return _Measured(tuple(kept), tuple(self._emit(compact(half)) for half in kept))
 
@@ -90,7 +108,7 @@ class _Reader:
 
     def _polynomial(self, operator: Formula) -> Formula:
         algebra = self._algebra()
-        return self._emit(compact(gauge_p.moment(algebra, algebra.read(operator))))
+        return self._emit(compact(self._moment(algebra, algebra.read(operator))))
 
     def _is_real(self, value: Formula) -> bool:
         return _evidently_real(self._scope.read(value).xreplace(self._real_twins))

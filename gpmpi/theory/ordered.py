@@ -5,15 +5,21 @@ Normal order needs no algebra: a is α, and a† is β. So these stay formulas, 
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
 import sympy as sp
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, has, name, number, rebuild
+from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, has, name, number, rebuild, spell
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.symbols import Expr
+
+_NO_POLYNOMIAL = (
+    "is no polynomial in the modes. It resolves single bosons or finer detail, which truncated Wigner "
+    'does not. Ask for moments, or set run.representation = "gauge-P".'
+)
 
 
 def is_ordered(operator: Formula) -> bool:
@@ -59,7 +65,7 @@ class OrderedReader:
 
     def _value(self, node: Formula) -> Formula:
         if node.op == "ordered":
-            return self._in_normal_order(node)
+            return self._between_colons(node)
         if node.op == "correlate":
             return self._product([node])
         if not is_ordered(node):
@@ -71,6 +77,9 @@ class OrderedReader:
         for arg in node.args:
             (alike[arg.args[1]] if node.op == "add" and arg.op == "correlate" else others).append(arg)
         return call(node.op, *map(self._product, alike.values()), *map(self._value, others))
+
+    def _between_colons(self, node: Formula) -> Formula:
+        return self._in_normal_order(node)
 
     def _product(self, nodes: list[Formula]) -> Formula:
         """correlate(F, G) for nodes with the same operator at the later time, which so cost one transform."""
@@ -123,3 +132,37 @@ class OrderedReader:
         if has(value, "correlate"):
             return all(map(self._has_real_factors, value.args))
         return self._is_real(value)
+
+
+class SymmetricReader(OrderedReader):
+    """For Wigner trajectories, which give normal order only for polynomials."""
+
+    def parts(self, operator: Formula) -> tuple[Formula, ...]:
+        if operator.op in DISTRIBUTIONS:
+            raise Refusal(f"{operator.op}() {_NO_POLYNOMIAL}")
+        for node in operator.walk():
+            left, later, right = map(self._degree, node.args) if node.op == "correlate" else (0, 0, 0)
+            if later and left + right > 1:
+                raise Refusal(
+                    "a Wigner run gives products with one operator at the earlier time, as dag(a)*a(tau) "
+                    "is. With more, as in g²(τ), the detected boson changes the state in a way that its "
+                    'trajectories do not follow. Set run.representation = "gauge-P".'
+                )
+        return super().parts(operator)
+
+    def _between_colons(self, node: Formula) -> Formula:
+        if self._degree(node) == math.inf:
+            raise Refusal(f"{spell(node)[:80]} {_NO_POLYNOMIAL}")
+        return self._polynomial(node)
+
+    def _degree(self, node: Formula) -> float:
+        if self._modes.keys().isdisjoint(node.names()):
+            return 0
+        degrees = list(map(self._degree, node.args))
+        if node.op in ("add", "neg", "dag", "ordered", "mean", "sum"):
+            return max(degrees)
+        if node.op == "pow" and node.args[1].op == "number":
+            return degrees[0] * abs(node.args[1].value)
+        if node.op == "mul" or (node.op == "div" and not degrees[1]):
+            return sum(degrees)
+        return 1 if node.op in ("name", "site") else math.inf

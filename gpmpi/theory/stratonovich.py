@@ -45,6 +45,7 @@ class PairTerms:
     drift: Mapping[Variable, Expr]
     summands: Mapping[Variable, Expr]  # the drift holds Σ_j V_ij summand_j under these names
     columns: Sequence[Column]  # none or two, for noises whose covariance between points is V_ij
+    dropped: Expr = ZERO  # the coefficient of V_jk ∂³/∂α_j∂α_j*∂α_k, where that is left out
 
 
 def ito_excess(columns: Mapping[str, Column], scope: Scope) -> dict[Variable, Expr]:
@@ -114,6 +115,8 @@ class _Derivative:
         meaning = self._scope.meanings[short]
         if (rate := self._relative(meaning)) is not None:
             return short * compact(rate)
+        if isinstance(meaning, s.Conj) or (meaning.is_Pow and isinstance(meaning.base, s.Modulus)):
+            return self(meaning)
         if meaning.is_Pow:  # the same power again, and not a new one
             return short * meaning.exp * self(meaning.base) / meaning.base
         label = f"∂{self._noise}({short.name.partition('#')[0]})"

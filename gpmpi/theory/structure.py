@@ -17,6 +17,7 @@ _SIGN_MATTERS = ("sqrt", "log", "abs")
 def structure(job: Job) -> dict[str, Any]:
     """Two jobs that agree in this, and in the choice of gauges, have the same derivation."""
     return {
+        "representation": job.run.representation,
         "formulas": _with_formulas(job),
         "kinds": parameter_kinds(job),
         "by site": site_parameters(job),

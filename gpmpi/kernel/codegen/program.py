@@ -33,7 +33,9 @@ from gpmpi.kernel.codegen.instructions import floats, load, store
 from gpmpi.kernel.runtime import layout as at
 
 LANES = {lanes}
-hop_real, hop_complex = (HandWritten("gathers", "hopper", 4, (LANES, real)) for real in (True, False))
+hop_real, hop_complex = (
+    HandWritten("gathers", "hopper", 4, (LANES, real, {doubled})) for real in (True, False)
+)
 
 """
 SIGNATURE = "def kernel(y, sizes, constants, table, fields, bonds, factors, out):"
@@ -154,7 +156,8 @@ def _module(
         *indented(["tile_start = tile * sizes[at.TILE_SIZE] + at.PADDING", *loop]),
     ]
     kernel = ["@on_vectors(LANES)", SIGNATURE, *indented(body)]
-    return "\n".join([HEADER.format(lanes=lanes), *more, *functions, *kernel, ""])
+    header = HEADER.format(lanes=lanes, doubled=all(mode.doubled for mode in system.modes))
+    return "\n".join([header, *more, *functions, *kernel, ""])
 
 
 def _cost(nodes: Sequence[Real]) -> int:

@@ -9,9 +9,10 @@ from gpmpi.kernel.simd.vectors import Floats, Pointer, inlined, makers
 
 
 @cache
-def hopper(lanes: int, real: bool) -> Any:
+def hopper(lanes: int, real: bool, doubled: bool = True) -> Any:
     """Gives the parts of Σ factor × α and of Σ conj(factor) × β. `here` is the cell, in the first row."""
     load, floats = makers(lanes)[:2]
+    beta = 2 if doubled else 0  # its row; without one, nothing reads its sum
 
     def hop(
         y: Pointer, here: int, stride: int, bonds: Pointer, coupling: int, cell: int, factors: Pointer
@@ -22,7 +23,7 @@ def hopper(lanes: int, real: bool) -> Any:
         while entry < end:
             source, re = here + bonds[entry], load(factors, bonds[entry + 1])
             a, b = load(y, source), load(y, source + stride)
-            c, d = load(y, source + 2 * stride), load(y, source + 3 * stride)
+            c, d = load(y, source + beta * stride), load(y, source + (beta + 1) * stride)
             alpha_re, alpha_im = alpha_re + re * a, alpha_im + re * b
             beta_re, beta_im = beta_re + re * c, beta_im + re * d
             if not real:

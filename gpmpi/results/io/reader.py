@@ -126,6 +126,9 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},
         stage=COOL if described["thermal"] else EVOLVE,
         cooled=bool(cooling),
+        wigner=described.get("wigner", False),
+        drops_terms=described.get("drops_terms", False),
+        beyond_first_order=tuple(described.get("beyond_first_order", ())),
     )
     steps, choices = _read_steps(file["plan"]), described["choices"]
     # The first release stored the gauges' names among the choices alone.
@@ -154,7 +157,11 @@ def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
 
 def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:
     def estimate(group: h5py.Group) -> Estimate:
-        parts = {part: group[part][()] for part in ESTIMATE_PARTS}
+        parts = {
+            part: group[part][()]
+            for part in (*ESTIMATE_PARTS, "truncation_error")
+            if part in ESTIMATE_PARTS or part in group
+        }
         if "crc32" in group.attrs and group.attrs["crc32"] != checksum(parts.values()):
             raise ValueError(f"the numbers of {group.name} are not those that were written")
         steady = "/time" not in group.attrs["axes"][:row_axes]

@@ -111,6 +111,9 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "units": layout.units,
         "linear": layout.linear,
         "untried_gauge": layout.untried_gauge,
+        "wigner": layout.wigner,
+        "drops_terms": layout.drops_terms,
+        "beyond_first_order": layout.beyond_first_order,
         "cooling": plan.cooling and {"gauges": plan.cooling.gauges},
     }
     _put_json(file, "plan/description", description)
@@ -143,6 +146,8 @@ def _write_summary(file: h5py.File, summary: Summary, rows: list[str], axes: Axi
         group = observables.create_group(name)
         own = [*(rows[:-1] if estimate.steady else rows), *axes.store(estimate.axes)]
         parts = {part: getattr(estimate, part) for part in ESTIMATE_PARTS}
+        if estimate.truncation_error is not None:
+            parts["truncation_error"] = estimate.truncation_error
         group.attrs.update(axes=strings(own), reasons=strings(estimate.reasons))
         group.attrs["crc32"] = checksum(parts.values())
         for part, values in parts.items():

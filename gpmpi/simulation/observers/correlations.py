@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,10 @@ _RESOLVED = {"g1": 1e-20, "g2": 1e-10}  # the least product of two densities, ov
 
 
 class Correlations:
-    def __init__(self, space: Lattice | Grid, volume: float) -> None:
+    def __init__(self, space: Lattice | Grid, volume: float, symmetric: bool) -> None:
+        """If the order is `symmetric`, |α|² holds half a boson of the vacuum at each site and wave."""
+        self._symmetric = symmetric
+        self._no_distance: Any = (slice(None), *[0] * len(space.shape))
         self._space, self._volume, self._shape = space, volume, space.shape
         self._axes = tuple(range(1, len(space.shape) + 1))
         periodic = space.periodic if isinstance(space, Lattice) else (True,) * len(space.shape)
@@ -77,10 +81,17 @@ class Correlations:
     def _pairs(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
         own = self._occupations(alpha, beta)
         opposite = self._reversed(own)
-        yield from (np.fft.fftshift(part, self._axes) for part in (own * opposite, own, opposite))
+        both = own * opposite
+        if self._symmetric:  # k = 0 and the largest wave are their own opposites
+            places = np.arange(math.prod(self._shape)).reshape(1, *self._shape, 1)
+            both -= (places == self._reversed(places)) * (own + 0.25)
+        yield from (np.fft.fftshift(part, self._axes) for part in (both, own, opposite))
 
     def _occupations(self, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        return np.fft.fftn(alpha, axes=self._axes) * np.fft.ifftn(beta, axes=self._axes)
+        return self._bosons(np.fft.fftn(alpha, axes=self._axes) * np.fft.ifftn(beta, axes=self._axes))
+
+    def _bosons(self, product: np.ndarray) -> np.ndarray:
+        return product - 0.5 if self._symmetric else product
 
     def _reversed(self, values: np.ndarray) -> np.ndarray:
         """At -k or -d, in the order of an FFT."""
@@ -88,16 +99,22 @@ class Correlations:
 
     def _g1(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
         sums = self._correlate(beta, alpha)
+        if self._symmetric:
+            sums[self._no_distance] -= 0.5 * math.prod(self._shape)
         # The adjoint has β at the far site, which is the same sum at -d.
         opposite = self._reversed(sums)
         own, adjoint = (self._mean(each) for each in (sums, opposite))
         yield (own + adjoint) * (0.5 / self._volume)
         yield (own - adjoint) * (-0.5j / self._volume)
-        yield from self._densities(alpha * beta / self._volume)
+        yield from self._densities(self._bosons(alpha * beta) / self._volume)
 
     def _g2(self, alpha: np.ndarray, beta: np.ndarray) -> Iterator[np.ndarray]:
-        density = alpha * beta * (1 / self._volume)
-        yield self._mean(self._correlate(density, density))
+        density = self._bosons(alpha * beta) * (1 / self._volume)
+        sums = self._correlate(density, density)
+        if self._symmetric:
+            own = (density + 0.25 / self._volume).sum(axis=self._axes)
+            sums[self._no_distance] -= own / self._volume
+        yield self._mean(sums)
         yield from self._densities(density)
 
     def _correlate(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:

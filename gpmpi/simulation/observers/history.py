@@ -16,6 +16,7 @@ import numpy as np
 from gpmpi.formula import DELAY, ONE, Formula, call, evaluate_over_sites, name, number
 from gpmpi.geometry import delay_axis, frequency_axis, profile_axes
 from gpmpi.job.spec import Job, Values
+from gpmpi.simulation.observers.response import LEAD, PUSH, with_responses
 from gpmpi.simulation.observers.two_times import Correlator, DelayLine, Pair, Series
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.statistics.layout import (
@@ -42,12 +43,18 @@ class Readings:
         self._job, self.weighted = job, derivation.system.weighted
         self._delayed = {label: own for label, own in derivation.observables.items() if own.delayed}
         self.parts = {label: own.parts for label, own in self._delayed.items()}
+        if job.run.wigner:
+            modes = derivation.system.variables
+            self.parts = {
+                key: tuple(with_responses(x, modes) for x in own) for key, own in self.parts.items()
+            }
         if self.weighted:  # the mean weight that a steady product is divided by differs from delay to delay
             self.parts |= {label: (*self.parts[label], _WEIGHT) for label in self.parts.keys() & job.steady}
         factors = dict.fromkeys(factor for node in self.products(self.parts) for factor in node.args)
         factors = factors | {ONE: None} if factors and self.weighted else factors
         # No observable's name holds a slash.
         self.labels = {factor: f"/{k}" for k, factor in enumerate(factors) if self.weighted or factor != ONE}
+        self.needs_twins = any(factor.op == PUSH for factor in factors)
         self.measurements = {
             **{label: own for label, own in derivation.observables.items() if not own.delayed},
             **{label: _complex_value(factor) for factor, label in self.labels.items()},
@@ -78,6 +85,7 @@ class Readings:
 
 
 def _complex_value(factor: Formula) -> Measurement:
+    factor = factor.args[0] if factor.op in (PUSH, LEAD) else factor
     parts = factor, call("mul", number(-1j), factor)
     return Measurement(name(moment_name(0)), (Moment("", False),), parts, False)
 

@@ -11,6 +11,7 @@ from gpmpi.kernel.runtime.population import Population, TimeGrid
 from gpmpi.simulation.observers.history import History, looks_between
 from gpmpi.simulation.observers.modes import as_samples, quantity_count
 from gpmpi.simulation.observers.parity import ParityBalances, WatchedParity
+from gpmpi.simulation.observers.response import LEAD, PUSH, Twins, rows_of
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.statistics.accumulate import Samples
 from gpmpi.statistics.layout import BETWEEN_SAMPLES
@@ -61,27 +62,48 @@ class Observer:
         readings = np.empty((rows, quantity_count(self._estimands), population.capacity))
         parities = ParityBalances(self._watched, self.propagator.values, population, grid)
         shown = quantity_count(self._problem.reader.estimands)
+        twins = self._twins(grid, seed, first, count)
+        following = self.propagator.visit(twins.population, grid) if twins else iter(())
         for sample in self.propagator.visit(population, grid, parities.stops, parities.follow):
             slot = sample % rows
             self._read(population, sample, readings[slot, :shown])
+            if twins:
+                twins.record(self._read, next(following), readings[slot, :shown], pushed=True)
             parities.record(sample, readings[slot, 0] > -np.inf, readings[slot, shown:])
             self._lose_diverging(population, grid, sample, readings[slot])
             if sample in self._looks and not grid.halving:
-                between[sample] = self._look_between(population, grid, sample).first(count)
+                between[sample] = self._look_between(population, twins, grid, sample).first(count)
             if slot == rows - 1 or sample == len(self._problem.times) - 1:
                 yield readings[: slot + 1, :, :count]
 
-    def _look_between(self, population: Population, grid: TimeGrid, sample: int) -> Samples:
+    def _twins(self, grid: TimeGrid, seed: int, first: int, count: int) -> Twins | None:
+        problem = self._problem
+        if not problem.readings.needs_twins:
+            return None
+        rows = {
+            kind: rows_of(kind, problem.readings.labels, problem.reader.estimands) for kind in (PUSH, LEAD)
+        }
+        return Twins(self.propagator.start(seed, first, count), problem.system.variables, rows, seed, first)
+
+    def _look_between(
+        self, population: Population, twins: Twins | None, grid: TimeGrid, sample: int
+    ) -> Samples:
         """A copy of the trajectories takes the next sample's steps, each cut short, and is read."""
-        estimands, before = self._problem.reader.estimands, population.rows.copy()
+        estimands, moving = (
+            self._problem.reader.estimands,
+            [population, *([twins.population] if twins else [])],
+        )
+        before = [own.rows.copy() for own in moving]
         start, stop = np.searchsorted(grid.times[:-1], self._problem.times[sample : sample + 2]).tolist()
         times = grid.times[start] + BETWEEN_SAMPLES * (grid.times[start : stop + 1] - grid.times[start])
-        self.propagator.advance(
-            population, self.propagator.bound.time_grid(times, skip=start), 0, stop - start
-        )
+        for own in moving:
+            self.propagator.advance(own, self.propagator.bound.time_grid(times, skip=start), 0, stop - start)
         out = np.empty((1, quantity_count(estimands), population.capacity))
         self._read_between(population, self._looks.index(sample), out[0])
-        population.rows[...] = before
+        if twins:
+            twins.record(self._read_between, self._looks.index(sample), out[0], pushed=False)
+        for own, rows in zip(moving, before, strict=True):
+            own.rows[...] = rows
         return as_samples(out, estimands)
 
     def _lose_diverging(self, population: Population, grid: TimeGrid, sample: int, out: np.ndarray) -> None:

@@ -28,7 +28,7 @@ from gpmpi.simulation.observers.correlations import Correlations
 from gpmpi.simulation.observers.distributions import DISTRIBUTION_VALUES
 from gpmpi.simulation.observers.modes import COMMON_QUANTITIES, Recorder
 from gpmpi.statistics.layout import Estimand
-from gpmpi.system import DIVERGED, LOG_WEIGHT, Measurement, System, magnitude
+from gpmpi.system import DIVERGED, LOG_WEIGHT, Measurement, System, indicator_name, magnitude
 from gpmpi.theory.grid_modes import point_volume
 
 _MULTIPLIED_POWERS = (2, 3, 4)
@@ -41,7 +41,7 @@ class SiteReader:
         self._modes = {mode.name: mode for mode in system.modes}
         self._pairs = {label: own for label, own in job.observables.items() if own.op in CORRELATIONS}
         if job.space:
-            self._correlations = Correlations(job.space, point_volume(job))
+            self._correlations = Correlations(job.space, point_volume(job), job.run.wigner)
         self._gathered: dict[
             Formula, Formula
         ] = {}  # a stand-in for each sum and chosen site, inner ones first
@@ -49,11 +49,19 @@ class SiteReader:
             label: [rebuild(part, self._simplified) for part in observable.parts]
             for label, observable in observables.items()
         }
+        named = {word for own in observables.values() for part in own.parts for word in part.names()}
+        self._indicators = {
+            indicator_name(site): 1.0 * (np.arange(math.prod(self._shape)) == place)
+            for place, site in enumerate(np.ndindex(self._shape) if job.run.wigner else ())
+            if indicator_name(site) in named
+        }
         self.estimands = {label: self._correlations.estimand(own) for label, own in self._pairs.items()}
         self.estimands |= {label: self._estimand(label, own) for label, own in observables.items()}
 
     def recorder(self, values: Values, times: np.ndarray) -> Recorder:
-        columns = {key: np.reshape(value, (1, -1, 1)) for key, value in values.items()}
+        columns = {
+            key: np.reshape(value, (1, -1, 1)) for key, value in {**self._indicators, **values}.items()
+        }
 
         @np.errstate(all="ignore")
         def record(population: Population, sample: int, out: np.ndarray) -> None:
@@ -102,7 +110,7 @@ class SiteReader:
         cells.peaks[...] = np.where(lost, np.inf, 0)[:, None]
 
     def _squared_size(self, known: Values) -> np.ndarray:
-        sizes = (np.abs(known[mode.annihilator] * known[mode.creator]) ** 2 for mode in self._modes.values())
+        sizes = (np.abs(np.multiply(*mode.amplitudes(known))) ** 2 for mode in self._modes.values())
         return reduce(np.add, sizes).max(axis=SITE_AXIS)
 
     def _values(self, known: dict[str, Any]) -> Iterator[tuple[int, Any]]:
@@ -115,7 +123,7 @@ class SiteReader:
             else:
                 formula = self._pairs[label]
                 mode = self._modes[formula.args[0].value]
-                parts = self._correlations.parts(formula.op, known[mode.annihilator], known[mode.creator])
+                parts = self._correlations.parts(formula.op, *mode.amplitudes(known))
             yield from ((self.estimands[label].entries, part) for part in parts)
 
     def _gather(self, node: Formula, known: Values) -> np.ndarray:

@@ -55,7 +55,9 @@ class Hops:
         """The system with its hopping names written as sums over bonds."""
         if not self._ways:
             return system
-        terms: dict[str, list[Formula]] = {variable: [] for variable in system.variables}
+        terms: dict[str, list[Formula]] = {
+            variable: [] for mode in system.modes for variable in (mode.annihilator, mode.creator)
+        }
         for (mode, timed), coupling in zip(self._ways, self.couplings, strict=True):
             terms[self._modes[mode].annihilator].append(call("mul", timed, name(coupling.names[0])))
             terms[self._modes[mode].creator].append(call("mul", call("conj", timed), name(coupling.names[1])))

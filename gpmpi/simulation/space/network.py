@@ -1,16 +1,44 @@
-"""A linear network, lossy or not: it takes α to Tα and β to T*β, and leaves the weight alone."""
+"""A linear network, lossy or not: it takes α to Tα and β to T*β, and leaves the weight alone.
+
+Wigner trajectories hold the vacuum's noise, so what the network loses of that must come in again.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
 
 from gpmpi.job.spec import Network
+from gpmpi.kernel.runtime.layout import FIRST_DISORDER_PAIR
 from gpmpi.kernel.runtime.mixing import mix
 from gpmpi.kernel.runtime.population import Population
 from gpmpi.system import Mode
 
+_LOSSLESS = 1e-9
+_FIRST_PAIR = FIRST_DISORDER_PAIR + 2**30  # of its random numbers: beyond the states and the disorder
+
 
 def pass_network(network: Network, point: int, modes: Sequence[Mode], population: Population) -> None:
     matrix, by_name = network.matrix(point), {mode.name: mode for mode in modes}
-    mix(population, [by_name[name].annihilator for name in network.modes], matrix)
-    mix(population, [by_name[name].creator for name in network.modes], matrix.conj())
+    alphas = [by_name[name].annihilator for name in network.modes]
+    mix(population, alphas, matrix)
+    if modes[0].doubled:
+        mix(population, [by_name[name].creator for name in network.modes], matrix.conj())
+        return
+    passed = {variable: population[variable] for variable in (*alphas, population.variables[0])}
+    draws = population.draws(2 * len(alphas), _FIRST_PAIR)
+    for variable, x, y in zip(alphas, draws[::2], draws[1::2], strict=True):
+        population[variable] = (x + 1j * y) / 2
+    mix(population, alphas, _open_ports(network, point))
+    for variable, values in passed.items():
+        population[variable] = values + population[variable] if variable in alphas else values
+
+
+@lru_cache(maxsize=2)
+def _open_ports(network: Network, point: int) -> np.ndarray:
+    """√(1 - TT†), rounded so that it does not depend on the linear algebra's threads."""
+    matrix = network.matrix(point)
+    lost, directions = np.linalg.eigh(np.eye(len(matrix)) - matrix @ matrix.conj().T)
+    return np.round(directions * np.sqrt(lost * (lost > _LOSSLESS)) @ directions.conj().T, 7)

@@ -173,11 +173,11 @@ def _crowding(problem: Problem, population: Population) -> np.ndarray:
     found, count = np.zeros((2, len(problem.system.modes), len(shape))), len(sound)
     may_be_even = problem.job.stage.keeps_trace and not problem.cooling and population.count > 1
     for field, mode in enumerate(problem.system.modes if count > (population.count > 1) else ()):
-        alpha, beta = (
-            population[name][:, sound].reshape(*shape, -1) for name in (mode.annihilator, mode.creator)
-        )
+        alpha, beta = (own[:, sound].reshape(*shape, -1) for own in mode.amplitudes(population))
         alpha, beta = np.fft.fftn(alpha, axes=axes), np.fft.ifftn(beta, axes=axes)
         bosons, coherent = (alpha * beta).real, (alpha.mean(axis=-1) * beta.mean(axis=-1)).real
+        if not mode.doubled:  # every wave holds the vacuum's half boson
+            bosons, coherent = bosons - 0.5, coherent - 0.5 / count
         for axis in (axis for axis in axes if shape[axis] >= FEWEST_POINTS):
             others, bands = tuple(other for other in axes if other != axis), _bands(shape[axis])
             along = bosons.sum(axis=others)

@@ -27,6 +27,8 @@ def is_in_even_bath(propagator: Propagator) -> bool:
     job, system = problem.job, problem.system
     if not isinstance(job.space, Grid) or propagator.deterministic or system.weighted or system.sums:
         return False
+    if job.run.wigner and (len(system.modes) > 1 or not system.noises):  # two fields may share a bath
+        return False
     if job.network or not all(_has_even_noise(state, values) for state in job.initial.values()):
         return False
     rates = [quotient(drift, name(x)) for x, drift in zip(system.variables, system.drift, strict=True)]
@@ -41,10 +43,11 @@ def is_in_even_bath(propagator: Propagator) -> bool:
         return False
     columns = np.reshape([noise[:, 0] + 0 * times for noise in noises], (len(rates), -1, len(times)))
     diffusion = np.abs(np.einsum("jwt,kwt->jkt", columns, columns))
-    largest = diffusion.max()
+    largest = np.max(np.sum(np.abs(columns) ** 2, axis=1)) if job.run.wigner else diffusion.max()
     for mode in system.modes:
-        alpha, beta = (system.variables.index(x) for x in (mode.annihilator, mode.creator))
-        diffusion[alpha, beta] = diffusion[beta, alpha] = 0
+        if mode.doubled:
+            alpha, beta = map(system.variables.index, mode.variables)
+            diffusion[alpha, beta] = diffusion[beta, alpha] = 0
     return bool(diffusion.max() <= _ROUNDING * largest and largest > 0)
 
 

@@ -11,7 +11,7 @@ from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
 from gpmpi.statistics.layout import STEADY, Axis, Layout
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.verdict import signs, unseen
+from gpmpi.statistics.verdict import signs, truncation, unseen
 from gpmpi.statistics.verdict.doubts import Doubt
 from gpmpi.statistics.verdict.steady import steady_doubts
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt, with_slight_bias
@@ -23,10 +23,13 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
     tails = {name: _tails(layout, sums, name) for name in layout.shown}
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
     shared = [*signs.of_the_run(layout, sums, diagnostics), *unseen.of_parities(layout, sums)]
+    shared += truncation.of_the_order(layout, sums)
     found = {}
     for name, estimand in layout.shown.items():
         own = [*_of_the_moments(layout, sums, tails[name]), *_of_far_branches(layout, sums, tails[name])]
-        found[name] = _judge(layout, sums, estimand.axes, *_measured(layout, sums, name), shared + own)
+        found[name] = _judge(
+            layout, sums, estimand.axes, *_measured(layout, sums, name), shared + own, name=name
+        )
     found |= {name: _judge_steady(layout, sums, name, shared) for name in layout.steady}
     found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
@@ -64,7 +67,14 @@ def _judge_steady(layout: Layout, sums: Sums, name: str, shared: list[Doubt]) ->
     own = [*_of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
     # The run's failure is told in its own words, and all that follows from it stays unsaid.
     found = _judge(
-        section, averages, section.estimands[name].result_axes, sampled, shift, own, ~unsound[:, None, None]
+        section,
+        averages,
+        section.estimands[name].result_axes,
+        sampled,
+        shift,
+        own,
+        ~unsound[:, None, None],
+        name,
     )
     return replace(found, reasons=reasons + found.reasons, steady=True)
 
@@ -114,10 +124,16 @@ def _judge(
     shift: StepShift | None,
     doubts: list[Doubt],
     judged: np.ndarray | None = None,
+    name: str = "",
 ) -> Estimate:
     """Entries[scan point, time, entry] that are not `judged` stay untrusted, with no reason told."""
     judged = _in_the_result(layout, axes) if judged is None else judged & _in_the_result(layout, axes)
     doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
+    truncation_error = None
+    if layout.wigner:
+        correction = truncation.correction(layout, sums, name, sampled)
+        doubts += truncation.of_the_correction(layout, sums, sampled, correction)
+        truncation_error = layout.as_result(correction.sum(axis=0), axes)
     if shift:
         sampled = with_slight_bias(layout, sampled, shift)
         spoilt, _ = _weigh(layout, doubts, judged)
@@ -125,7 +141,7 @@ def _judge(
     spoilt, reasons = _weigh(layout, doubts, judged)
     step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(sampled.mean.shape, np.nan)
     arrays = [layout.as_result(array, axes) for array in (sampled.mean, sampled.error, step_error, ~spoilt)]
-    return Estimate(arrays[0], arrays[1], arrays[2], arrays[3], reasons, axes)
+    return Estimate(arrays[0], arrays[1], arrays[2], arrays[3], reasons, axes, False, truncation_error)
 
 
 def _in_the_result(layout: Layout, axes: tuple[Axis, ...]) -> np.ndarray:

@@ -40,7 +40,7 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
     yield Doubt(np.isin(np.arange(len(sums.lost)), layout.unresolved), finding, (), layout.finer_grid)
     if sums.count < FEWEST_TRAJECTORIES:
         return
-    if not layout.linear:
+    if not (layout.linear or layout.wigner):
         yield _spikes(layout, sums, diagnostics)
     if layout.weighted:
         yield from _poor_weights(layout, sums, diagnostics)

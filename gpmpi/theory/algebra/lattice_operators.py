@@ -74,7 +74,8 @@ class SiteAlgebra(Algebra):
         clusters = [*left, *right]
         lowering = [(j, mode) for j, own in enumerate(left) for mode, _, q in own.operators for _ in range(q)]
         outcomes: dict[tuple[Clusters, frozenset[Link]], int] = {(tuple(clusters), frozenset()): 1}
-        for lowerer, mode in lowering:  # each a either passes all a† on its right, or meets one
+        # Each a either passes all a† on its right, or meets one.
+        for lowerer, mode in () if self.commuting else lowering:
             for (state, links), ways in list(outcomes.items()):
                 for raiser, count in _raisers(state, len(left), mode, state[lowerer].place):
                     self._spend(1)

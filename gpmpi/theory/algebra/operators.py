@@ -55,15 +55,24 @@ class Algebra:
         self.scope = scope
         self._index = {mode: index for index, mode in enumerate(scope.modes)}
         self._terms = 0
+        self.commuting = False  # as operators are between colons
 
     def read(self, formula: Formula) -> Polynomial:
         if not self.holds_operator(formula):
             return collected(((), term) for term in multiplied_out(self.scope.read(formula)))
         if not formula.args or formula.op == "site":
             return self.ladder(formula, self._index[formula.value])
+        if formula.op == "ordered":
+            return self._between_colons(formula.args[0])
         if formula.op in ("div", "pow"):
             return self._with_scalar(formula)
         return self.apply(formula.op, [self.read(arg) for arg in formula.args])
+
+    def _between_colons(self, formula: Formula) -> Polynomial:
+        outside, self.commuting = self.commuting, True
+        polynomial = self.read(formula)
+        self.commuting = outside
+        return polynomial
 
     def holds_operator(self, formula: Formula) -> bool:
         if formula.op in ("name", "site"):
@@ -160,6 +169,8 @@ class Algebra:
                     yield monomial, coefficient if ways == 1 else ways * coefficient
 
     def ordered_product(self, left: Any, right: Any) -> Iterator[tuple[int, Any]]:
+        if self.commuting:
+            return iter([(1, monomials.merged([*left, *right]))])
         return monomials.ordered_product(left, right)
 
     def in_phase_space(self, polynomial: Polynomial) -> Expr:

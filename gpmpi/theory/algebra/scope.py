@@ -47,15 +47,16 @@ class Scope:
         self.alphas = [Variable(mode.annihilator) for mode in modes]
         self.betas = [Variable(mode.creator) for mode in modes]
         own = () if isinstance(dynamics, Model) else dynamics.variables
-        pairs = zip(self.alphas, self.betas, strict=True)
-        self.variables = [*(variable for pair in pairs for variable in pair), *map(Variable, own)]
+        self.variables = [*(Variable(name) for mode in modes for name in mode.variables), *map(Variable, own)]
         self.names: dict[str, Expr] = {"i": sp.I, "pi": sp.pi, TIME: s.T, "weight": sp.exp(s.THETA)}
         self.names[DELAY] = s.symbol(DELAY, Kind.NONNEGATIVE)
         self.names |= {
             name: s.symbol(name, Kind[kind.upper()]) for name, kind in parameter_kinds(job).items()
         }
         self.names |= {variable.name: variable for variable in self.variables}
-        self.meanings: dict[Variable, Expr] = {}
+        self.meanings: dict[Variable, Expr] = {
+            Variable(mode.creator): s.Conj(Variable(mode.annihilator)) for mode in modes if not mode.doubled
+        }
         self._abbreviations: dict[Expr, Variable] = {}
         self._mode_of = {alpha: index for index, alpha in enumerate(self.alphas)}
 
@@ -70,7 +71,9 @@ class Scope:
         return label if len(self.modes) == 1 else "_".join([label, *(self.modes[mode] for mode in modes)])
 
     def occupation(self, mode: int) -> Variable:
-        return self.abbreviate(self.subscripted("n", mode), self.alphas[mode] * self.betas[mode])
+        alpha, doubled = self.alphas[mode], self.represented[mode].doubled
+        meaning = alpha * self.betas[mode] if doubled else s.Modulus(alpha) ** 2
+        return self.abbreviate(self.subscripted("n", mode), meaning)
 
     def paired(self, product: Expr) -> Expr:
         """The same product with n for αβ."""

@@ -63,6 +63,8 @@ class _Flow:
 
 def escape_warnings(job: Job, derivation: Derivation) -> list[str]:
     """Sentences that name the variables which the gauged drift can carry to infinity in a finite time."""
+    if job.run.wigner:
+        return []
     dynamics, modes = job.dynamics, derivation.system.modes
     owners = dynamics.modes if isinstance(dynamics, Model) else dynamics.variables
     width = len(modes[0].variables) if modes else 1

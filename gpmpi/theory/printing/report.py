@@ -164,7 +164,8 @@ def _labels(gauged: Gauged, used: set[sp.Symbol], shown: Callable[[str], str]) -
     scope, wanted = gauged.scope, dict(_SPECIAL)
     for index, pair in enumerate(zip(scope.alphas, scope.betas, strict=True)):
         wanted |= {x: scope.subscripted(letter, index) for x, letter in zip(pair, "αβ", strict=True)}
-    wanted |= {short: short.name.partition("#")[0] for short in scope.meanings if short in used}
+    shorts = (short for short in scope.meanings if short in used and short not in wanted)
+    wanted |= {short: short.name.partition("#")[0] for short in shorts}
     wanted |= {symbol: symbol.name for symbol in used - wanted.keys() if _FAR_END.search(symbol.name)}
     wanted = {symbol: _FAR_END.sub(r"\1'", label) for symbol, label in wanted.items()}
     taken, labels = {shown(symbol.name) for symbol in {*used, *scope.variables} - wanted.keys()}, {}
@@ -182,6 +183,15 @@ def _heading(job: Job, choice: Choice, gauged: Gauged, labels: Mapping[sp.Symbol
     variables = (f"{labels[x]} for {x.name}" if x in labels else x.name for x in gauged.variables)
     yield f"Variables:        {', '.join(variables)}"
     yield f"Real noises:      {', '.join(gauged.columns) or 'none'}"
+    if job.run.wigner:
+        yield f"Representation:   {choice.reason}"
+        yield "Means over trajectories are symmetrically ordered; observables are converted to normal order."
+        yield (
+            "Third derivatives, and any diffusion beyond the leading order, are dropped."
+            if gauged.dropped
+            else "Nothing is dropped from this master equation, so these equations are exact."
+        )
+        return
     yield f"Drift gauge:      {choice.stored['drift']['name']}"
     yield f"Diffusion gauge:  {choice.stored['diffusion']['name']}"
     yield f"Why:              {choice.reason}"
@@ -199,11 +209,15 @@ def _remarks(
     if job.disorder:
         yield f"Each trajectory{' and site' * bool(job.space)} draws once: {'; '.join(job.disorder)}."
     if job.network:
-        yield "Before these equations act, the network's matrix T takes α to T α, and β to conj(T) β."
+        rest = "adds the vacuum's noise for what is lost" if job.run.wigner else "β to conj(T) β"
+        yield f"Before these equations act, the network's matrix T takes α to T α, and {rest}."
     if job.space:
-        yield "Each site has these equations, with noises of its own. One weight serves all sites."
+        yield "Each site has these equations, with noises of its own." + " One weight serves all sites." * (
+            not job.run.wigner
+        )
     if hopping_modes(job):
-        yield "With the hopping Σ h_jk a_j† a_k, hop(α) is Σ h_jk α_k and hop(β) is Σ conj(h_jk) β_k."
+        partner = " and hop(β) is Σ conj(h_jk) β_k" * (not job.run.wigner)
+        yield f"With the hopping Σ h_jk a_j† a_k, hop(α) is Σ h_jk α_k{partner}."
     if isinstance(job.space, Points):
         yield f"A point's mode is the field times sqrt({job.space.volume}), the root of a cell's volume."
         yield "The kinetic energy acts beside these equations, in momentum space."

@@ -1,0 +1,1 @@
+"""What the terms that truncated Wigner drops would change: to first order, and how long that order holds."""

@@ -1,0 +1,207 @@
+"""The first quantum correction, from eight kicked copies of a trajectory that share its noise.
+
+A dropped term c ∂∂∂ changes a mean at t by ∫ ds <c ∂∂∂ O(t | α(s))>. The copies get the kicks ±u ± v ± w at
+the time s, and the sum of their values, each times its three signs, is the derivative along u, v and w.
+Random phases give each kick the mean 0, and give u v w the mean c. So every site can be kicked, and again
+whenever the baths have wiped out the last kick: products of different kicks average away.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpmpi.kernel.runtime.population import Population, TimeGrid
+from gpmpi.simulation.observers.observer import Observer
+from gpmpi.simulation.observers.response import QUARTER_TURNS
+from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.truncation.survey import Placed, survey
+from gpmpi.statistics.accumulate import Samples
+
+SIGNS = tuple(itertools.product((1, -1), repeat=3))
+KICK = 0.35  # against the vacuum's 0.5 in a quadrature. Smaller ones are noisier, and larger ones blur
+MEMORIES_APART, MOST_KICKS = 2.0, 64  # of one site in one trajectory
+FEWEST_TIMES, TIMES_FOR_A_KICK = 12, 6  # at which kicks can fall: the nodes of the integral over s
+NUMBERS_KEPT = 2**22  # of the kicks that the copies share
+_KICKS = 2  # tells these random numbers from others of a run
+
+
+@dataclass(frozen=True, eq=False)
+class _Kick:
+    """What all copies share, for the trajectories that are kicked at one time."""
+
+    cells: tuple[np.ndarray, np.ndarray]  # their tiles, and their places in those
+    fixed: np.ndarray  # [u or v, mode, site, trajectory]
+    factors: list[np.ndarray]  # for each term, [place, trajectory]: w over the term's coefficient
+
+
+class TruncationCheck:
+    def __init__(self, observer: Observer, grid: TimeGrid) -> None:
+        self._observer, self.grid, problem = observer, grid, observer.propagator.problem
+        found, duration = survey(observer.propagator, grid.times), grid.times[-1] - grid.times[0]
+        self.terms, self._problem = found.terms, problem
+        # Each place kicks for one of its terms, by their sizes; the busiest site once on average.
+        sizes = [size * _weight(term) for term, size in zip(found.terms, found.sizes, strict=True)]
+        load = np.zeros(problem.sites)
+        for term, size in zip(self.terms, sizes, strict=True):
+            np.add.at(load, term.targets[-1][1], size)
+        busiest = load.max() or 1.0
+        self._chances = [size[:, None] / busiest for size in sizes]
+        kicks = int(np.clip(duration / (MEMORIES_APART * found.memory), 1, MOST_KICKS))
+        self._bounds = _bounds(grid.times, problem.times, max(FEWEST_TIMES, TIMES_FOR_A_KICK * kicks))
+        even = np.linspace(grid.times[0], grid.times[-1], kicks + 1)
+        self._rounds = grid.times[self._bounds[np.unique(np.searchsorted(grid.times[self._bounds], even))]]
+        self._amplified = KICK**3 * kicks / (busiest * (duration or 1.0))  # the terms, as the kicks have them
+
+    def samples(self, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
+        """As Observer.samples gives the values, this gives their corrections."""
+        kicks = _Kicks(self, seed, first, count)
+        copies = []
+        for signs in SIGNS:
+            observer = copy(self._observer)
+            observer.propagator = _KickedCopy(observer.propagator, kicks, signs)
+            copies.append(observer.samples(self.grid, seed, first, count, rows))
+        weights = [math.prod(signs) / (len(SIGNS) * self._amplified) for signs in SIGNS]
+        return (_difference(pieces, weights) for pieces in zip(*copies, strict=True))
+
+    def timetable(self, random: np.random.Generator, count: int) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The trajectories that are kicked, and the lengths of time that each of those kicks stands for.
+
+        The key is 2k + 1 on leaving the time of step k, and 2k on reaching it: a sample lies between.
+        """
+        times, lengths = self.grid.times[self._bounds], np.diff(self._rounds)
+        drawn = self._rounds[:-1] + lengths * random.random((count, len(lengths)))
+        cell = np.searchsorted(times, drawn, side="right").clip(1, len(times) - 1)
+        start, stop = self._bounds[cell - 1], self._bounds[cell]
+        # The middle of a cell; where that lies within a step, either end of the step.
+        middle = (start + stop + (2 * drawn > times[cell - 1] + times[cell])) // 2
+        keys = 2 * middle + (middle == start)
+        places = {key: np.nonzero(keys == key) for key in np.unique(keys).tolist()}
+        return {key: (trajectories, lengths[own]) for key, (trajectories, own) in places.items()}
+
+    def draw(self, random: np.random.Generator, trajectories: np.ndarray, lengths: np.ndarray) -> _Kick:
+        problem, count = self._problem, len(trajectories)
+        fixed, factors = np.zeros((2, len(problem.system.modes), problem.sites, count), complex), []
+        lots: dict[int | None, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        for term, chance in zip(self.terms, self._chances, strict=True):
+            if (group := term.term.bond) not in lots:
+                phases = QUARTER_TURNS[random.integers(4, size=(2, term.places, count))]
+                lots[group] = random.random((term.places, count)), phases[0], phases[1]
+            lot, first, second = lots[group]
+            chosen = (lot >= 0) & (lot < chance)
+            lot -= chance
+            if len(term.targets) == 2:
+                directions, last = [first], first.conj()
+            elif _is_laplacian(term):  # u and v in line, so that w keeps the direction of c
+                sign = second.real + second.imag
+                directions, last = [first, sign * first.conj()], sign / 2
+            else:
+                directions, last = [first, second], (first * second).conj()
+            for out, target, direction in zip(fixed, term.targets, directions, strict=False):
+                _add(out, target, KICK * chosen * direction)
+            scale = self._amplified / KICK ** len(directions) * lengths
+            factor = chosen * last * scale / np.where(chance > 0, chance, 1)
+            factors.append(factor if term.spectrum is None else _convolved(factor, term.spectrum))
+        return _Kick(np.divmod(trajectories, problem.tiling.trajectories), fixed, factors)
+
+
+class _Kicks:
+    """Those of one block."""
+
+    def __init__(self, check: TruncationCheck, seed: int, first: int, count: int) -> None:
+        self.check, self._key = check, [_KICKS, seed, first]
+        self.timetable = check.timetable(np.random.default_rng(self._key), count)
+        self.keys = np.array(sorted(self.timetable), int)
+        largest = max((len(own) for own, _ in self.timetable.values()), default=1)
+        self._drawn = lru_cache(NUMBERS_KEPT // (3 * largest * sum(t.places for t in check.terms) + 1))(
+            self._draw
+        )
+
+    def _draw(self, key: int) -> _Kick:
+        return self.check.draw(np.random.default_rng([*self._key, 1 + key]), *self.timetable[key])
+
+    @np.errstate(all="ignore")
+    def apply(self, population: Population, key: int, signs: tuple[int, ...]) -> None:
+        kick, time = self._drawn(key), self.check.grid.times[key // 2]
+        rows = population.rows[:-1, :, *kick.cells]
+        values = rows[::2] + 1j * rows[1::2]
+        state, moved = dict(zip(population.variables, values, strict=True)), signs[0] * kick.fixed[0]
+        moved += signs[1] * kick.fixed[1]
+        for term, factor in zip(self.check.terms, kick.factors, strict=True):
+            # A second derivative has no v, so its last kick carries that sign too.
+            sign = math.prod(signs[len(term.targets) - 1 :])
+            _add(moved, term.targets[-1], term.coefficient(state, time) * factor * sign)
+        rows[: 2 * len(moved) : 2] += moved.real
+        rows[1 : 2 * len(moved) : 2] += moved.imag
+        population.rows[:-1, :, *kick.cells] = rows
+
+
+class _KickedCopy(Propagator):
+    def __init__(self, plain: Propagator, kicks: _Kicks, signs: tuple[int, ...]) -> None:
+        vars(self).update(vars(plain))
+        self._kicks, self._signs = kicks, signs
+
+    def advance(self, population: Population, time_grid: TimeGrid, start: int, stop: int) -> None:
+        keys = self._kicks.keys if time_grid is self._kicks.check.grid else self._kicks.keys[:0]
+        for key in keys[(keys > 2 * start) & (keys <= 2 * stop)].tolist():
+            super().advance(population, time_grid, start, start := key // 2)
+            self._kicks.apply(population, key, self._signs)
+        super().advance(population, time_grid, start, stop)
+
+
+def _is_laplacian(term: Placed) -> bool:
+    first, second, *third = term.term.derivatives
+    return bool(third) and first[0] == second[0] and first[1] != second[1]
+
+
+def _weight(term: Placed) -> float:
+    """Of its coefficient, so that the last kick is as long as the others."""
+    return KICK if len(term.targets) == 2 else 0.5 if _is_laplacian(term) else 1.0
+
+
+def _bounds(steps: np.ndarray, samples: np.ndarray, cells: int) -> np.ndarray:
+    """The steps that bound at least so many cells, none of which holds a sample."""
+    at_samples = np.union1d([0], np.searchsorted(steps[:-1], samples))
+    shares = np.maximum(
+        np.diff(at_samples) / max(len(steps) - 1, 1), np.diff(steps[at_samples]) / np.ptp(steps)
+    )
+    ends = zip(at_samples, at_samples[1:], np.ceil(shares * cells - 1e-9).astype(int), strict=False)
+    return np.unique(
+        np.concatenate([at_samples, *(np.linspace(a, b, n + 1).astype(int) for a, b, n in ends)])
+    )
+
+
+def _add(out: np.ndarray, target: tuple[int, Any, bool], values: np.ndarray) -> None:
+    mode, sites, conjugate = target
+    values = values.conj() if conjugate else values
+    if isinstance(sites, slice):
+        out[mode] += values
+    else:
+        np.add.at(out[mode], sites, values)
+
+
+def _convolved(values: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    axes = tuple(range(spectrum.ndim - 1))
+    waves = np.fft.fftn(values.reshape(*spectrum.shape[:-1], -1), axes=axes) * spectrum
+    return np.fft.ifftn(waves, axes=axes).real.reshape(values.shape)
+
+
+def _difference(copies: Sequence[Samples], weights: Sequence[float]) -> Samples:
+    """A trajectory counts as lost if any of its copies is."""
+    alive = np.min([own.cosine for own in copies], axis=0)
+    values = {
+        name: sum(weight * own.values[name] for weight, own in zip(weights, copies, strict=True))
+        * alive[:, None, None]
+        for name in copies[0].values
+    }
+    sections = {
+        key: _difference([own.sections[key] for own in copies], weights) for key in copies[0].sections
+    }
+    return replace(copies[0], cosine=alive, values=values, sections=sections)
