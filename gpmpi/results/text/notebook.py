@@ -6,7 +6,7 @@ from html import escape
 
 from gpmpi.results.contents import Contents
 from gpmpi.results.text.report import UNTRUSTED, heading, verdict_text
-from gpmpi.results.text.table import SUMMARY_ROWS, Table, tables
+from gpmpi.results.text.table import SUMMARY_ROWS, PrintedTable, tables
 
 # MathJax would otherwise read dollar signs in a title or a name.
 _AS_TYPED = "tex2jax_ignore mathjax_ignore"
@@ -19,7 +19,7 @@ def summary_html(result: Contents) -> str:
     return f'<div class="{_AS_TYPED}"><p><b>{escape(heading(result))}</b></p>{shown}{verdict}</div>'
 
 
-def _table(table: Table) -> str:
+def _table(table: PrintedTable) -> str:
     heads, *rows = table.lines
     head = "".join(f"<th>{escape(text.strip())}</th>" for text in heads)
     body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)

@@ -33,7 +33,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class PrintedTable:
     columns: Sequence[Column]
     note: str = ""
 
@@ -65,7 +65,7 @@ def tables(
     rows: int | None = None,
     comparisons: Mapping[str, Comparison] | None = None,
     listed_entries: float = LISTED_ENTRIES,
-) -> list[Table]:
+) -> list[PrintedTable]:
     """About `rows` evenly spaced samples, or all of them. Observables that do not fit go below."""
     if not (names and (result.trajectories or result.exact)):
         return []
@@ -89,7 +89,7 @@ def _table(
     rows: int | None,
     comparisons: Mapping[str, Comparison],
     listed_entries: float,
-) -> Iterator[Table]:
+) -> Iterator[PrintedTable]:
     axes = dict(list(result[names[0]].axes.items())[: _row_axes(result, result[names[0]])])
     shape = tuple(map(len, axes.values()))
     index = _chosen_rows(shape, rows, runs=len(axes) > len(result.scan))
@@ -101,13 +101,13 @@ def _table(
     blocks = list(_blocks(_key_columns(result, axes, index), groups))
     if index and len(index[0]) < math.prod(shape):
         note = f"({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
-        blocks[-1] = Table(blocks[-1].columns, note)
+        blocks[-1] = PrintedTable(blocks[-1].columns, note)
     yield from blocks
     for name in profiles:
         one = result[name]
         if len((listed := _listed_entries(one))[0]) <= listed_entries:
             keys = _key_columns(result, one.axes, listed)
-            yield Table([*keys, *_values(result, name, listed, comparisons.get(name))])
+            yield PrintedTable([*keys, *_values(result, name, listed, comparisons.get(name))])
 
 
 def _chosen_rows(shape: tuple[int, ...], rows: int | None, runs: bool) -> Index:
@@ -207,17 +207,17 @@ def _or_dash(text: str) -> str:
     return "-" if text == "nan" else text
 
 
-def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[Table]:
+def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[PrintedTable]:
     columns: list[Column] = []
     for group in groups:
         if columns and sum(column.width + 3 for column in keys + columns + group) > WIDTH:
-            yield Table(keys + columns)
+            yield PrintedTable(keys + columns)
             columns = []
         columns += group
-    yield Table(keys + columns)
+    yield PrintedTable(keys + columns)
 
 
-def _render(table: Table) -> str:
+def _render(table: PrintedTable) -> str:
     widths = [column.width for column in table.columns]
     lines = ["   ".join(map(str.rjust, line, widths)).rstrip() for line in table.lines]
     return "\n".join(lines + [table.note] * bool(table.note))
