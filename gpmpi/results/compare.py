@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Comparison:
 
     reference: np.ndarray
     distance: np.ndarray  # signed for a real mean
+    source: str = "exact"  # of the reference, in a table's head
 
 
 def compare(result: Contents, reference: Contents, names: Iterable[str]) -> dict[str, Comparison]:
@@ -41,7 +42,16 @@ def compare(result: Contents, reference: Contents, names: Iterable[str]) -> dict
     comparisons = {name: _compare(result[name], reference[name]) for name in shared}
     if all(np.isnan(one.reference).all() for one in comparisons.values()):
         raise InputError(f"{reference.path} and {result.path} have no sample time and scan point in common.")
-    return comparisons
+    if reference.exact or not (result.approximate or reference.approximate):
+        return comparisons
+    solver = reference.provenance.solver
+    return {
+        name: replace(_compare(result[name], _trusted(reference[name])), source=solver) for name in shared
+    }
+
+
+def _trusted(one: Observable) -> Observable:
+    return replace(one, mean=np.where(one.reliable, one.mean, np.nan))
 
 
 def _compare(mine: Observable, theirs: Observable) -> Comparison:
@@ -56,6 +66,9 @@ def _compare(mine: Observable, theirs: Observable) -> Comparison:
         gap = mine.mean - reference
         error = np.hypot(mine.error, aligned(theirs.error))
         resolution = RESOLUTION * np.max(np.abs(reference), where=np.isfinite(reference), initial=1e-6)
+        error = np.hypot(
+            error, np.nan_to_num(np.hypot(mine.truncation_error, aligned(theirs.truncation_error)))
+        )
         # Where nothing is random, as at the start or in a linear model, only the step makes an error.
         noiseless = error <= RESOLUTION * np.abs(reference)
         unit = np.where(noiseless, np.fmax(resolution, mine.step_error), error)

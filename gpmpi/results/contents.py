@@ -29,7 +29,7 @@ _COMMA = re.compile(r",(?![^(]*\))")  # between names, and not within one such a
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observable:
-    """Four arrays of one shape. Their axes are the scan parameters, time unless it is steady, and its own."""
+    """Five arrays of one shape. Their axes are the scan parameters, time unless it is steady, and its own."""
 
     mean: np.ndarray
     error: np.ndarray  # one standard error; for a complex mean, both parts' variances summed
@@ -37,6 +37,7 @@ class Observable:
     reliable: np.ndarray
     reasons: tuple[str, ...]  # why entries are not reliable, and what to try
     axes: dict[str, np.ndarray]  # each axis's values by its name, in the arrays' order
+    truncation_error: np.ndarray  # of truncated Wigner: its first correction and that one's noise; else 0
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
@@ -76,6 +77,7 @@ class Contents(Mapping[str, Observable]):
 
     def __repr__(self) -> str:
         size = "exact" if self.exact else f"{self.trajectories:,} trajectories, {self.status}"
+        size += ", truncated Wigner (approximate)" * self.approximate
         axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
         names = (name if one.reliable.all() else f"{name} (not all reliable)" for name, one in self.items())
         return f"<gpmpi.Result {self.title!r}: {size}; axes ({axes}); observables {', '.join(names)}>"
@@ -109,6 +111,11 @@ class Contents(Mapping[str, Observable]):
     @property
     def exact(self) -> bool:
         return self.provenance.solver == EXACT
+
+    @property
+    def approximate(self) -> bool:
+        """Whether it comes from truncated Wigner."""
+        return self._layout.wigner
 
     @property
     def trajectories(self) -> int:
@@ -179,7 +186,8 @@ class Contents(Mapping[str, Observable]):
         mean, error, step_error, reliable = map(
             np.asarray, (one.mean, one.error, one.step_error, one.reliable)
         )
-        return Observable(mean, error, step_error, reliable, one.reasons, axes)
+        truncation = np.zeros(mean.shape) if one.truncation_error is None else one.truncation_error
+        return Observable(mean, error, step_error, reliable, one.reasons, axes, np.asarray(truncation))
 
     def _axes(self, own: tuple[Axis, ...] = (), steady: bool = False) -> dict[str, np.ndarray]:
         later = ({} if steady else {"time": self.time}) | {

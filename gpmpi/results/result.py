@@ -117,7 +117,7 @@ def to_dataset(result: Result) -> Any:
     for name, one in result.items():
         dimensions = [dimension(*axis) for axis in one.axes.items()]
         variables[name] = (dimensions, one.mean, {"reasons": "\n".join(one.reasons)})
-        for part in ("error", "step_error", "reliable"):
+        for part in ("error", "step_error", *["truncation_error"] * result.approximate, "reliable"):
             add(f"{name}_{part}", dimensions, getattr(one, part))
     for name, values in result.diagnostics.items():
         if np.shape(values) == tuple(map(len, result.axes.values())):

@@ -84,7 +84,7 @@ class Problem:
             else ModeReader(self.derivation.system, self.readings.measurements, parameters, self.tiling)
         )
         self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
-        self.exposed_modes = exposed_modes(job)
+        self.exposed_modes = [] if job.run.wigner else exposed_modes(job)
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
 

@@ -24,6 +24,8 @@ from gpmpi.system import LOG_WEIGHT, draw_name
 
 
 class Propagator:
+    copies = 1  # of each tile
+
     def __init__(self, problem: Problem, index: int) -> None:
         self.problem, self.values = problem, problem.points[index]
         bonds = [*problem.hops.bonds(self.values), *problem.bond_sums.matrices(self.values)]
@@ -66,7 +68,7 @@ class Propagator:
         problem, system = self.problem, self.problem.system
         bridging = self.bridging(grid.plain_steps) if grid and grid.sobol else None
         population = Population(
-            self._order, problem.program.rows, problem.tiling, seed, first, count, bridging
+            self._order, problem.program.rows, problem.tiling, seed, first, count, bridging, self.copies
         )
         values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
         disorder = self._draw_disorder(population)

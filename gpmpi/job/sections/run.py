@@ -4,21 +4,29 @@ from __future__ import annotations
 
 from gpmpi.job import limits
 from gpmpi.job.expressions.reader import POSITIVE, Demand, ExpressionReader
-from gpmpi.job.spec import Output, Run
-from gpmpi.job.toml.entry import Entry, plain_name
+from gpmpi.job.spec import GAUGE_P, WIGNER, Output, Run
+from gpmpi.job.toml.entry import Entry, keyword, plain_name
 
-RUN_KEYS = ("trajectories", "seed", "step_check", "target_error")
+RUN_KEYS = ("trajectories", "seed", "step_check", "target_error", "representation", "truncation_check")
 OUTPUT_KEYS = ("trajectories", "histograms")
+_TRUNCATION_CHECK = 0.08  # eight copies of each, and their kicks, then cost less than the run
 _SHARE = Demand("a share from 0 to 1", lambda x: 0 <= x <= 1)
 
 
 def read_run(keys: dict[str, Entry], observables: list[str], expressions: ExpressionReader) -> Run:
-    check = keys["step_check"]
+    def share(entry: Entry, usual: float) -> float:
+        return 0.0 if entry.value is False else expressions.real(entry.otherwise(usual), _SHARE)
+
+    spellings = {keyword(word): word for word in (GAUGE_P, WIGNER)}
+    representation = spellings[keys["representation"].otherwise(GAUGE_P).choice(*spellings)]
+    truncation_check = share(keys["truncation_check"], _TRUNCATION_CHECK)
     return Run(
         trajectories=expressions.whole(keys["trajectories"].otherwise(10_000), 2, limits.TRAJECTORIES),
         seed=expressions.whole(keys["seed"], 0, limits.SEED) if keys["seed"] else None,
-        step_check=0.0 if check.value is False else expressions.real(check.otherwise(0.0625), _SHARE),
+        step_check=share(keys["step_check"], 0.0625),
         target_error=_read_targets(keys["target_error"], observables, expressions),
+        representation=representation,
+        truncation_check=truncation_check * (representation == WIGNER),
     )
 
 

@@ -94,6 +94,9 @@ class Operand:
     __mul__, __rmul__ = _operator("fmul", "mul")
     __truediv__, __rtruediv__ = _operator("fdiv", "")
 
+    def __rshift__(self, places: Operand) -> Operand:
+        return Operand(_DRAFT.get().builder.ashr(self.value, places.value))
+
     def __neg__(self) -> Operand:
         return Operand(_DRAFT.get().builder.fneg(self.value))
 

@@ -87,7 +87,7 @@ def step_program(
         "spare_start = (sizes[at.TILES] - 1) * sizes[at.TILE_SIZE] + at.PADDING",
         f"sizes[at.NOISE_START] = spare_start + {sde.noise_row} * stride",
         f"bond_noises = sizes[at.NOISE_START] + {len(system.noises)} * stride",
-        f"sizes[at.TILE], sizes[at.PAIRS] = tile, {pairs}",
+        f"sizes[at.TILE], sizes[at.PAIRS] = tile >> sizes[at.COPY_SHIFT], {pairs}",
         "with loop(sizes[at.START], sizes[at.STOP]) as step:",
         *indented(step),
     ]

@@ -65,7 +65,8 @@ class BoundProgram:
 class Population:
     """Trajectories `first` and on, in whole tiles. Their values have the axes [site, trajectory].
 
-    With `bridging` their random numbers are Sobol's points, and without it they are independent.
+    With `bridging` their random numbers are Sobol's points, and without it they are independent. Then each
+    tile may come as several `copies` in a row, a power of two, which all count and share their numbers.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class Population:
         first: int,
         count: int,
         bridging: Bridging | None = None,
+        copies: int = 1,
     ) -> None:
         self._draw = (SOBOL_PROGRAM if bridging else DRAW_PROGRAM).load()
         self.variables, self.tiling, self.count = list(variables), tiling, count
@@ -95,6 +97,7 @@ class Population:
         self.sizes[[at.TILES, at.TILE_SIZE, at.STRIDE]] = tiles, own * tiling.stride, tiling.stride
         self.sizes[[at.CELLS, at.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
         self.sizes[[at.FIRST, at.SEED]] = first, seed - (seed >> 63 << 64)
+        self.copies, self.sizes[at.COPY_SHIFT] = copies, copies.bit_length() - 1
         self.sizes[at.DRAW] = address_of(self._draw)
         if bridging:
             self.sizes[[at.BRIDGED_STEPS, at.SITE_NOISES]] = bridging.steps, bridging.site_noises
@@ -135,7 +138,7 @@ class Population:
         self.sizes[at.STEP] = step
         for tile in range(self.sizes[at.TILES]):
             self.sizes[at.TILE], self.sizes[at.NOISE_START] = (
-                tile,
+                tile // self.copies,
                 tile * self.sizes[at.TILE_SIZE] + PADDING,
             )
             self._draw(*self.addresses, *[0] * 6)
@@ -151,7 +154,7 @@ class Population:
         sizes[[at.NOISE_START, at.PAIRS, at.FIRST_PAIR, at.BRIDGED_STEPS]] = 0, 1, pair, 1
         addresses = room.ctypes.data, sizes.ctypes.data, *[0] * 6
         for tile, own in enumerate(drawn, cells.trajectories.start // tiling.trajectories):
-            sizes[at.TILE] = tile
+            sizes[at.TILE] = tile // self.copies
             self._draw(*addresses)
             own.real, own.imag = parts
         return drawn

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +25,11 @@ def as_drawn(result: Contents, name: str) -> Observable:
         one = replace(one, reliable=np.ones_like(one.reliable))
     for axis in _wrapping_distances(result, one):
         place, values = list(one.axes).index(axis), one.axes[axis]
-        mean, error, step_error, reliable = (
-            np.fft.fftshift(array, place) for array in (one.mean, one.error, one.step_error, one.reliable)
-        )
+        arrays: dict[str, Any] = {
+            key: np.fft.fftshift(own, place) for key, own in vars(one).items() if isinstance(own, np.ndarray)
+        }
         axes = one.axes | {axis: values - values[len(values) // 2]}
-        one = Observable(mean, error, step_error, reliable, one.reasons, axes)
+        one = replace(one, **arrays, axes=axes)
     return one
 
 

@@ -28,7 +28,7 @@ from gpmpi.results.contents import Contents, chosen_names
 from gpmpi.results.io.atomic import check_output, replacing
 from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels
 from gpmpi.results.record import UNFINISHED
-from gpmpi.results.text.report import printable
+from gpmpi.results.text.report import APPROXIMATE, printable
 from gpmpi.statistics.layout import COUNT_AXIS, PHASE_SPACE_AXES
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -100,7 +100,8 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
     curves = [trace for panel in chosen for trace in panel.traces if len(trace.axes) == 1]
     styles = _Styles(results, list(dict.fromkeys(trace.point for trace in curves if trace.point)))
     labels = [
-        label + " (unfinished)" * (one.status == UNFINISHED)
+        " ".join(filter(None, [label, APPROXIMATE * one.approximate]))
+        + " (unfinished)" * (one.status == UNFINISHED)
         for label, one in zip(labels, results, strict=True)
     ]
     own_points = _own_points(chosen)
@@ -121,6 +122,8 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
             alike = [other.traces[0] for other in chosen if _share_colours(panel, other)]
             _draw_map(axes, panel, alike, labels[panel.traces[0].file] if len(results) > 1 else "", log)
     titles = " / ".join(dict.fromkeys(printable(result.title) for result in results if result.title))
+    if not curves and any(result.approximate for result in results):  # curves say it in their legend
+        titles += f": {APPROXIMATE}"
     figure.suptitle(textwrap.fill(titles, int(10 * width), max_lines=3), parse_math=False)
     _add_legend(figure, entries, loc="outside lower center", ncols=legend_columns)
     return figure

@@ -15,6 +15,7 @@ from gpmpi.results.contents import Contents, Observable, unused
 from gpmpi.results.io.hdf5 import FORMAT_VERSION
 
 _ROWS_AT_ONCE = 10_000
+_TRUNCATION = "truncation_error"
 _RESERVED = ("observable", "mean", "mean_imag", "error", "step_error", "reliable", "exact", "distance")
 
 
@@ -23,11 +24,13 @@ def write_csv(
 ) -> None:
     """One row for each entry of each observable. What is missing or not finite is an empty cell."""
     tables = {
-        name: (_axis_columns(result[name]), _arrays(result[name], comparisons.get(name))) for name in names
+        name: (_axis_columns(result[name], result.approximate), _arrays(result, name, comparisons.get(name)))
+        for name in names
     }
     axis_heads = dict.fromkeys(head for axes, _ in tables.values() for head in axes)
     present = {head for _, arrays in tables.values() for head in arrays}
-    order = ["mean", "mean_imag", "error", "step_error", "reliable", "exact", "exact_imag", "distance"]
+    order = ["mean", "mean_imag", "error", "step_error", _TRUNCATION, "reliable"]
+    order += ["exact", "exact_imag", "distance"]
     heads = [*axis_heads, *(head for head in order if head in present)]
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, ["observable", *heads]))
@@ -52,9 +55,10 @@ def _inert(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _axis_columns(one: Observable) -> dict[str, np.ndarray]:
+def _axis_columns(one: Observable, approximate: bool) -> dict[str, np.ndarray]:
     grids = np.meshgrid(*one.axes.values(), indexing="ij", sparse=True)
-    columns = {unused(name, _RESERVED): grid for name, grid in zip(one.axes, grids, strict=True)}
+    taken = *_RESERVED, *[_TRUNCATION] * approximate
+    columns = {unused(name, taken): grid for name, grid in zip(one.axes, grids, strict=True)}
     return {name: np.broadcast_to(grid, one.mean.shape) for name, grid in _split(columns).items()}
 
 
@@ -70,9 +74,10 @@ def write_json(
         "trajectories": result.trajectories,
         "seed": result.seed,
         "thermal": result.thermal,
+        "approximate": result.approximate,
         "time": _listed(result.time),
         "scan": _all_listed(result.scan),
-        "observables": {name: _described(result[name], comparisons.get(name)) for name in names},
+        "observables": {name: _described(result, name, comparisons.get(name)) for name in names},
         "diagnostics": _all_listed(result.diagnostics),
         "choices": result.choices,
         "job": {"name": source.name, "text": source.text, "overrides": source.overrides},
@@ -83,13 +88,16 @@ def write_json(
     stream.write(json.dumps(content, allow_nan=False) + "\n")
 
 
-def _described(one: Observable, comparison: Comparison | None) -> dict[str, Any]:
+def _described(result: Contents, name: str, comparison: Comparison | None) -> dict[str, Any]:
+    one = result[name]
     axes = {"axes": list(one.axes), "coordinates": _all_listed(one.axes)}
-    return axes | _all_listed(_arrays(one, comparison)) | {"reasons": one.reasons}
+    return axes | _all_listed(_arrays(result, name, comparison)) | {"reasons": one.reasons}
 
 
-def _arrays(one: Observable, comparison: Comparison | None) -> dict[str, np.ndarray]:
+def _arrays(result: Contents, name: str, comparison: Comparison | None) -> dict[str, np.ndarray]:
+    one = result[name]
     arrays = {"mean": one.mean, "error": one.error, "step_error": one.step_error, "reliable": one.reliable}
+    arrays |= {_TRUNCATION: one.truncation_error} if result.approximate else {}
     return _split(
         arrays | ({"exact": comparison.reference, "distance": comparison.distance} if comparison else {})
     )

@@ -20,6 +20,7 @@ from gpmpi.statistics.verdict.signs import NO_VALUE
 
 WIDTH = 110
 UNTRUSTED = "!"
+APPROXIMATE = "truncated Wigner (approximate)"
 _LISTED = 12  # the most names, seeds or the like on one line
 
 
@@ -36,13 +37,14 @@ def status_text(result: Contents) -> str:
     done = count(result.trajectories, "trajectory", "trajectories")
     if result.exact:
         return "exact, in a truncated number basis"
+    kind = f" of {APPROXIMATE}" * result.approximate
     if result.status == UNFINISHED:
-        return f"UNFINISHED, {result.trajectories:,} of {result.provenance.requested:,} trajectories"
+        return f"UNFINISHED, {result.trajectories:,} of {result.provenance.requested:,} trajectories{kind}"
     ending = {
         TARGET_ERROR: ", which reached the target error",
         LIMIT: ", which did NOT reach the target error",
     }
-    return done + ending.get(result.status, "")
+    return done + kind + ending.get(result.status, "")
 
 
 def verdict_text(result: Contents, names: Sequence[str]) -> str:
@@ -113,13 +115,16 @@ def point_text(scan: Mapping[str, np.ndarray], point: int) -> str:
 
 
 def comparison_text(result: Contents, reference: Contents, comparisons: Mapping[str, Comparison]) -> str:
-    lines = [f"Distance from {printable(str(reference.path))}, in standard errors:"]
+    truncated = result.approximate or reference.approximate
+    where = " wherever that is trusted" * (truncated and not reference.exact)
+    unit = "standard and truncation errors together" if truncated else "standard errors"
+    lines = [f"Distance from {printable(str(reference.path))}{where}, in {unit}:"]
     for name, comparison in comparisons.items():
         size, reliable = np.abs(comparison.distance), result[name].reliable
         parts = [
             f"at most {round(float(size[chosen].max()), 1):.4g} over {count(chosen.sum(), kind)}"
-            for kind, where in (("trusted value", reliable), ("untrusted value", ~reliable))
-            if (chosen := where & ~np.isnan(size)).any()
+            for kind, own in (("trusted value", reliable), ("untrusted value", ~reliable))
+            if (chosen := own & ~np.isnan(size)).any()
         ]
         lines.append(f"  {printable(name)}: {'; '.join(parts) or 'nothing to compare'}.")
     if any(np.any(~reference[name].reliable & np.isfinite(reference[name].mean)) for name in comparisons):

@@ -163,10 +163,12 @@ def _values(result: Contents, name: str, index: Index, comparison: Comparison | 
     columns = [_marked(printable(name), means, _at(one.reliable, index))]
     if not result.exact and not np.isnan(one.step_error).all():
         columns.append(Column("step error", [_or_dash(short(x)) for x in _at(one.step_error, index)]))
+    if result.approximate:
+        columns.append(Column("truncation", [_or_dash(short(x)) for x in _at(one.truncation_error, index)]))
     if comparison:
         exact = [_or_dash(measured(x, 0)[0]) for x in _at(comparison.reference, index).tolist()]
         columns += [
-            Column("exact", exact),
+            Column(comparison.source, exact),
             Column("distance", list(map(_distance, _at(comparison.distance, index)))),
         ]
     return columns
@@ -186,6 +188,9 @@ def _ranges(result: Contents, name: str, index: Index, comparison: Comparison | 
     columns = [_marked(head, cells, over_entries(np.logical_and, one.reliable))]
     if not result.exact:
         columns.append(Column("largest error", list(map(short, over_entries(np.fmax, one.error)))))
+    if result.approximate:
+        truncation = map(short, over_entries(np.fmax, one.truncation_error))
+        columns.append(Column("largest truncation", list(map(_or_dash, truncation))))
     if comparison:
         largest = over_entries(np.fmax, np.abs(comparison.distance))
         columns.append(Column("largest distance", list(map(_distance, largest))))

@@ -83,7 +83,9 @@ class Observer:
         rows = {
             kind: rows_of(kind, problem.readings.labels, problem.reader.estimands) for kind in (PUSH, LEAD)
         }
-        return Twins(self.propagator.start(seed, first, count), problem.system.variables, rows, seed, first)
+        return Twins(
+            self.propagator.start(seed, first, count, grid), problem.system.variables, rows, seed, first
+        )
 
     def _look_between(
         self, population: Population, twins: Twins | None, grid: TimeGrid, sample: int

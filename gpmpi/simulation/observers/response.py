@@ -56,7 +56,9 @@ class Twins:
         if pushed:
             after = np.empty(out.shape)
             for mode in self._modes:
-                turns = self._random.integers(4, size=(population.tiling.sites, population.capacity))
+                sites, tiles, each = population.rows.shape[1:]
+                turns = self._random.integers(4, size=(sites, tiles // population.copies, each))
+                turns = turns.repeat(population.copies, axis=1).reshape(sites, -1)
                 population[mode] = population[mode] + PUSH_SIZE * QUARTER_TURNS[turns]
             read(population, sample, after)
         for kind, base in ((PUSH, before), (LEAD, out)):

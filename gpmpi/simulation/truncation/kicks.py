@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from bisect import bisect
+from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,26 +25,17 @@ from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.truncation.survey import Placed, survey
 from gpmpi.statistics.accumulate import Samples
 
-SIGNS = tuple(itertools.product((1, -1), repeat=3))
+SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))  # [copy, u or v or w]
 KICK = 0.35  # against the vacuum's 0.5 in a quadrature. Smaller ones are noisier, and larger ones blur
 MEMORIES_APART, MOST_KICKS = 2.0, 64  # of one site in one trajectory
 FEWEST_TIMES, TIMES_FOR_A_KICK = 12, 6  # at which kicks can fall: the nodes of the integral over s
-NUMBERS_KEPT = 2**22  # of the kicks that the copies share
 _KICKS = 2  # tells these random numbers from others of a run
-
-
-@dataclass(frozen=True, eq=False)
-class _Kick:
-    """What all copies share, for the trajectories that are kicked at one time."""
-
-    cells: tuple[np.ndarray, np.ndarray]  # their tiles, and their places in those
-    fixed: np.ndarray  # [u or v, mode, site, trajectory]
-    factors: list[np.ndarray]  # for each term, [place, trajectory]: w over the term's coefficient
 
 
 class TruncationCheck:
     def __init__(self, observer: Observer, grid: TimeGrid) -> None:
-        self._observer, self.grid, problem = observer, grid, observer.propagator.problem
+        self._observer, problem = observer, observer.propagator.problem
+        self.grid = replace(grid, sobol=False)
         found, duration = survey(observer.propagator, grid.times), grid.times[-1] - grid.times[0]
         self.terms, self._problem = found.terms, problem
         # Each place kicks for one of its terms, by their sizes; the busiest site once on average.
@@ -62,14 +53,11 @@ class TruncationCheck:
 
     def samples(self, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
         """As Observer.samples gives the values, this gives their corrections."""
-        kicks = _Kicks(self, seed, first, count)
-        copies = []
-        for signs in SIGNS:
-            observer = copy(self._observer)
-            observer.propagator = _KickedCopy(observer.propagator, kicks, signs)
-            copies.append(observer.samples(self.grid, seed, first, count, rows))
-        weights = [math.prod(signs) / (len(SIGNS) * self._amplified) for signs in SIGNS]
-        return (_difference(pieces, weights) for pieces in zip(*copies, strict=True))
+        observer, tile = copy(self._observer), self._problem.tiling.trajectories
+        observer.propagator = _KickedCopies(observer.propagator, self, seed, first, count)
+        pieces = observer.samples(self.grid, seed, first, len(SIGNS) * tile * math.ceil(count / tile), rows)
+        weights = SIGNS.prod(axis=1) / (len(SIGNS) * self._amplified)
+        return (_difference(piece, weights, tile).first(count) for piece in pieces)
 
     def timetable(self, random: np.random.Generator, count: int) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The trajectories that are kicked, and the lengths of time that each of those kicks stands for.
@@ -86,8 +74,9 @@ class TruncationCheck:
         places = {key: np.nonzero(keys == key) for key in np.unique(keys).tolist()}
         return {key: (trajectories, lengths[own]) for key, (trajectories, own) in places.items()}
 
-    def draw(self, random: np.random.Generator, trajectories: np.ndarray, lengths: np.ndarray) -> _Kick:
-        problem, count = self._problem, len(trajectories)
+    def draw(self, random: np.random.Generator, lengths: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """u and v as [mode, site, trajectory]; and for each term, w over its coefficient at each place."""
+        problem, count = self._problem, len(lengths)
         fixed, factors = np.zeros((2, len(problem.system.modes), problem.sites, count), complex), []
         lots: dict[int | None, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         for term, chance in zip(self.terms, self._chances, strict=True):
@@ -109,51 +98,50 @@ class TruncationCheck:
             scale = self._amplified / KICK ** len(directions) * lengths
             factor = chosen * last * scale / np.where(chance > 0, chance, 1)
             factors.append(factor if term.spectrum is None else _convolved(factor, term.spectrum))
-        return _Kick(np.divmod(trajectories, problem.tiling.trajectories), fixed, factors)
+        return fixed, factors
 
 
-class _Kicks:
-    """Those of one block."""
+class _KickedCopies(Propagator):
+    """Of one block's trajectories. They lie in one population, which spares the calls from Python."""
 
-    def __init__(self, check: TruncationCheck, seed: int, first: int, count: int) -> None:
-        self.check, self._key = check, [_KICKS, seed, first]
-        self.timetable = check.timetable(np.random.default_rng(self._key), count)
-        self.keys = np.array(sorted(self.timetable), int)
-        largest = max((len(own) for own, _ in self.timetable.values()), default=1)
-        self._drawn = lru_cache(NUMBERS_KEPT // (3 * largest * sum(t.places for t in check.terms) + 1))(
-            self._draw
-        )
+    copies = len(SIGNS)
 
-    def _draw(self, key: int) -> _Kick:
-        return self.check.draw(np.random.default_rng([*self._key, 1 + key]), *self.timetable[key])
-
-    @np.errstate(all="ignore")
-    def apply(self, population: Population, key: int, signs: tuple[int, ...]) -> None:
-        kick, time = self._drawn(key), self.check.grid.times[key // 2]
-        rows = population.rows[:-1, :, *kick.cells]
-        values = rows[::2] + 1j * rows[1::2]
-        state, moved = dict(zip(population.variables, values, strict=True)), signs[0] * kick.fixed[0]
-        moved += signs[1] * kick.fixed[1]
-        for term, factor in zip(self.check.terms, kick.factors, strict=True):
-            # A second derivative has no v, so its last kick carries that sign too.
-            sign = math.prod(signs[len(term.targets) - 1 :])
-            _add(moved, term.targets[-1], term.coefficient(state, time) * factor * sign)
-        rows[: 2 * len(moved) : 2] += moved.real
-        rows[1 : 2 * len(moved) : 2] += moved.imag
-        population.rows[:-1, :, *kick.cells] = rows
-
-
-class _KickedCopy(Propagator):
-    def __init__(self, plain: Propagator, kicks: _Kicks, signs: tuple[int, ...]) -> None:
+    def __init__(self, plain: Propagator, check: TruncationCheck, seed: int, first: int, count: int) -> None:
         vars(self).update(vars(plain))
-        self._kicks, self._signs = kicks, signs
+        self._check, self._seed = check, [_KICKS, seed, first]
+        self._timetable = check.timetable(np.random.default_rng(self._seed), count)
+        self._keys = sorted(self._timetable)
 
     def advance(self, population: Population, time_grid: TimeGrid, start: int, stop: int) -> None:
-        keys = self._kicks.keys if time_grid is self._kicks.check.grid else self._kicks.keys[:0]
-        for key in keys[(keys > 2 * start) & (keys <= 2 * stop)].tolist():
+        due = slice(bisect(self._keys, 2 * start), bisect(self._keys, 2 * stop))
+        for key in self._keys[due] if time_grid is self._check.grid else ():
             super().advance(population, time_grid, start, start := key // 2)
-            self._kicks.apply(population, key, self._signs)
+            self._kick(population, key)
         super().advance(population, time_grid, start, stop)
+
+    @np.errstate(all="ignore")
+    def _kick(self, population: Population, key: int) -> None:
+        trajectories, lengths = self._timetable[key]
+        (u, v), factors = self._check.draw(np.random.default_rng([*self._seed, 1 + key]), lengths)
+        tiles, lanes = np.divmod(trajectories, population.tiling.trajectories)
+        tiles, lanes = (
+            np.add.outer(self.copies * tiles, range(self.copies)).ravel(),
+            lanes.repeat(self.copies),
+        )
+        rows = population.rows[:-1, :, tiles, lanes]
+        state = dict(zip(population.variables, rows[::2] + 1j * rows[1::2], strict=True))
+        moved = _by_copy(u, SIGNS[:, 0]) + _by_copy(v, SIGNS[:, 1])
+        for term, factor in zip(self._check.terms, factors, strict=True):
+            # A second derivative has no v, so its last kick carries that sign too.
+            signed = _by_copy(factor, SIGNS[:, len(term.targets) - 1 :].prod(axis=1))
+            _add(moved, term.targets[-1], term.coefficient(state, self._check.grid.times[key // 2]) * signed)
+        rows[: 2 * len(moved) : 2] += moved.real
+        rows[1 : 2 * len(moved) : 2] += moved.imag
+        population.rows[:-1, :, tiles, lanes] = rows
+
+
+def _by_copy(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    return (values[..., None] * signs).reshape(*values.shape[:-1], -1)
 
 
 def _is_laplacian(term: Placed) -> bool:
@@ -193,15 +181,17 @@ def _convolved(values: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     return np.fft.ifftn(waves, axes=axes).real.reshape(values.shape)
 
 
-def _difference(copies: Sequence[Samples], weights: Sequence[float]) -> Samples:
-    """A trajectory counts as lost if any of its copies is."""
-    alive = np.min([own.cosine for own in copies], axis=0)
-    values = {
-        name: sum(weight * own.values[name] for weight, own in zip(weights, copies, strict=True))
-        * alive[:, None, None]
-        for name in copies[0].values
-    }
-    sections = {
-        key: _difference([own.sections[key] for own in copies], weights) for key in copies[0].sections
-    }
-    return replace(copies[0], cosine=alive, values=values, sections=sections)
+def _difference(samples: Samples, weights: np.ndarray, tile: int) -> Samples:
+    """A trajectory counts as lost if any of its copies is. Only `cosine` and the values mean anything."""
+
+    def by_copy(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values.reshape(*values.shape[:-1], -1, len(weights), tile), -2, 0)
+
+    def joined(values: np.ndarray) -> np.ndarray:
+        total = sum(weight * own for weight, own in zip(weights, by_copy(values), strict=True))
+        return np.reshape(total, (*values.shape[:-1], -1)) * alive[:, None, None]
+
+    alive = by_copy(samples.cosine).min(axis=0).reshape(len(samples.cosine), -1)
+    sections = {key: _difference(own, weights, tile) for key, own in samples.sections.items()}
+    values = {name: joined(own) for name, own in samples.values.items()}
+    return replace(samples, cosine=alive, values=values, sections=sections)
