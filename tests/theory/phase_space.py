@@ -45,6 +45,8 @@ class Field:
         return np.array([self.column(noise, x) for noise in self.system.noises]).reshape(-1, len(x)).T
 
     def ito_drift(self, x):
+        if self.system.ito:
+            return self.drift(x)
         excess = [slope(lambda y, w=w: self.column(w, y), x, self.column(w, x)) for w in self.system.noises]
         return self.drift(x) + sum(excess) / 2
 

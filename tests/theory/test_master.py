@@ -43,16 +43,18 @@ class RandomModel:
 
     def __init__(self, seed):
         self.random, self.parameters = np.random.default_rng(seed), {}
+        self.in_jumps = False  # where a root of a negative number is a negative rate, and refused
 
     def coefficient(self):
         name, (x, y) = f"c{len(self.parameters)}", self.random.uniform(-1, 1, 2).round(3).tolist()
+        base = x + 2 * self.in_jumps
         forms = [
             (x, name, x),
             (f"{x} + {y}*i", name, x + 1j * y),
             (abs(x), f"sqrt({name})", np.sqrt(abs(x))),
-            (x, f"{name}^1.5", (x + 0j) ** 1.5),
+            (base, f"{name}^1.5", (base + 0j) ** 1.5),
             (x, f"({name} + {y})*exp(i*t)", (x + y) * np.exp(1j * TIME)),
-            (x, f"sqrt({name} - t)", np.sqrt(x - TIME + 0j)),
+            (base, f"sqrt({name} - t)", np.sqrt(base - TIME + 0j)),
         ]
         self.parameters[name], text, value = forms[self.random.integers(len(forms))]
         return text, value
@@ -76,6 +78,7 @@ class RandomModel:
         return text, half + half.dag() + kerr * (A.dag() * A) ** 2 + cross * A.dag() * A * B.dag() * B
 
     def jumps(self):
+        self.in_jumps = True
         shapes = [[(0, 1), (1, 0)], [(0, 1), (0, 2)], [(1, 1)], [(0, 2)]]
         drawn = [self.polynomial(own, self.random.integers(1, 3)) for own in shapes]
         text, half = self.polynomial([(0, 1), (1, 1)], 1)
