@@ -36,11 +36,13 @@ def common_job(comm: Communicator, given: JobLike | None, options: RunOptions) -
             return None
         if options.shard != theirs.shard:
             return f"the shard is {theirs.shard} and {options.shard}"
+        same_words = path is not None and (path, theirs.overrides) == (_path_of(given), options.overrides)
+        if same_words and not os.path.isfile(path or ""):  # a pipe is fed for the root alone
+            return None
         try:
             return _difference(job, open_job(given, options.overrides))
         except InputError as error:
             # Only the root needs to see the job's files.
-            same_words = path is not None and (path, theirs.overrides) == (_path_of(given), options.overrides)
             return None if same_words else f"the second cannot be read: {error}"
 
     for rank, found in enumerate(comm.from_each(difference)):

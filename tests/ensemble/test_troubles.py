@@ -78,6 +78,12 @@ def test_commands_that_differ_by_rank_are_refused(job):
     assert os.listdir() == [job]
 
 
+def test_a_job_may_be_piped_to_the_first_rank(job, quiet_run):
+    words = "run", "/dev/stdin", "-o", "job.h5"
+    expect(0, gpmpi(*words, ranks=2, stdin=None, input=Path(job).read_text()))
+    assert differences("job.h5", quiet_run) == []
+
+
 def test_what_is_no_communicator(job):
     with pytest.raises(InputError, match="comm must be an mpi4py communicator"):
         run(job, comm=4)
