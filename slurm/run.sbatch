@@ -27,8 +27,8 @@ if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
 fi
 
 # SLURM's warning comes to this shell, which passes it on: mpirun's ranks would not get it otherwise.
-warned= ended= child=
-trap 'warned=yes; kill -USR1 $child 2>/dev/null' USR1
+warned= ended=
+trap 'warned=yes; kill -USR1 $! 2>/dev/null' USR1 # it may come before $child is set
 trap 'ended=yes' TERM # stay until the ranks have written their checkpoint
 
 progress() { [[ -e $output ]] && "${gpmpi[@]}" show --status -- "$output" 2>/dev/null; }
