@@ -2,6 +2,7 @@
 
 import os
 import pty
+import select
 import shlex
 import subprocess
 import sys
@@ -119,7 +120,7 @@ def test_a_shell_that_srun_has_put_on_a_terminal_runs_a_job_on_its_own(job, quie
     words = ["srun", "--mpi=pmix", "-n", "2", "--pty", "bash", "--norc"]
     with subprocess.Popen(words, stdin=theirs, stdout=theirs, stderr=theirs, start_new_session=True) as srun:
         try:
-            assert os.read(ours, 1)  # the prompt
+            assert select.select([ours], [], [], PATIENCE)[0]  # the prompt
             os.write(ours, f"unset HISTFILE; {shlex.join(command('run', job))} &> run.log; exit\n".encode())
             assert srun.wait(PATIENCE) == 0
         finally:

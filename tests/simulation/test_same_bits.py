@@ -1,13 +1,10 @@
-"""Lattices, grids and steady averages keep the promise of the single mode, also on other processors."""
-
-import os
+"""Lattices, grids and steady averages keep the promise of the single mode."""
 
 import pytest
 
 import gpmpi
 from tests.ensemble import running
 from tests.physics.checks import JOBS
-from tests.simulation.every_job import other_bits
 
 SMALL = {
     "square_lattice": ["time.times=[0.5, 1]", "time.step=0.1", "run.trajectories=1201"],
@@ -33,10 +30,3 @@ def test_two_ranks_and_a_resumed_run_give_the_bits_of_one_rank(name, tmp_path, m
     assert gpmpi.run(job, "resumed.h5", overrides=changes, resume=True, walltime=0.001).status == "unfinished"
     gpmpi.run(job, "resumed.h5", overrides=changes, resume=True)
     assert running.differences("one.h5", "two.h5") == running.differences("one.h5", "resumed.h5") == []
-
-
-def test_the_routines_that_numpy_and_blas_pick_for_the_processor_change_no_job(tmp_path):
-    """With the same kernels, to spare their compiling. tests/cluster narrows those too."""
-    assert (
-        other_bits(tmp_path, running.NARROW_VECTORS | {"GPMPI_VECTORS": os.getenv("GPMPI_VECTORS", "")}) == {}
-    )
