@@ -6,6 +6,7 @@ Numba compiles what is written by hand, once for all models. A model's own code 
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -59,8 +60,10 @@ def _through_numba(
 
     signature = numba_type(returns)(*map(numba_type, arguments))
     compiled = cfunc(signature, error_model="numpy", forceinline=True)(function)
+    # Numba keeps the function out of its wrapper for C, which would cost a call in every turn of a loop.
+    text = re.sub(r"\bnoinline\b", "alwaysinline", compiled.inspect_llvm())
     # Once nothing else is visible, Numba's paths for raising Python errors prove dead and go.
-    module = _optimised(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name, entry)
+    module = _optimised(llvm.parse_assembly(text), compiled.native_name, entry)
     outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
     if outside:
         raise RunError(f"this version of Numba made a kernel that calls {outside[0]}; try `gpmpi doctor`")

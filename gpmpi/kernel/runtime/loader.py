@@ -23,10 +23,11 @@ def load_kernel(source: str) -> Function:
         from gpmpi.kernel.runtime.compiler import optimised_module
 
         keep(f"kernel-{hashlib.sha256(source.encode()).hexdigest()[:16]}.py", source.encode())
-        return host().machine().emit_object(optimised_module(source, ENTRY))
+        return host().machine(compact=True).emit_object(optimised_module(source, ENTRY))
 
     code = cached("kernel", repr((source, host(), code_digest(SOURCES, LIBRARIES))), make)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
+    # llvmlite's own memory manager puts code and constants side by side.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     function = _SIGNATURE(engine.get_function_address(ENTRY))

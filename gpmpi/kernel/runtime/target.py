@@ -26,11 +26,13 @@ class Target:
         """Whether it is among the processors that all give the same bits: x86 with AVX2 and FMA."""
         return {"+avx2", "+fma"} <= set(self.features.split(","))
 
-    def machine(self) -> llvm.TargetMachine:
+    def machine(self, compact: bool = False) -> llvm.TargetMachine:
+        """`compact` code finds its constants nearby, and so sooner. It must be loaded in one piece."""
+        model = {"codemodel": "small", "reloc": "pic"} if compact else {"codemodel": "jitdefault"}
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         return llvm.Target.from_triple(self.triple).create_target_machine(
-            cpu=self.processor, features=self.features, opt=3, codemodel="jitdefault", jit=True
+            cpu=self.processor, features=self.features, opt=3, jit=True, **model
         )
 
 

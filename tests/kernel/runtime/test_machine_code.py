@@ -39,6 +39,12 @@ def test_the_hot_loop_is_vector_code():
     assert full_width > 0.98 * len(arithmetic) > 100
 
 
+def test_hand_written_functions_are_inlined_in_a_model():
+    job = read_job(ABSORBER.with_name("square_lattice.toml"))
+    module = optimised_module(Problem(job).program.source, "entry")
+    assert [function.name for function in module.functions if not function.is_declaration] == ["entry"]
+
+
 def test_neither_values_nor_names_reach_the_source():
     assert source(gamma=0.1) == source(gamma=7)
     assert "exit" not in source("exit") and "rate" not in source().replace("Generated", "")
