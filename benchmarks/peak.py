@@ -7,6 +7,7 @@ Then come the times for lattices of several sizes.
 
 import re
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,7 @@ load, floats = makers(LANES)[:2]
         a, b, c = a * half + half, b * half + half, c * half + half
     store(y, 3 * LANES, a + b + c)
 """
-DRAWING = 70  # for a pair of normal numbers; LLVM keeps several copies of those loops, so it is given here
+DRAWING = 24  # for a pair of normal numbers, with an operation in single precision as half of one
 
 
 def shortest(work, prepare=lambda: None, repeats=200) -> float:
@@ -60,8 +61,11 @@ def step_seconds(problem: Problem, repeats: int = 200) -> float:
     """For one site of one trajectory."""
     propagator, count = Propagator(problem, 0), max(CELLS // problem.sites, 1)
     grid = propagator.bound.time_grid(np.linspace(0, problem.times[-1] / 10, STEPS + 1))
+    grid = replace(grid, single_noise=True)
     seconds = shortest(
-        lambda them: propagator.advance(them, grid, 0, STEPS), lambda: propagator.start(1, 0, count), repeats
+        lambda them: propagator.advance(them, grid, 0, STEPS),
+        lambda: propagator.start(1, 0, count, grid),
+        repeats,
     )
     return seconds / STEPS / count / problem.sites
 

@@ -65,7 +65,10 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     if len({span.seed for span in spans}) > 1:
         return _independent(inputs, spans, warn)
     longest = max((one.record for one in inputs), key=lambda record: record.provenance.requested)
-    if same_steps and all(one.record.subtrees for one in inputs):
+    same_noise = len({one.record.plan.single_noise for one in inputs}) == 1
+    if not same_noise:
+        warn("these shards are of two releases, with other random numbers. The result cannot be resumed.")
+    if same_steps and same_noise and all(one.record.subtrees for one in inputs):
         tree = _tree(inputs)
         record = replace(_combine(inputs, longest, tree.total(), spans), subtrees=tree.subtrees)
     else:

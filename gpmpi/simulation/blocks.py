@@ -82,7 +82,7 @@ class Simulation:
         kept = {variable: np.empty((*sizes, self.problem.sites), complex) for variable in variables}
         log_weight = np.zeros(sizes, complex)
         for index, propagator in enumerate(self.propagators):
-            population = propagator.start(seed, first, count)
+            population = propagator.start(seed, first, count, self._time_grid(index, Halving.NONE))
             for sample in islice(
                 propagator.visit(population, self._time_grid(index, Halving.NONE)), shape[-1]
             ):
@@ -103,6 +103,7 @@ class Simulation:
     def _make_time_grid(self, index: int, halving: Halving) -> TimeGrid:
         propagator = self.propagators[index]
         grid = propagator.bound.time_grid(self.plan.steps[index], halving)
+        grid = replace(grid, single_noise=self.plan.single_noise)
         return replace(grid, before=propagator.cooling_grid(halving))
 
     def _checked(self, first: int, count: int, share: float) -> tuple[int, int]:
@@ -156,4 +157,12 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
     block = block_size(problem, max(map(len, steps)))
     layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
     layout = with_first_order_limit(layout, [one.propagator for one in observers], steps, pool)
-    return Plan(layout, block, steps, choices, problem.derivation.gauges, cooling.plan if cooling else None)
+    return Plan(
+        layout,
+        block,
+        steps,
+        choices,
+        problem.derivation.gauges,
+        cooling.plan if cooling else None,
+        single_noise=True,
+    )

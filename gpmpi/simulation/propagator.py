@@ -64,11 +64,20 @@ class Propagator:
         return Bridging(max(steps, 1), len(system.noises), (system.draws + bool(self._aimed) + 1) // 2, pairs)
 
     def start(self, seed: int, first: int, count: int, grid: TimeGrid | None = None) -> Population:
-        """The prepared state. `grid` may choose Sobol's points, or other steps for a thermal stage."""
+        """The prepared state. `grid` may choose the random numbers, or other steps for a thermal stage."""
         problem, system = self.problem, self.problem.system
         bridging = self.bridging(grid.plain_steps) if grid and grid.sobol else None
+        single = bool(grid and grid.single_noise)
         population = Population(
-            self._order, problem.program.rows, problem.tiling, seed, first, count, bridging, self.copies
+            self._order,
+            problem.program.rows,
+            problem.tiling,
+            seed,
+            first,
+            count,
+            bridging,
+            self.copies,
+            single,
         )
         values = {key: value[:, None] if np.ndim(value) else value for key, value in self.values.items()}
         disorder = self._draw_disorder(population)
@@ -80,7 +89,8 @@ class Propagator:
         if self._aimed:
             self._aimed.redraw(population, lots=draws[-1][0])
         if self._cooler and (before := (grid and grid.before) or self._cooling_grid):
-            cooled = self._cooler.start(seed, first, count, replace(before, sobol=bool(bridging)))
+            before = replace(before, sobol=bool(bridging), single_noise=single)
+            cooled = self._cooler.start(seed, first, count, before)
             self._cooler.advance(cooled, before, 0, len(before.times) - 1)
             for variable in self._cooler.problem.derivation.system.variables:
                 population[variable] = cooled[variable]

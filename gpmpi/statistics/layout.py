@@ -180,3 +180,5 @@ class Plan:
     choices: dict[str, str]
     gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters
     cooling: CoolingPlan | None = None
+    # Whether the steps' independent noise is made in single precision.
+    single_noise: bool = field(default=False, kw_only=True)

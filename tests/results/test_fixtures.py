@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,9 @@ import pytest
 
 import gpmpi
 from gpmpi.cli import main
+from gpmpi.results.io.reader import read_record
+from gpmpi.results.stored_job import reread_job
+from gpmpi.simulation.blocks import prepare
 from tests.results.fixtures.make import NAMES, values_of
 
 FOLDER = Path(__file__).with_name("fixtures")
@@ -74,3 +78,16 @@ def test_the_checkpoint_resumes_and_then_merges_with_the_result():
     for result in (resumed, merged):
         mean, error = result["n"].mean[:, 1:], result["n"].error[:, 1:]
         assert (abs(mean - exact) < 4 * error).all() and (error < 0.01).all()
+
+
+def test_a_stored_run_keeps_its_random_numbers():
+    """Trajectories of the file's own plan give its sums again, and those of a new plan do not."""
+    record = read_record(Path("scan.h5"))
+    job, stored = reread_job(record.provenance.source), record.sums.batches.weight
+
+    def weights(plan):
+        sums = prepare(job, plan).run_block(record.provenance.seeds[0], 0, record.trajectories)
+        return sums.batches.weight * np.exp(sums.batches.scale - record.sums.batches.scale)[:, None]
+
+    np.testing.assert_allclose(weights(record.plan), stored, rtol=1e-6)
+    assert not np.allclose(weights(replace(record.plan, single_noise=True)), stored, rtol=1e-4)

@@ -21,7 +21,8 @@ TRIAL = 18  # whether a step only reports what the convolutions sum, and moves n
 # For Sobol's points: as in `Bridging`; then the place in y and the depth of the bridges' stacks.
 BRIDGED_STEPS, SITE_NOISES, INITIAL_PAIRS, STACK_START, DEPTH = range(19, 24)
 COPY_SHIFT = 24  # 2 to this power tiles in a row are copies, with the same random numbers
-COUNT = 25  # Sobol's direction numbers may follow
+SINGLE = 25  # whether the steps' independent noises are made in single precision
+COUNT = 26  # Sobol's direction numbers may follow
 
 PADDING = 32  # the most lanes that a kernel has
 WIDEST_VECTOR = 8  # doubles

@@ -28,6 +28,7 @@ class TimeGrid:
     skip: int  # the number of its first step, which addresses the random numbers
     before: TimeGrid | None = None  # that of a thermal stage, where it is not the plain one
     sobol: bool = False  # whether trajectories that start on it take Sobol's points
+    single_noise: bool = False  # or else, whether their noises are made in single precision
 
     @property
     def plain_steps(self) -> int:
@@ -79,6 +80,7 @@ class Population:
         count: int,
         bridging: Bridging | None = None,
         copies: int = 1,
+        single_noise: bool = False,
     ) -> None:
         self._draw = (SOBOL_PROGRAM if bridging else DRAW_PROGRAM).load()
         self.variables, self.tiling, self.count = list(variables), tiling, count
@@ -98,7 +100,7 @@ class Population:
         self.sizes[[at.CELLS, at.SITE_SHIFT]] = tiling.cells, tiling.trajectories.bit_length() - 1
         self.sizes[[at.FIRST, at.SEED]] = first, seed - (seed >> 63 << 64)
         self.copies, self.sizes[at.COPY_SHIFT] = copies, copies.bit_length() - 1
-        self.sizes[at.DRAW] = address_of(self._draw)
+        self.sizes[[at.DRAW, at.SINGLE]] = address_of(self._draw), single_noise
         if bridging:
             self.sizes[[at.BRIDGED_STEPS, at.SITE_NOISES]] = bridging.steps, bridging.site_noises
             self.sizes[[at.INITIAL_PAIRS, at.DEPTH]] = bridging.initial_pairs, bridging.depth

@@ -35,18 +35,18 @@ def _polynomial(coefficients: list[float]) -> Any:
     return intrinsic(lambda typing, x: (x(x), lower))
 
 
-def _economised(series: Callable[[int], float], terms: int, low: float, high: float) -> Any:
+def economised(series: Callable[[int], float], terms: int, low: float, high: float) -> Any:
     """A power series with its later terms folded into the first few, by Chebyshev's polynomials."""
     tail = Polynomial([series(k) * (k >= terms) for k in range(30)])
     folded = tail.convert(domain=[low, high], kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
     return _polynomial([series(k) + float(folded.coef[k]) for k in range(terms)])
 
 
-_exp_series = _economised(lambda k: 1 / math.factorial(k), 12, -math.log(2) / 2, math.log(2) / 2)
-_atanh_series = _economised(lambda k: 2 / (2 * k + 1), 8, 0, (3 - math.sqrt(8)) ** 2)
-_atan_series = _economised(lambda k: (-1) ** k / (2 * k + 1), 12, 0, math.tan(math.pi / 8) ** 2)
-_sin_series = _economised(lambda k: (-1) ** k / math.factorial(2 * k + 1), 7, 0, (math.pi / 4) ** 2)
-_cos_series = _economised(lambda k: (-1) ** k / math.factorial(2 * k), 7, 0, (math.pi / 4) ** 2)
+_exp_series = economised(lambda k: 1 / math.factorial(k), 12, -math.log(2) / 2, math.log(2) / 2)
+_atanh_series = economised(lambda k: 2 / (2 * k + 1), 8, 0, (3 - math.sqrt(8)) ** 2)
+_atan_series = economised(lambda k: (-1) ** k / (2 * k + 1), 12, 0, math.tan(math.pi / 8) ** 2)
+_sin_series = economised(lambda k: (-1) ** k / math.factorial(2 * k + 1), 7, 0, (math.pi / 4) ** 2)
+_cos_series = economised(lambda k: (-1) ** k / math.factorial(2 * k), 7, 0, (math.pi / 4) ** 2)
 # The normal number whose size is exceeded with the chance 1 - x, over √d, where d = -ln(1 - x²). It is a fit
 # in 6/(d + 6), good to 3e-8 out to four standard deviations and to 6e-7 beyond.
 normal_over_root = _polynomial(

@@ -1,7 +1,8 @@
-"""Counter-based normal numbers: Philox4x32-10 and Box–Muller, on vectors.
+"""Counter-based normal numbers: Philox4x32 and Box–Muller, on vectors.
 
 The key is the seed. The counter's four words are: the trajectory's low 32 bits; its next 16 bits, the
-stream (2 bits) and the pair of noises (14 bits); the step; the site. One counter gives two normals.
+stream (2 bits) and the pair of noises (14 bits); the step; the site. One counter gives two normals in
+double precision, or two for each of two trajectories in single precision.
 """
 
 from __future__ import annotations
@@ -12,23 +13,47 @@ from typing import Any
 from gpmpi.kernel.runtime import layout as at
 from gpmpi.kernel.runtime.target import host
 from gpmpi.kernel.simd.elementary import ONE, cos_sin_of_small, log_of_positive
-from gpmpi.kernel.simd.vectors import Floats, Pointer, Words, bits_of, from_bits, inlined, makers, sqrt, store
+from gpmpi.kernel.simd.single import on_half_circle, signed_radius
+from gpmpi.kernel.simd.vectors import (
+    Floats,
+    Pointer,
+    Words,
+    bits_of,
+    doubles_of,
+    from_bits,
+    halves_of,
+    inlined,
+    joined,
+    makers,
+    sqrt,
+    store,
+)
 
 LANES = 4 * host().width  # four hardware vectors in flight, for each round waits for the last
 load, floats, words, lane_numbers = makers(LANES)
 LOW = 0xFFFFFFFF
-HALVES, BRIDGED = int(at.Stream.HALVES), int(at.Halving.BRIDGED)
+HALVES, INITIAL, BRIDGED = int(at.Stream.HALVES), int(at.Stream.INITIAL), int(at.Halving.BRIDGED)
+SINGLE_LANES = at.PADDING
+load_singles, _, counters, counter_numbers = makers(SINGLE_LANES // 2)
+SINGLE_COUNTERS = 1 << 30  # in the word for the site, so that the two precisions share no number
 
 
-@inlined
-def philox(c0: Words, c1: Words, c2: Words, c3: Words, seed: int) -> tuple[Words, ...]:
-    """Only the low 32 bits of each word count, going in and coming out."""
-    k0, k1 = seed, seed >> 32
-    for _ in range(10):
-        p, q = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
-        c0, c1, c2, c3 = (q >> 32) ^ c1 ^ k0, q, (p >> 32) ^ c3 ^ k1, p
-        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
-    return c0, c1, c2, c3
+def _philox(rounds: int) -> Any:
+    @inlined
+    def philox(c0: Words, c1: Words, c2: Words, c3: Words, seed: int) -> tuple[Words, ...]:
+        """Only the low 32 bits of each word count, going in and coming out."""
+        k0, k1 = seed, seed >> 32
+        for _ in range(rounds):
+            p, q = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
+            c0, c1, c2, c3 = (q >> 32) ^ c1 ^ k0, q, (p >> 32) ^ c3 ^ k1, p
+            k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+        return c0, c1, c2, c3
+
+    return philox
+
+
+# Its authors find that seven rounds pass BigCrush, and add three as a margin.
+philox, short_philox = _philox(10), _philox(7)
 
 
 @inlined
@@ -38,7 +63,9 @@ def _fraction(high: Words, low: Words) -> Floats:
 
 
 @inlined
-def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float) -> None:
+def _fill_double(
+    y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float
+) -> None:
     """Two rows of normal numbers, from y[start]. They reach 8.49 standard deviations."""
     shift, stride, cells, seed = sizes[at.SITE_SHIFT], sizes[at.STRIDE], sizes[at.CELLS], sizes[at.SEED]
     first = sizes[at.FIRST] + (sizes[at.TILE] << shift)
@@ -60,6 +87,50 @@ def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: 
         c, s = cos_sin_of_small((from_bits(size) - 1.5) * (math.pi / 2))
         store(y, place, radius * (c * c - s * s))
         store(y, place + stride, (radius + radius) * (c * s))
+
+
+@inlined
+def _shared_words(
+    numbers: Words, shift: int, first: int, address: int, step: int, seed: int
+) -> tuple[Words, ...]:
+    """For some cells: the words for radius and angle, and how far up each cell's own half of them lies."""
+    trajectory, site = (numbers & ((1 << shift) - 1)) + first, numbers >> shift | SINGLE_COUNTERS
+    r0, r1, r2, r3 = short_philox(trajectory & -2, trajectory >> 32 | address, counters(step), site, seed)
+    return r0 & LOW | r2 << 32, r1 & LOW | r3 << 32, (trajectory & 1) << 5
+
+
+@inlined
+def _fill_single(y: Pointer, start: int, sizes: Pointer, address: int, step: int, variance: float) -> None:
+    shift, stride, cells, seed = sizes[at.SITE_SHIFT], sizes[at.STRIDE], sizes[at.CELLS], sizes[at.SEED]
+    first = sizes[at.FIRST] + (sizes[at.TILE] << shift)
+    for cell in range(0, cells, SINGLE_LANES):
+        even = counter_numbers() * 2 + cell
+        radial, angular, up = _shared_words(even, shift, first, address, step, seed)
+        if shift == 0 or first & 1:  # the next cell is not the other trajectory of the same counter
+            its_radial, its_angular, its_up = _shared_words(even + 1, shift, first, address, step, seed)
+            radial = radial >> up & LOW | its_radial >> its_up << 32
+            angular = angular >> up & LOW | its_angular >> its_up << 32
+        store(y, start + cell, from_bits(radial))
+        store(y, start + stride + cell, from_bits(angular))
+    for place in range(start, start + cells, SINGLE_LANES):
+        radius = signed_radius(halves_of(load_singles(y, place)), halves_of(load_singles(y, place + stride)))
+        store(y, place, joined(radius))
+    spread = math.sqrt(variance)
+    for place in range(start, start + cells, SINGLE_LANES):
+        radius = from_bits(halves_of(load_singles(y, place)))
+        c, s = on_half_circle(halves_of(load_singles(y, place + stride)))
+        # Scaled as doubles, two half steps add up to the whole one in all their digits.
+        store(y, place, doubles_of(radius * c) * spread)
+        store(y, place + stride, doubles_of(radius * s) * spread)
+
+
+@inlined
+def _fill(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, step: int, variance: float) -> None:
+    """A state is drawn only once, and may turn normal numbers back into uniform ones, so it gets doubles."""
+    if sizes[at.SINGLE] and stream != INITIAL:
+        _fill_single(y, start, sizes, stream << 16 | pair << 18, step, variance)
+    else:
+        _fill_double(y, start, sizes, stream, pair, step, variance)
 
 
 def drawer(fill: Any) -> Any:

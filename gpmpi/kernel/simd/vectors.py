@@ -1,4 +1,4 @@
-"""Numba types for vectors of doubles and of 64-bit words.
+"""Numba types for vectors of floating-point numbers and of words, of 64 or 32 bits.
 
 Code written with them is vector code by construction: nothing is left to LLVM's loop vectoriser, which
 gives up without a word. Arithmetic may be fused into multiply-adds, and is otherwise strict IEEE.
@@ -29,8 +29,10 @@ called: Any = njit(**_OPTIONS)
 class Vector(types.Type):
     def __init__(self, scalar: types.Type, lanes: int) -> None:
         super().__init__(f"{scalar}x{lanes}")
-        self.scalar, self.lanes, self.is_float = scalar, lanes, scalar == types.float64
-        self.llvm = ir.VectorType(ir.DoubleType() if self.is_float else ir.IntType(64), lanes)
+        self.scalar, self.lanes, self.is_float = scalar, lanes, isinstance(scalar, types.Float)
+        self.bits = scalar.bitwidth
+        number = ir.DoubleType() if self.bits == 64 else ir.FloatType()
+        self.llvm = ir.VectorType(number if self.is_float else ir.IntType(self.bits), lanes)
 
 
 @register_model(Vector)
@@ -94,21 +96,28 @@ def _from_llvm(name: str) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = signature.return_type
         kind = ir.FunctionType(vector.llvm, [vector.llvm])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.lanes}f64")
+        function = cgutils.get_or_insert_function(
+            builder.module, kind, f"llvm.{name}.v{vector.lanes}f{vector.bits}"
+        )
         return builder.call(function, values)
 
     return intrinsic(lambda typing, x: (x(x), lower))
 
 
-def _reinterpreter(scalar: types.Type) -> Any:
+def _conversion(instruction: str, result: Callable[[Vector], Vector]) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], signature.return_type.llvm)
+        return getattr(builder, instruction)(values[0], signature.return_type.llvm)
 
-    return intrinsic(lambda typing, x: (Vector(scalar, x.lanes)(x), lower))
+    return intrinsic(lambda typing, x: (result(x)(x), lower))
 
 
 sqrt, fabs = map(_from_llvm, ("sqrt", "fabs"))
-bits_of, from_bits = _reinterpreter(types.int64), _reinterpreter(types.float64)
+bits_of = _conversion("bitcast", lambda x: Vector(getattr(types, f"int{x.bits}"), x.lanes))
+from_bits = _conversion("bitcast", lambda x: Vector(getattr(types, f"float{x.bits}"), x.lanes))
+halves_of = _conversion("bitcast", lambda x: Vector(types.int32, 2 * x.lanes))  # the low half comes first
+joined = _conversion("bitcast", lambda x: Vector(types.float64, x.lanes // 2))  # for `store`
+singles_of = _conversion("sitofp", lambda x: Vector(types.float32, x.lanes))
+doubles_of = _conversion("fpext", lambda x: Vector(types.float64, x.lanes))
 
 
 @intrinsic

@@ -135,7 +135,15 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
     named = {
         kind: {"name": choices[key]} for kind in ("drift", "diffusion") if (key := f"{kind}_gauge") in choices
     }
-    return Plan(layout, described["block"], steps, choices, described.get("gauges", named), cooling)
+    return Plan(
+        layout,
+        described["block"],
+        steps,
+        choices,
+        described.get("gauges", named),
+        cooling,
+        single_noise=described.get("single_noise", False),
+    )
 
 
 def _read_steps(group: h5py.Group) -> tuple[np.ndarray, ...]:

@@ -93,6 +93,7 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "block": plan.block,
         "choices": plan.choices,
         "gauges": plan.gauges,
+        "single_noise": plan.single_noise,
         "scan": axes.store(layout.scan, "/scan"),
         "estimands": {name: _describe(estimand, axes) for name, estimand in layout.estimands.items()},
         "steady": {name: _describe(estimand, axes) for name, estimand in layout.steady.items()},

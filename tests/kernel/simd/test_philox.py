@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,9 +25,16 @@ words = makers(2).words
 """
 
 
-def increments(count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE):
+@pytest.fixture(params=["double", "single"])
+def increments(request):
+    return partial(drawn, request.param == "single")
+
+
+def drawn(single, count, steps=(0,), seed=1, first=0, sites=1, halving=Halving.NONE):
     """Over their standard deviation. Axes: step, noise, site, trajectory."""
-    population = Population("abcd", 9, choose_tiling(sites, regular=True), seed, first, count)
+    population = Population(
+        "abcd", 9, choose_tiling(sites, regular=True), seed, first, count, single_noise=single
+    )
     population.sizes[[sizes.HALVING, sizes.PAIRS, sizes.START]] = halving, 2, steps[0]
     found = []
     for step in steps:
@@ -53,7 +62,15 @@ def test_published_vectors(counter, key, answer):
     assert np.all(answer == (out & 0xFFFFFFFF).T)
 
 
-def test_moments_tails_and_shape():
+def test_seven_rounds_give_their_published_vector():
+    given, out = np.zeros(5, np.uint64), np.zeros((4, 2), np.uint64)
+    load_kernel(RAW.replace("import philox", "import short_philox as philox"))(
+        out.ctypes.data, given.ctypes.data, *[0] * 6
+    )
+    assert (out[:, 0] & 0xFFFFFFFF).tolist() == [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]
+
+
+def test_moments_tails_and_shape(increments):
     z = increments(2**18, steps=range(8)).ravel()
     power = np.ones_like(z)
     for order in range(1, 7):
@@ -67,7 +84,7 @@ def test_moments_tails_and_shape():
     assert stats.kstest(z[:200_000], "norm").pvalue > 1e-3
 
 
-def test_neighbours_are_independent():
+def test_neighbours_are_independent(increments):
     count = 2**17
     (own, later), other_seed = (
         increments(count, steps=(5, 6))[:, :, 0],
@@ -82,21 +99,55 @@ def test_neighbours_are_independent():
         "step": (own[0], later[0]),
         "seed": (own[0], other_seed),
         "high bits of the seed": (own[0], increments(count, (5,), seed=1 + 2**32)[0, 0, 0]),
+        "other precision": (drawn(True, count)[0, 0, 0, ::2], drawn(False, count)[0, 0, 0, ::2]),
+        "other noise of the next trajectory": (own[0, 1:], own[1, :-1]),
         "site": (sites[0], sites[1]),
     }
     for neighbour, (x, y) in pairs.items():
         for shape in (np.positive, np.square):
-            assert abs(np.corrcoef(shape(x), shape(y))[0, 1]) < 4 / np.sqrt(count), neighbour
+            assert abs(np.corrcoef(shape(x), shape(y))[0, 1]) < 4 / np.sqrt(len(x)), neighbour
 
 
-def test_a_trajectory_has_its_numbers_in_any_block():
+def test_a_trajectory_has_its_numbers_in_any_block(increments):
+    assert np.array_equal(increments(256)[..., 3:131], increments(128, first=3))
+    # Here the vectors run across sites.
+    assert np.array_equal(increments(4, sites=301)[:, :, :5], increments(4, sites=5))
     assert np.array_equal(increments(1024)[..., 512:], increments(512, first=512))
 
 
-def test_half_steps_lie_on_the_same_brownian_path():
+def test_half_steps_lie_on_the_same_brownian_path(increments):
     whole = increments(2**16, steps=(3,))[0]
     early, late = increments(2**16, steps=(6, 7), halving=Halving.BRIDGED)
     np.testing.assert_allclose((early + late) / np.sqrt(2), whole, atol=1e-14)
     assert np.array_equal(late, increments(2**16, steps=(7,), halving=Halving.BRIDGED)[0])
     covariance = np.cov(early.ravel(), late.ravel())
     np.testing.assert_allclose(covariance, np.eye(2), atol=4 * np.sqrt(2 / early.size))
+
+
+BOX_MULLER = f"""
+from gpmpi.kernel.simd.single import on_half_circle, signed_radius
+from gpmpi.kernel.simd.vectors import doubles_of, halves_of, makers, store
+load = makers(4).load
+{SIGNATURE}
+    for place in range(0, sizes[0], 8):
+        radial, angular = halves_of(load(constants, place // 2)), halves_of(load(table, place // 2))
+        radius, (c, s) = signed_radius(radial, angular), on_half_circle(angular)
+        store(y, place, doubles_of(radius * c))
+        store(y, sizes[0] + place, doubles_of(radius * s))
+"""
+
+
+def test_single_precision_follows_box_and_muller_into_the_tails():
+    random, count = np.random.default_rng(0), 2**16
+    radial, angular = random.integers(-(2**31), 2**31, (2, count), np.int32)
+    radial >>= random.integers(0, 32, count, np.int32)  # the far tail, and radii near 0
+    radial[0] = angular[0] = 0
+    found, given = np.zeros((2, count)), np.array([count])
+    load_kernel(BOX_MULLER)(*(x.ctypes.data for x in (found, given, radial, angular)), *[0] * 4)
+    square = -2 * np.log(((radial & 2**31 - 1) + ((angular & 255) + 0.5) / 256) / 2**31)
+    np.testing.assert_allclose((found**2).sum(axis=0), square, rtol=1e-6, atol=2e-7)
+    turned = (
+        (found[0] + 1j * found[1]) * np.where(radial < 0, -1, 1) * np.exp(-1j * np.pi * (angular / 2**32))
+    )
+    assert np.abs(np.angle(turned[turned != 0])).max() < 1e-6
+    assert found[0, 0] > 7.4
