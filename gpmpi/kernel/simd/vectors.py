@@ -27,7 +27,7 @@ called: Any = njit(**_OPTIONS)
 
 
 class Vector(types.Type):
-    def __init__(self, scalar: types.Type, lanes: int) -> None:
+    def __init__(self, scalar: Any, lanes: int) -> None:
         super().__init__(f"{scalar}x{lanes}")
         self.scalar, self.lanes, self.is_float = scalar, lanes, isinstance(scalar, types.Float)
         self.bits = scalar.bitwidth
