@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="draw profiles, maps and scans at the sample nearest T, not the last",
     )
+    parser.add_argument("--part", metavar="PART", help="of complex values, draw only re, im or abs")
     parser.add_argument("--log", action="store_true", help="a logarithmic scale for the values")
     parser.add_argument(
         "--label", action="append", default=[], metavar="TEXT", help="a name in the legend; one for each FILE"
@@ -62,7 +63,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
     from gpmpi.results.plot.panels import View
 
-    view = View(arguments.against, arguments.time, arguments.together, dict(arguments.rename))
+    view = View(arguments.against, arguments.time, arguments.together, dict(arguments.rename), arguments.part)
     figure, whole = picture(results, arguments.label, arguments.only, view, arguments.log)
     save_picture(figure, output)
     if not whole:

@@ -41,6 +41,7 @@ class Result(Contents):
         rename: Mapping[str, str] | None = None,
         against: str | None = None,
         time: float | None = None,
+        part: str | None = None,
         log: bool = False,
         label: str | Sequence[str] = (),
         output: str | os.PathLike | None = None,
@@ -54,6 +55,7 @@ class Result(Contents):
         rename    what to call observables, groups of `together`, axes and scanned parameters
         against   the x axis of curves: "time", or a scanned parameter
         time      draw profiles, maps and scans at the sample nearest this, not the last
+        part      of complex values, draw only "re", "im" or "abs"
         log       a logarithmic scale for the values
         label     a name in the legend for each result
         output    a .png, .pdf, .svg or .jpg to save it in
@@ -65,7 +67,7 @@ class Result(Contents):
             raise InputError('plot() overlays other results. To choose observables, write only="n".')
         names, groups, labels = ([one] if isinstance(one, str) else one for one in (only, together, label))
         figure, whole = picture(
-            [self, *others], labels, names, View(against, time, groups, rename or {}), log
+            [self, *others], labels, names, View(against, time, groups, rename or {}, part), log
         )
         if not whole:
             warnings.warn(TOO_MANY_PANELS, stacklevel=2)

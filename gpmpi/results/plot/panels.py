@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -18,6 +18,11 @@ from gpmpi.statistics.layout import DELAY_AXIS, FREQUENCY_AXIS, PHASE_SPACE_AXES
 MOST_CURVES = 8  # a scan with more points than this goes along the x axis
 STEADY_VALUE = Axis("steady state", np.zeros(1))  # for a value that has no axis
 _ROUNDING = 1e-12  # an imaginary part below this share of the real one gets no panel
+_PARTS: dict[str, tuple[Callable, str]] = {
+    "re": (np.real, "Re {}"),
+    "im": (np.imag, "Im {}"),
+    "abs": (np.abs, "|{}|"),
+}
 _SYMBOLS = {DELAY_AXIS: "τ", FREQUENCY_AXIS: "ω", PHASE_SPACE_AXES[0]: "Re α", PHASE_SPACE_AXES[1]: "Im α"}
 
 
@@ -52,6 +57,7 @@ class View:
     time: float | None = None  # for profiles, maps and curves along a scan; None is the last
     together: Sequence[str] = ()  # each names the observables of one panel, with commas
     rename: Mapping[str, str] = field(default_factory=dict)  # observables, their groups, and axes
+    part: str | None = None  # of complex values; None is both re and im
 
     def called(self, *names: str) -> str:
         """The text for what goes by these names; the last is the default."""
@@ -63,6 +69,8 @@ def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Ite
     view = replace(view, against=_x_axis(results, view.against))
     _check_time(results, view.time)
     _check_renamed(results, view)
+    if view.part not in (None, *_PARTS):
+        raise InputError(f"--part: {no_such('part', view.part, _PARTS)}")
     for title, group in _groups(results, names, view):
         held = [
             (file, result, name) for name in group for file, result in enumerate(results) if name in result
@@ -70,9 +78,9 @@ def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Ite
         is_complex = any(_is_complex(result[name].mean) for _, result, name in held)
         levels = {shot_noise(result, name) for _, result, name in held}
         level = levels.pop() if len(levels) == 1 else None
-        for part, quantity in (
-            [("real", f"Re {title}"), ("imag", f"Im {title}")] if is_complex else [("real", title)]
-        ):
+        parts = ([view.part] if view.part else ["re", "im"]) if is_complex else ["re"]
+        for part in parts:
+            quantity = _PARTS[part][1].format(title) if is_complex else title
             pieces = (
                 _pieces(file, result, _part(as_drawn(result, name), part), member, view)
                 for file, result, name in held
@@ -137,7 +145,7 @@ def _is_complex(mean: np.ndarray) -> bool:
 
 
 def _part(one: Observable, part: str) -> Observable:
-    return replace(one, mean=getattr(one.mean, part))
+    return replace(one, mean=_PARTS[part][0](one.mean))
 
 
 def _pieces(file: int, result: Contents, one: Observable, member: str, view: View) -> Iterator[Panel]:

@@ -30,6 +30,13 @@ def test_a_complex_mean_gets_two_panels_and_a_scan_a_curve_for_each_point():
     np.testing.assert_array_equal(imaginary.traces[1].mean, record.summary.estimates["a"].mean[1].imag)
 
 
+def test_one_part_of_complex_values_leaves_real_ones_alone():
+    record = with_estimate(make_record(), "n", mean=-np.ones(5))
+    (modulus,), (real,) = cut(record, "a", part="abs"), cut(record, "n", part="abs")
+    assert (modulus.quantity, real.quantity, real.traces[0].mean[0]) == ("|a|", "n", -1)
+    np.testing.assert_allclose(modulus.traces[0].mean, np.exp(-np.linspace(0, 1, 5)))
+
+
 def test_a_long_scan_goes_along_the_x_axis():
     record = make_record([Axis("F", np.arange(9.0)), GAMMA])
     (panel,) = cut(record, "n", time=1.1)
@@ -50,7 +57,8 @@ def test_a_line_gives_a_profile_and_its_history_and_a_volume_a_slice():
 
 
 @pytest.mark.parametrize(
-    ("view", "cause"), [({"against": "gama"}, "Did you mean gamma"), ({"time": 3}, "end at 2")]
+    ("view", "cause"),
+    [({"against": "gama"}, "Did you mean gamma"), ({"time": 3}, "end at 2"), ({"part": "x"}, "re, im, abs")],
 )
 def test_a_view_that_the_file_lacks_is_refused(view, cause):
     with pytest.raises(InputError, match=cause):
