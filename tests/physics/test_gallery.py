@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
-from tests.physics.checks import assert_right, run_example
+from gpmpi.job import read_job
+from tests.physics.checks import JOBS, assert_right, run_example
 
 
 def covariances(drift, diffusion, start, times):
@@ -123,3 +125,20 @@ def test_the_ising_machine_while_its_pumps_are_undepleted():
     exact = np.array([list(chances(k)) for k in result.scan["k"]])
     assert exact[0] == pytest.approx(1 / 32, abs=1e-4) and exact[1, 1] > 1.5 / 32
     assert_right(result["success"], exact, error_below=0.002)
+
+
+def test_polaritons_too_heavy_to_move_condense_as_single_modes_do():
+    """Each point then has an exact equation for its number of bosons, which the interaction leaves alone."""
+    small = ["grid.points=2", "grid.box=2", "grid.mass=1e9", "time.samples=25", "run.trajectories=2000"]
+    result = run_example("polaritons", *small)
+    values = read_job(JOBS / "polaritons.toml").points[0]
+    n = np.arange(values["P"] // values["kappa"])
+    flows = (
+        np.diag(values["gamma"] * n[1:], 1)
+        + np.diag(values["P"] * n[1:], -1)
+        + np.diag(values["kappa"] * (n * (n - 1))[2:], 2)
+    )
+    chances = np.array([expm((flows - np.diag(flows.sum(axis=0))) * t)[:, 0] for t in result.time])
+    density = chances[-1] @ n
+    assert_right(result["n"], chances @ n, error_below=0.01 * density)
+    assert_right(result["g2"], chances[-1] @ (n * (n - 1)) / density**2, error_below=0.001, at=...)
