@@ -137,6 +137,20 @@ def warn_of_other_bits(then: Provenance | None, now: Provenance, warn: Callable[
         warn(f"the ranks run on processors that round differently: {now.processor}. {sound}")
 
 
+def warn_of_lapack(job: Job, processors: str, warn: Callable[[str], None]) -> None:
+    """A thermal start on sites is drawn from levels that LAPACK finds, by routines of each processor."""
+    if (
+        job.space
+        and (job.thermal or job.cooling)
+        and "; " in processors
+        and "OPENBLAS_CORETYPE" not in os.environ
+    ):
+        warn(
+            f"the bits of a thermal start may differ between {processors}. The result is sound; "
+            "to repeat it exactly, set OPENBLAS_CORETYPE=Haswell on all nodes."
+        )
+
+
 def _round_alike(*lists: str) -> bool:
     kinds = processor_kinds(lists).split("; ")
     return len(kinds) == 1 or all(kind.endswith(PORTABLE) for kind in kinds)

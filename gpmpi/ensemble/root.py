@@ -18,7 +18,7 @@ from gpmpi.ensemble.controller import Controller
 from gpmpi.ensemble.options import RunOptions
 from gpmpi.ensemble.output import write_patiently
 from gpmpi.ensemble.progress import Reporter
-from gpmpi.ensemble.restart import open_run, processor_kinds, warn_of_other_bits
+from gpmpi.ensemble.restart import open_run, processor_kinds, warn_of_lapack, warn_of_other_bits
 from gpmpi.ensemble.rounds import Outcome
 from gpmpi.ensemble.schedule import Round, SplitRound, idle_ranks
 from gpmpi.errors import InputError
@@ -61,6 +61,7 @@ class Root:
         if earlier:
             kinds = processor_kinds([earlier.provenance.processor, provenance.processor])
             provenance = replace(provenance, processor=kinds, seconds=earlier.provenance.seconds)
+        warn_of_lapack(restart.job, provenance.processor, self.reporter.warn)
         self.controller = Controller(restart, plan, provenance, self.options, self.reporter, stop)
         if not earlier and time.monotonic() - self._opened > PILOT_WORTH_SAVING:
             self.controller.save_soon()

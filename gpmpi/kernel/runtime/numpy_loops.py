@@ -15,6 +15,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import ModuleType
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -71,15 +72,20 @@ def _exchange(loops: dict[str, int]) -> dict[str, int]:
     for name, loop in loops.items():
         kind = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, *[ctypes.c_void_p] * 3)
         doubles, old = (ctypes.c_int * 3)(*[np.dtype(float).num] * 3), ctypes.c_void_p()
-        if kind(_interface(_REPLACE_LOOP))(getattr(np, name), loop, doubles, ctypes.byref(old)) == 0:
+        if kind(_interface(_REPLACE_LOOP))(getattr(_ufuncs(), name), loop, doubles, ctypes.byref(old)) == 0:
             before[name] = old.value or 0
     return before
 
 
+def _ufuncs() -> ModuleType:
+    """Their own module, for a program may have put other things under their names in `numpy`."""
+    core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+    return importlib.import_module(f"{core}._multiarray_umath")
+
+
 @cache
 def _interface(place: int) -> int:
-    core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
-    capsule = importlib.import_module(f"{core}._multiarray_umath")._UFUNC_API
+    capsule = _ufuncs()._UFUNC_API
     kind = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
     return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, None)[place]
 
@@ -93,7 +99,7 @@ def _portable_loops() -> tuple[dict[str, int], llvm.ExecutionEngine]:
     for name in FUNCTIONS:
         function = library[name.replace("arc", "a").replace("power", "pow")]
         llvm.add_symbol(f"gpmpi_c_{name}", ctypes.cast(function, ctypes.c_void_p).value)
-        source += _LOOP.format(name=name, inputs=getattr(np, name).nin)
+        source += _LOOP.format(name=name, inputs=getattr(_ufuncs(), name).nin)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), host().machine())
     engine.finalize_object()
     return {name: engine.get_function_address(f"{name}_loop") for name in FUNCTIONS}, engine
