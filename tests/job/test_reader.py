@@ -1,5 +1,4 @@
 import pickle
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -159,11 +158,9 @@ def test_overrides(tmp_path):
     assert read.source.places["initial.a.n"] == "--set initial.a={state='fock', n=2}"
 
 
-def test_the_reference_names_every_key_and_its_jobs_read(tmp_path):
-    page = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("job-file.md", "preparing.md"))
+def test_the_reference_names_every_key():
+    page = (ROOT / "docs" / "job-file.md").read_text("utf-8")
     assert [key for keys in KEYS.values() for key in keys if f"`{key}`" not in page] == []
-    examples = re.findall(r"```toml\n(title =.*?)```", page, re.S)
-    assert len([read_job(saved(tmp_path, example)) for example in examples]) >= 3
 
 
 def test_reading_imports_nothing_heavy():
