@@ -59,8 +59,8 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
     if not same_steps:
         warn(
-            "the runs differ in their time steps or blocks. Each trajectory keeps the bias of its own steps, "
-            "the step error is that of the mixture, and the result cannot be resumed."
+            "the runs differ in their time steps, blocks or sampling. Each trajectory keeps the bias of its "
+            "own steps, the step error is that of the mixture, and the result cannot be resumed."
         )
     if len({span.seed for span in spans}) > 1:
         return _independent(inputs, spans, warn)
@@ -106,7 +106,8 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
     kept = next((dict(one.record.kept) for one in inputs if one.record.kept), {})
     # Files of an earlier release lack some of the sums that the verdict reads.
     estimands = {name: one for name, one in model.plan.layout.estimands.items() if name in total.spreads}
-    plan = replace(model.plan, layout=replace(model.plan.layout, estimands=estimands))
+    replicates = max(one.record.plan.layout.replicates for one in inputs)
+    plan = replace(model.plan, layout=replace(model.plan.layout, estimands=estimands, replicates=replicates))
     return Record(provenance, plan, summarise(plan.layout, total), total.count, FINISHED, total, kept=kept)
 
 
@@ -153,6 +154,7 @@ def _plan_difference(a: Plan, b: Plan) -> str | None:
 def _same_steps(a: Plan, b: Plan) -> bool:
     return (
         a.block == b.block
+        and a.sobol == b.sobol
         and a.choices.get("method") == b.choices.get("method")
         and all(map(np.array_equal, a.steps, b.steps))
         and (not (a.cooling and b.cooling) or all(map(np.array_equal, a.cooling.steps, b.cooling.steps)))

@@ -76,6 +76,7 @@ def _same_steps_apply(job: Job, repeated: Record, name: Path, options: RunOption
     return (
         provenance.solver != EXACT
         and provenance.requested == job.run.trajectories
+        and open_job(provenance.source).run.sampling == job.run.sampling
         and job_difference(open_job(provenance.source), job) is None
     )
 
@@ -95,6 +96,8 @@ def _obstacle(job: Job, shard: Shard, earlier: Record) -> str | None:
         return f"the job has changed: {difference.rstrip('.')}. {elsewhere}"
     if job.run.seed not in (None, provenance.seeds[0]):
         return f"its run.seed is {provenance.seeds[0]}, and the job's is {job.run.seed}. {elsewhere}"
+    if job.run.sampling == "plain" and earlier.plan.sobol:
+        return f'it began with Sobol\'s points, and run.sampling is "plain". {elsewhere}'
     stored = _shard_of(earlier)
     if stored != shard:
         if stored.count == 1:

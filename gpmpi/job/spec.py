@@ -183,6 +183,7 @@ class Run:
     target_error: Mapping[str, float]  # by observable; empty where there is no target
     representation: str = GAUGE_P
     truncation_check: float = 0.0
+    sampling: str = "auto"  # or "plain"
 
     @property
     def wigner(self) -> bool:

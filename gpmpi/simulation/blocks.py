@@ -11,7 +11,8 @@ import numpy as np
 
 from gpmpi.job.spec import Job
 from gpmpi.kernel.codegen.program import DRAW_PROGRAM
-from gpmpi.kernel.runtime.layout import Halving
+from gpmpi.kernel.runtime.directions import SOBOL_PROGRAM, directions
+from gpmpi.kernel.runtime.layout import REPLICATES, Halving
 from gpmpi.kernel.runtime.mixing import MIX_PROGRAM
 from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
@@ -19,6 +20,7 @@ from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.pool import ALONE, RankPool
 from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
+from gpmpi.simulation.sampling import Sampling, describe_sampling, obstacle
 from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
@@ -41,7 +43,7 @@ class Simulation:
         self.propagators = [observer.propagator for observer in observers]
         self._time_grid = cache(self._make_time_grid)
         self.truncation_check = cache(
-            lambda index: TruncationCheck(observers[index], self._time_grid(index, Halving.NONE))
+            lambda index: TruncationCheck(observers[index], replace(self._time_grid(index, Halving.NONE), sobol=False))
         )
 
     def run_block(self, seed: int, first: int, count: int, points: range | None = None) -> Sums:
@@ -56,16 +58,17 @@ class Simulation:
         for index in points or range(len(self.observers)):
             observer = self.observers[index]
             rows = observer.rows_at_once(count)
-            halved = (
-                observer.samples(self._time_grid(index, Halving.BRIDGED), seed, first, checked, rows)
-                if checked
-                else None
-            )
+            grid, halves = (self._time_grid(index, how) for how in (Halving.NONE, Halving.BRIDGED))
+            # Only the first of Sobol's points spread evenly, so the check takes those, whatever the block.
+            start = checked_before if layout.replicates else first
+            halved = observer.samples(halves, seed, start, checked, rows) if checked else None
+            again = observer.samples(grid, seed, start, checked, rows) if checked and start != first else None
             corrections = self.truncation_check(index).samples(seed, first, kicked, rows) if kicked else None
-            for samples in observer.samples(self._time_grid(index, Halving.NONE), seed, first, count, rows):
+            for samples in observer.samples(grid, seed, first, count, rows):
                 sums = sum_samples(layout, samples, first, histograms)
                 if halved:
-                    sums = with_checks(layout, sums, samples.first(checked), next(halved), checked_before)
+                    coarse = next(again) if again else samples.first(checked)
+                    sums = with_checks(layout, sums, coarse, next(halved), checked_before)
                 if corrections:
                     sums = with_correction(layout, sums, next(corrections), kicked_before)
                 pieces.append(sums)
@@ -82,10 +85,9 @@ class Simulation:
         kept = {variable: np.empty((*sizes, self.problem.sites), complex) for variable in variables}
         log_weight = np.zeros(sizes, complex)
         for index, propagator in enumerate(self.propagators):
-            population = propagator.start(seed, first, count, self._time_grid(index, Halving.NONE))
-            for sample in islice(
-                propagator.visit(population, self._time_grid(index, Halving.NONE)), shape[-1]
-            ):
+            grid = self._time_grid(index, Halving.NONE)
+            population = propagator.start(seed, first, count, grid)
+            for sample in islice(propagator.visit(population, grid), shape[-1]):
                 for variable in variables:
                     kept[variable][:, index, sample] = population[variable].T[:count]
                 if self.plan.layout.weighted:
@@ -103,7 +105,7 @@ class Simulation:
     def _make_time_grid(self, index: int, halving: Halving) -> TimeGrid:
         propagator = self.propagators[index]
         grid = propagator.bound.time_grid(self.plan.steps[index], halving)
-        grid = replace(grid, single_noise=self.plan.single_noise)
+        grid = replace(grid, single_noise=self.plan.single_noise, sobol=index in self.plan.sobol)
         return replace(grid, before=propagator.cooling_grid(halving))
 
     def _checked(self, first: int, count: int, share: float) -> tuple[int, int]:
@@ -129,6 +131,9 @@ def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simul
         *[MIX_PROGRAM] * bool(job.network),
     ]:
         program.load()
+    if plan.sobol if plan else not obstacle(problem):
+        SOBOL_PROGRAM.load()
+        directions()
     return Simulation(problem, observers, plan or _make_plan(problem, observers, given, pool))
 
 
@@ -142,14 +147,17 @@ def _cooling(job: Job, plan: CoolingPlan | None, pool: RankPool) -> Cooling:
 
 def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None, pool: RankPool) -> Plan:
     if given is None:
-        steps, remark = tuple(pool.map(automatic_steps, observers)), ", chosen by a pilot run"
+        steps, samplings = zip(*pool.map(automatic_steps, observers), strict=True)
+        remark = ", chosen by a pilot run"
     else:
+        samplings = (Sampling(obstacle(problem)),)
         # The step check cannot see a pulse that both a step and its halves leap over.
         steps = tuple(resolve_pulses(one.propagator, given, LEAPT_OVER) for one in observers)
         remark = ", shortened where a coefficient has an edge or changes fast" * (
             max(map(len, steps)) > len(given)
         )
     choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
+    choices["sampling"] = describe_sampling(samplings)
     choices |= ground_state_remark(problem.job) | contact_remark(problem.job)
     if cooling := problem.cooling:
         gauge, its_steps = cooling.plan.gauges["drift"]["name"], describe_steps(cooling.plan.steps)
@@ -157,6 +165,8 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
     block = block_size(problem, max(map(len, steps)))
     layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
     layout = with_first_order_limit(layout, [one.propagator for one in observers], steps, pool)
+    sobol = tuple(index for index, sampling in enumerate(samplings) if sampling.sobol)
+    layout = replace(layout, replicates=REPLICATES if sobol else 0)
     return Plan(
         layout,
         block,
@@ -164,5 +174,6 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
         choices,
         problem.derivation.gauges,
         cooling.plan if cooling else None,
+        sobol,
         single_noise=True,
     )

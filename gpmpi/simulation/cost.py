@@ -30,6 +30,7 @@ BYTES_PER_BOND, BUILDING_BYTES_PER_BOND = (
     24,
     100,
 )  # in a kernel's table, and in the lists that it is made from
+BRIDGE_DEPTH, MOST_BRIDGE_BYTES = 13, 300e6  # that depth serves 4,096 steps
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
 
@@ -114,6 +115,16 @@ def _section_bytes(layout: Layout) -> float:
     return 8.0 * numbers * math.prod(layout.shape)
 
 
+def bridge_bytes(problem: Problem) -> float:
+    """What Sobol's points make a block remember, with its step check; or 0 where they are not to be had."""
+    noises = len(problem.system.noises) + problem.bond_sums.noise_count + 1
+    block = block_size(problem, 1)
+    tiles = block // problem.tiling.trajectories
+    held = 8.0 * (tiles + 2 * math.ceil(tiles * problem.job.run.step_check)) * problem.tiling.stride * noises
+    wanted = problem.job.run.sampling == "auto" and not problem.job.schedule.steps
+    return held * BRIDGE_DEPTH if wanted and held * BRIDGE_DEPTH <= MOST_BRIDGE_BYTES else 0.0
+
+
 def rank_bytes(problem: Problem) -> float:
     """The most that one rank holds."""
     block = block_size(problem, 1)
@@ -132,6 +143,7 @@ def rank_bytes(problem: Problem) -> float:
         + 8.0 * (block * state + fields)
         + _bond_bytes(problem)
         + _kept_bytes(problem)
+        + bridge_bytes(problem)
         + SUMS_AT_ONCE * sums_bytes(problem)
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from gpmpi.cluster.clock import spoken_duration
 from gpmpi.job.spec import Job
@@ -47,8 +48,8 @@ class _FirstForAll(RankPool):
 def _block_seconds(simulation: Simulation) -> float:
     """From a short trial of the steps and of one sample."""
     plan, observer, propagator = simulation.plan, simulation.observers[0], simulation.propagators[0]
-    time_grid = propagator.bound.time_grid(plan.steps[0])
-    started, population = time.process_time(), propagator.start(0, 0, plan.block)
+    time_grid = replace(propagator.bound.time_grid(plan.steps[0]), sobol=bool(plan.sobol))
+    started, population = time.process_time(), propagator.start(0, 0, plan.block, time_grid)
     starting, taken, started = time.process_time() - started, 0, time.process_time()
     while taken < len(time_grid.table) and time.process_time() - started < TRIAL_SECONDS:
         propagator.advance(population, time_grid, taken, taken := min(2 * taken + 1, len(time_grid.table)))
@@ -65,6 +66,6 @@ def _block_seconds(simulation: Simulation) -> float:
     share = run.step_check
     if all(simulation.problem.deterministic):  # one tile is integrated, once at the step and once at its half
         return 3 * stepping * simulation.problem.tiling.trajectories / run.trajectories + sampling
-    copies = len(SIGNS) * simulation.problem.kicked_share
+    copies = len(SIGNS) * simulation.problem.kicked_share + share * bool(plan.sobol)
     stepping *= 1 + simulation.problem.readings.needs_twins
     return stepping * (1 + 2 * share + copies) + sampling * (1 + share + copies)

@@ -45,7 +45,8 @@ def batch_count(layout: Layout, name: str) -> int:
     room = MOST_BATCH_SUMS // max(math.prod(layout.shape) * estimand.parts * estimand.entries, 1)
     fewest = FEWEST_FOR_A_SPECTRUM if estimand.spectral_axes else FEWEST_IF_STEADY if layout.window else 1
     fewest = max(fewest, FEWEST_IF_STEADY * layout.drops_terms)  # and the noise of Wigner's correction
-    return BATCHES if estimand.entries == 1 else min(BATCHES, 2 ** (max(room, fewest).bit_length() - 1))
+    most = layout.replicates or BATCHES
+    return most if estimand.entries == 1 else min(most, 2 ** (max(room, fewest).bit_length() - 1))
 
 
 def with_checks(layout: Layout, sums: Sums, coarse: Samples, fine: Samples, first: int) -> Sums:

@@ -2,6 +2,8 @@
 
 A moment is the ratio r = Σf/Σw, with variance Σ(f - rw)²/(Σw)², which holds the covariance of weight and
 moment. A function of moments takes its error from their covariance, to first order.
+
+With Sobol's points the replicates take the place of the trajectories in that sum.
 """
 
 from __future__ import annotations
@@ -13,13 +15,15 @@ import numpy as np
 from gpmpi.formula import DELAY, TIME, evaluate
 from gpmpi.statistics import propagation, spectra
 from gpmpi.statistics.layout import Axis, Estimand, Layout, moment_name
-from gpmpi.statistics.sums import Batches, Sums, by_row
+from gpmpi.statistics.sums import Batches, Sums, by_row, folded
 
 ROUNDING = 1e-14  # of a moment, after the steps and the sums
 CANCELLED = 1e-5  # a value below this share of its terms has lost digits that a table would show
 WELL_SAMPLED = 0.1  # a chance with a smaller relative error rests on a hundred trajectories or more
 UNDERFLOWS_IF_SQUARED = 1e-150
 PARTITION_FUNCTION = "lnZ"
+# Sobol's points are never credited with dividing a variance by more, for the step has to follow.
+MOST_GAIN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +121,33 @@ def covariance_of(sums: Sums, name: str) -> np.ndarray:
     return by_row(alive / (alive - 1) / sums.batches.weight.sum(axis=-1) ** 2, scatter)
 
 
+def _among_replicates(moments: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The covariance of the ratios of moments[row, part, entry, replicate] to weight[row, replicate]."""
+    total, used = weight.sum(axis=-1), np.count_nonzero(weight, axis=-1)
+    ratio = by_row(1 / total, moments.sum(axis=-1, keepdims=True))
+    residual = by_row(1 / total, moments - ratio * weight[:, None, None])
+    return by_row(used / (used - 1), np.einsum("rpeb,rqeb->rpqe", residual, residual))
+
+
+def _credited(sums: Sums, replicated: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """The error with Sobol's points. The verdict lets a few diverge only because the plain error hides it."""
+    return np.where(
+        plain > 0, np.maximum(replicated, by_row(np.where(sums.lost, 1, MOST_GAIN**-0.5), plain)), plain
+    )
+
+
+@np.errstate(all="ignore")
+def largest_gain(layout: Layout, sums: Sums) -> np.ndarray:
+    """[row]: by how much Sobol's points divide the variance, for the observable that gains most."""
+    gain, plain = np.ones(len(sums.lost)), replace(layout, replicates=0)
+    for name in layout.shown if layout.replicates else ():
+        independent, reached = (
+            np.sum(sampled(own, sums, name).error ** 2, axis=1) for own in (plain, layout)
+        )
+        gain = np.fmax(gain, independent / reached)
+    return gain
+
+
 @np.errstate(all="ignore")
 def sampled(layout: Layout, sums: Sums, name: str) -> Sampled:
     estimand = layout.estimands[name]
@@ -154,10 +185,21 @@ def _from_covariance(layout: Layout, sums: Sums, name: str) -> Sampled:
     parts, covariance = ratios(sums.batches, name), covariance_of(sums, name)
     # The sums' rounding makes even equal values scatter.
     noisy = ~(np.einsum("rppe->rpe", covariance) <= (ROUNDING * parts) ** 2)
-    covariance = np.where(noisy[:, :, None] & noisy[:, None, :], covariance, 0)
+    both_noisy = noisy[:, :, None] & noisy[:, None, :]
+    covariance = np.where(both_noisy, covariance, 0)
     mean, slopes = observable_value(layout, name, parts), observable_slopes(layout, name, parts)
     noise = np.sqrt(propagation.variance(slopes, covariance))
     bend = _bend(layout, name, parts, covariance, mean, noise)
+    if layout.replicates:
+        moments, weight = (
+            folded(x, layout.replicates) for x in (sums.batches.moments[name], sums.batches.weight)
+        )
+        covariance = np.where(both_noisy, _among_replicates(moments, weight), 0)
+        replicated = np.sqrt(propagation.variance(slopes, covariance))
+        credited = _credited(sums, replicated, noise)
+        # A function is doubted where plain sampling would doubt it, and where it bends within this error.
+        plainly = bend * np.where(noise > 0, credited / noise, 1)
+        noise, bend = credited, np.maximum(plainly, _bend(layout, name, parts, covariance, mean, replicated))
     terms = np.nan_to_num(np.abs(slopes * parts), posinf=0).sum(axis=1)
     rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
     error = np.hypot(np.where(noise < ROUNDING * np.abs(mean), 0, noise), rounding)
@@ -199,7 +241,7 @@ def step_shift(layout: Layout, sums: Sums, name: str) -> StepShift:
 
 
 @np.errstate(all="ignore")
-def log_mean_weight(sums: Sums) -> Sampled:
+def log_mean_weight(layout: Layout, sums: Sums) -> Sampled:
     """ln<Ω>, which is ln Z in a thermal run."""
     total = sums.batches.weight.sum(axis=-1)
     relative_variance = np.maximum(sums.count * sums.weight_square / total**2 - 1, 0) / np.float64(
@@ -207,6 +249,11 @@ def log_mean_weight(sums: Sums) -> Sampled:
     )
     mean = sums.batches.scale + np.log(total / sums.count)
     variance = relative_variance[:, None]
+    if layout.replicates:
+        counts = (sums.count - 1 - np.arange(layout.replicates)) // layout.replicates + 1
+        weight = folded(sums.batches.weight, layout.replicates)[:, None, None]
+        replicated = np.sqrt(_among_replicates(weight, np.tile(counts, (len(total), 1)))[:, 0, 0])
+        variance = _credited(sums, by_row(sums.count / total, replicated), np.sqrt(variance)) ** 2
     return Sampled(mean[:, None], np.sqrt(variance), 2 * variance, variance == 0)
 
 

@@ -81,6 +81,7 @@ class Layout:
     steady: dict[str, Estimand] = field(default_factory=dict)  # those that are summed in `sections`
     order: tuple[str, ...] = ()  # of the observables in the job, if some are steady
     window: tuple[float, float] | None = None  # the times that a section averages over
+    replicates: int = 0  # of Sobol's points. Only trajectories of different replicates are independent
     # For the verdict:
     start: float = 0.0  # of the trajectories
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
@@ -180,5 +181,6 @@ class Plan:
     choices: dict[str, str]
     gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters
     cooling: CoolingPlan | None = None
+    sobol: tuple[int, ...] = ()  # the scan points whose trajectories take Sobol's points
     # Whether the steps' independent noise is made in single precision.
     single_noise: bool = field(default=False, kw_only=True)

@@ -27,7 +27,8 @@ class Batches:
         mine, theirs = np.exp(self.scale - scale), np.exp(other.scale - scale)
 
         def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return by_row(mine, a) + by_row(theirs, b)
+            count = min(a.shape[-1], b.shape[-1])
+            return by_row(mine, folded(a, count)) + by_row(theirs, folded(b, count))
 
         moments = _joined(add, self.moments, other.moments)
         return Batches(scale, add(self.weight, other.weight), moments)
@@ -147,6 +148,15 @@ class Sums:
 
 def by_row(factors: np.ndarray, array: np.ndarray) -> np.ndarray:
     return factors.reshape(-1, *[1] * (array.ndim - 1)) * array
+
+
+def folded(batches: np.ndarray, count: int) -> np.ndarray:
+    """As fewer batches, along the last axis."""
+    return (
+        batches
+        if batches.shape[-1] == count
+        else batches.reshape(*batches.shape[:-1], -1, count).sum(axis=-2)
+    )
 
 
 def largest(values: np.ndarray) -> np.ndarray:

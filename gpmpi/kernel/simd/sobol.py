@@ -30,8 +30,8 @@ def _digits(point: int, family: Words, directions: int, sizes: Pointer) -> Words
     Sites, stages and late coordinates use the same directions again. Each such family takes the points in
     its own order, in which a bit depends on the higher ones alone, so that the first 2^m stay the first.
     """
-    mixed = (family + 1 & LOW) * 0xD2511F53
-    mixed = ((mixed ^ mixed >> 32) & LOW) * 0xCD9E8D57
+    mixed = (family + 1 & LOW) * 0x52511F53
+    mixed = ((mixed ^ mixed >> 32) & LOW) * 0x4D9E8D57
     mixed = mixed ^ mixed >> 32
     backwards, bits = 0, 0
     while point >> bits:
@@ -52,7 +52,7 @@ def _normals(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, num
     stage, place = number >> STAGE_SHIFT, number & (1 << STAGE_SHIFT) - 1
     if stream != INITIAL:
         place = sizes[at.INITIAL_PAIRS] + place * sizes[at.PAIRS] + pair - sizes[at.FIRST_PAIR]
-    family = ((place // DIRECTION_PAIRS << 15 | sizes[at.FIRST_PAIR]) << 2 | stage) * 0x9E3779B9
+    family = ((place // DIRECTION_PAIRS << 15 | sizes[at.FIRST_PAIR]) << 2 & LOW | stage) * 0x1E3779B9
     directions, sharing = at.COUNT + place % DIRECTION_PAIRS * POINT_BITS, max(in_tile + 1, LANES)
     for group in range((cells + sharing - 1) // sharing):
         base = group * sharing

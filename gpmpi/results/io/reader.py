@@ -129,6 +129,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         wigner=described.get("wigner", False),
         drops_terms=described.get("drops_terms", False),
         beyond_first_order=tuple(described.get("beyond_first_order", ())),
+        replicates=described.get("replicates", 0),
     )
     steps, choices = _read_steps(file["plan"]), described["choices"]
     # The first release stored the gauges' names among the choices alone.
@@ -142,6 +143,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         choices,
         described.get("gauges", named),
         cooling,
+        tuple(described.get("sobol", ())),
         single_noise=described.get("single_noise", False),
     )
 

@@ -91,6 +91,8 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
     layout = plan.layout
     description = {
         "block": plan.block,
+        "sobol": plan.sobol,
+        "replicates": layout.replicates,
         "choices": plan.choices,
         "gauges": plan.gauges,
         "single_noise": plan.single_noise,

@@ -21,7 +21,8 @@ from gpmpi.kernel.runtime.population import Population
 from gpmpi.simulation.pool import ALONE, RankPool
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.propagator import Propagator
-from gpmpi.simulation.steps.automatic import PULSE_TOLERANCE, SEED
+from gpmpi.simulation.sampling import SEED
+from gpmpi.simulation.steps.automatic import PULSE_TOLERANCE
 from gpmpi.simulation.steps.control import controlled_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
 from gpmpi.statistics.layout import Layout

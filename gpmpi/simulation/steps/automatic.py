@@ -7,28 +7,24 @@ that differ in seed, ranks or somewhat in size have the same steps.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpmpi.job.spec import Grid
 from gpmpi.kernel.runtime.layout import Halving
-from gpmpi.kernel.runtime.population import TimeGrid
-from gpmpi.simulation.cost import block_size, trajectory_seconds
+from gpmpi.simulation.cost import trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
+from gpmpi.simulation.sampling import SEED, Sampling, pilot_sums, results, try_sobol
 from gpmpi.simulation.steps.bath import bias_of_the_mean, is_in_even_bath
 from gpmpi.simulation.steps.control import controlled_steps, refined
 from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
-from gpmpi.statistics.accumulate import sum_samples
-from gpmpi.statistics.estimates import Sampled, StepShift
+from gpmpi.statistics.estimates import PARTITION_FUNCTION, Sampled, StepShift
 from gpmpi.statistics.layout import STEADY
-from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, NEGLIGIBLE, NOISELESS_ACCURACY
 
-SEED = 2**63  # no job can have it
 BIAS_ALLOWED = 0.3  # of the sampling error
 SMALLEST_CLASS, CLASS_SECONDS = 2**17, 0.5  # runs count as this large, or as taking this long if that is less
 PILOT_SHARE, PILOT_SECONDS, SOUND_PILOT, FEWEST = 1 / 64, 0.15, 2048, 4
@@ -56,11 +52,12 @@ class Bias:
     possible: float  # what may hide in it
 
 
-def automatic_steps(observer: Observer) -> np.ndarray:
+def automatic_steps(observer: Observer) -> tuple[np.ndarray, Sampling]:
     propagator, problem = observer.propagator, observer.propagator.problem
     if not is_in_even_bath(propagator):
         return _piloted_steps(observer)
-    times = _piloted_steps(Observer(propagator.without_kinetic_energy()))
+    plain = Sampling("for the steps of a gas in an even bath are aimed at the plain error")
+    times, _ = _piloted_steps(Observer(propagator.without_kinetic_energy()), plain)
     run = _size_class(
         problem.job.run.trajectories, trajectory_seconds(problem, len(times)) * len(problem.points)
     )
@@ -69,18 +66,23 @@ def automatic_steps(observer: Observer) -> np.ndarray:
             break
         factor = math.ceil(min(MARGIN * math.sqrt(excess), LARGEST_FACTOR))
         times = refined(problem.job, times, times, np.full(len(times) - 1, factor))
-    return times
+    return times, plain
 
 
-def _piloted_steps(observer: Observer) -> np.ndarray:
+def _piloted_steps(observer: Observer, sampling: Sampling | None = None) -> tuple[np.ndarray, Sampling]:
     propagator, problem = observer.propagator, observer.propagator.problem
     anchors = np.union1d([problem.job.schedule.start], problem.times)
-    if len(anchors) == 1:
-        return anchors
-    anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator, anchors, PULSE_TOLERANCE))
-    shape = times = controlled_steps(propagator, anchors, SEED)
+    shape = times = anchors
+    if len(anchors) > 1:
+        anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator, anchors, PULSE_TOLERANCE))
+        shape = times = controlled_steps(propagator, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = FEWEST if propagator.deterministic else _size_class(problem.job.run.trajectories, seconds)
+    sampling = sampling or try_sobol(observer, shape, run)
+    if len(anchors) == 1:
+        return anchors, sampling
+    # Errors that are smaller than the plain ones let a smaller bias hide in the pilot's noise.
+    precaution = LARGEST_PRECAUTION * max([1.0, *map(np.median, sampling.expected.values())]) ** 0.25
     factors = np.ones(len(anchors) - 1)
     next_sample = np.searchsorted(problem.times, anchors[1:])
     most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
@@ -88,9 +90,9 @@ def _piloted_steps(observer: Observer) -> np.ndarray:
         count = _pilot_size(problem, run, len(times))
         # A run too large for a pilot of its share is aimed at by extrapolation.
         resolved = min(run, count / PILOT_SHARE)
-        bias = _measure(observer, times, count, resolved)
+        bias = _measure(observer, times, count, resolved, sampling)
         if bias.evident.max() <= 1:
-            factors *= min(max(math.sqrt(bias.possible), 1.0), LARGEST_PRECAUTION)
+            factors *= min(max(math.sqrt(bias.possible), 1.0), precaution)
             break
         # A bias comes from the steps before it, so later ones are spared.
         excess = np.maximum.accumulate(bias.evident[::-1])[::-1][next_sample]
@@ -98,10 +100,12 @@ def _piloted_steps(observer: Observer) -> np.ndarray:
             excess > 1, np.clip(MARGIN * np.sqrt(np.abs(excess)), LEAST_FACTOR, LARGEST_FACTOR), 1.0
         )
         if np.average(factors, weights=np.diff(np.searchsorted(shape, anchors))) > most:
+            if sampling.sobol:
+                return _piloted_steps(observer, Sampling("for the step could not follow a smaller error"))
             factors = np.minimum(factors, most)
             break
         times = refined(problem.job, shape, anchors, factors)
-    return refined(problem.job, shape, anchors, factors * (run / resolved) ** EXTRAPOLATION)
+    return refined(problem.job, shape, anchors, factors * (run / resolved) ** EXTRAPOLATION), sampling
 
 
 def _pilot_size(problem: Problem, run: int, steps: int) -> int:
@@ -115,32 +119,23 @@ def _size_class(trajectories: int, seconds: float) -> int:
     return 2 * 4 ** math.ceil(math.log2(least / 2) / 2)
 
 
-def _sums(observer: Observer, grid: TimeGrid, count: int) -> Sums:
-    def block(first: int) -> Sums:
-        pieces = observer.samples(grid, SEED, first, min(size, count - first), rows)
-        return Sums.stack([sum_samples(layout, piece, first, histograms=False) for piece in pieces])
-
-    size, layout = block_size(observer.propagator.problem, 1), observer.propagator.layout
-    rows = observer.rows_at_once(min(size, count))
-    return reduce(Sums.merge, map(block, range(0, count, size)))
-
-
 @np.errstate(all="ignore")
-def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> Bias:
+def _measure(observer: Observer, times: np.ndarray, count: int, run: float, sampling: Sampling) -> Bias:
     propagator = observer.propagator
     coarse, fine = (
-        _sums(observer, propagator.bound.time_grid(times, how), count)
+        pilot_sums(observer, replace(propagator.bound.time_grid(times, how), sobol=sampling.sobol), count)
         for how in (Halving.NONE, Halving.BRIDGED)
     )
     # Trajectories that diverge only at the longer step are the step's doing.
     if np.any(unstable := (coarse.lost > 1) & (coarse.lost > UNSTABLE * fine.lost)):
         return Bias(UNSTABLE * unstable, UNSTABLE)
     sums, layout = fine.checked_by(coarse), propagator.layout
-    pairs = [
-        (estimates.sampled(layout, sums, n), estimates.step_shift(layout, sums, n)) for n in layout.shown
-    ]
+    found = results(layout, sums)
+    for name, gain in sampling.expected.items():
+        found[name] = replace(found[name], error=found[name].error / np.sqrt(gain))
+    pairs = [(found[name], estimates.step_shift(layout, sums, name)) for name in layout.shown]
     if not layout.stage.keeps_trace:
-        pairs.append((estimates.log_mean_weight(sums), estimates.log_mean_weight_shift(sums)))
+        pairs.append((found[PARTITION_FUNCTION], estimates.log_mean_weight_shift(sums)))
     effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
     usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, ENOUGH_EFFECTIVE))
     # A thermal start may be drawn to suit the last sample, so there the weights can improve.
@@ -154,9 +149,7 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float) -> B
     biases = [_judge(sampled, shift, usable, count, run, floor) for sampled, shift in pairs]
     for name in layout.steady:
         steady = layout.sections[STEADY], sums.sections[STEADY], name
-        bias = _judge(
-            estimates.sampled(*steady), estimates.step_shift(*steady), usable[-1:], count, run, floor
-        )
+        bias = _judge(found[name], estimates.step_shift(*steady), usable[-1:], count, run, floor)
         biases.append(Bias(bias.evident.repeat(len(usable)), bias.possible))
     return Bias(np.max([each.evident for each in biases], axis=0), max(each.possible for each in biases))
 

@@ -34,7 +34,9 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
     found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
-        found[PARTITION_FUNCTION] = _judge(layout, sums, (), estimates.log_mean_weight(sums), shift, shared)
+        found[PARTITION_FUNCTION] = _judge(
+            layout, sums, (), estimates.log_mean_weight(layout, sums), shift, shared
+        )
     return Summary(found, {name: layout.as_result(values) for name, values in diagnostics.items()})
 
 

@@ -5,7 +5,6 @@ The other signs read the trajectories alone, and so are blind to what none of th
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -49,7 +48,8 @@ def of_parities(layout: Layout, sums: Sums) -> Iterator[Doubt]:
         # In a mode that is kept full, no parity comes to light.
         exposure = np.fmin(exposure, 4 * (np.abs(empty) + 2 * empty_error) ** 2)
         yield Doubt(
-            missed[worst] * exposure * math.sqrt(sums.count) > HARMLESS_SHIFT,
+            missed[worst] * exposure * np.sqrt(sums.count * estimates.largest_gain(layout, sums))
+            > HARMLESS_SHIFT,
             f"two-boson loss brings the parity of {label.removeprefix(parity_name(''))} to light, "
             "and the trajectories have not sampled it: theirs is off by {:.2g} ± {:.2g}",
             (gap[worst], error[worst]),
