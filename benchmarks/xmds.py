@@ -1,6 +1,7 @@
 """Build and run a script of benchmarks/peer/ with XMDS2."""
 
 import re
+import resource
 import subprocess
 import time
 from dataclasses import dataclass
@@ -22,6 +23,12 @@ class Peer:
         subprocess.run([self.program], cwd=self.program.parent, check=True, capture_output=True)
         return time.perf_counter() - started
 
+    def processor_seconds(self) -> float:
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        self.run()
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
     def last(self, moment: str) -> tuple[float, float]:
         """A moment's mean and standard error at the last time."""
         with h5py.File(self.program.with_suffix(".h5")) as file:
@@ -38,6 +45,10 @@ def build(name: str, folder: Path, **attributes: int) -> Peer:
     script = (SCRIPTS / f"{name}.xmds").read_text()
     for key, value in attributes.items():
         script = re.sub(rf'\b{key}="\d+"', f'{key}="{value}"', script)
+    return compiled(name, script, folder)
+
+
+def compiled(name: str, script: str, folder: Path) -> Peer:
     (folder / f"{name}.xmds").write_text(script)
     subprocess.run(["xmds2", f"{name}.xmds"], cwd=folder, check=True, capture_output=True)
     return Peer(folder / name)

@@ -1,0 +1,163 @@
+"""Processor time to a given error: python -m benchmarks.to_error [PART OF A TITLE ...]
+
+gpmpi runs each job whole, with several seeds. Its error is the larger of the one seen over them and the one
+stated, as a root mean square over the sample times. An earlier commit and XMDS2 would take minutes to hours
+for that error, so each runs for some seconds, and its time is scaled by the variance that is seen.
+"""
+
+import json
+import math
+import os
+import statistics
+import string
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import gpmpi
+from benchmarks import xmds
+from benchmarks.to_error.races import RACES
+from gpmpi.kernel.runtime.target import describe
+from gpmpi.results.io.reader import read_light
+
+ROOT, EARLIER = Path(__file__).parents[2], "943914b"
+GROUPS, LANES, PEER_STEPS = 50, 250, 4e7  # the last is of all its trajectories together
+ERRORS_ALLOWED = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    mean: np.ndarray
+    error: np.ndarray
+    seconds: float  # to that error
+    pilot: float = 0.0
+
+    @staticmethod
+    def of_groups(means, seconds, pilot=0.0):
+        """From means[group, entry]."""
+        return Outcome(np.mean(means, 0), np.std(means, 0, ddof=1) / math.sqrt(len(means)), seconds, pilot)
+
+    def seconds_to(self, error):
+        return self.pilot + self.seconds * (rms(self.error) / error) ** 2
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def run_gpmpi(race, folder):
+    """All seeds together, the stated error of one, and its steps."""
+    (name,), path, runs, seconds = race.job["observables"], folder / "result.h5", [], []
+    gpmpi.run(race.job | {"run": {"trajectories": 2}})  # fills the cache
+    for seed in range(1, race.seeds + 1):
+        job, started = (
+            race.job | {"run": {"trajectories": race.trajectories, "seed": seed}},
+            time.process_time(),
+        )
+        runs.append(gpmpi.run(job, path, overwrite=True)[name])
+        seconds.append(time.process_time() - started)
+    entries = slice(*race.entries)
+    if doubted := sum(not run.reliable[entries].all() for run in runs):
+        print(
+            f"{race.title}: the verdict doubts some entries of {doubted} of {race.seeds} runs",
+            file=sys.stderr,
+        )
+    together = Outcome.of_groups([run.mean[entries] for run in runs], statistics.median(seconds))
+    stated = np.sqrt(np.mean([run.error[entries] ** 2 for run in runs], axis=0))
+    return together, stated, read_light(path)[0].plan
+
+
+def run_independent(race, folder, error):
+    job = race.job if race.released else race.job | {"run": {"sampling": "plain"}}
+    answer = subprocess.run(
+        [sys.executable, "-P", Path(__file__).with_name("independent.py")],
+        input=json.dumps([job, race.entries, error]).encode(),
+        env=os.environ | {"PYTHONPATH": str(folder / EARLIER if race.released else ROOT)},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return Outcome.of_groups(**json.loads(answer.stdout))
+
+
+def run_xmds(race, folder, plan):
+    """With half of gpmpi's steps, although with noise its Runge–Kutta is only of first order."""
+    times = plan.layout.times
+    samples = (race.script or {}).get("samples", len(times) - 1)
+    steps = samples * math.ceil((len(plan.steps[0]) - 1) / 2 / samples)
+    paths = math.ceil(PEER_STEPS / steps / LANES)
+    if race.script is None:
+        peer = xmds.build("lattice", folder, steps=steps, paths=paths)
+        seconds = peer.processor_seconds()
+        with h5py.File(peer.program.with_suffix(".h5")) as file:
+            return Outcome(file["1/mean_n"][1:], file["1/stderr_n"][1:], seconds)
+    fields = {"name": "race", "kind": "complex", "noises": "w1 w2", "moments": "top bottom", "lanes": LANES}
+    fields |= {"driver": f'<driver name="multi-path" paths="{paths}"/>', "end": times[-1], "steps": steps}
+    fields |= {"samples": samples} | race.script
+    template = string.Template((xmds.SCRIPTS / "side_by_side.xmds").read_text())
+    peer = xmds.compiled("race", template.substitute(fields), folder)
+    seconds, prefix = peer.processor_seconds(), "1/mean_" if fields["driver"] else "1/"
+    with h5py.File(peer.program.with_suffix(".h5")) as file:
+        moments = [file[prefix + name][()].reshape(samples, GROUPS, -1) for name in fields["moments"].split()]
+    return Outcome.of_groups(race.value(*moments).T, seconds)
+
+
+def is_right(race, who, mean, error, truth):
+    excess = np.abs(mean[-len(truth) :] - truth) - race.slack - 1e-6 * np.abs(truth).max()
+    if (errors := np.max(excess / error[-len(truth) :])) > ERRORS_ALLOWED:
+        print(f"{race.title}: {who} is off by {errors:.1f} errors", file=sys.stderr)
+    return errors <= ERRORS_ALLOWED
+
+
+def run_race(race, folder):
+    """Its ratios, and whether all answers are right."""
+    ours, stated, plan = run_gpmpi(race, folder)
+    seen = rms(ours.error) * math.sqrt(race.seeds)
+    error, truth = max(seen, rms(stated)), race.exact
+    if truth is None:
+        truth = gpmpi.solve_exact(race.job)[next(iter(race.job["observables"]))].mean[slice(*race.entries)]
+    others = {EARLIER: run_independent(race, folder, error), "XMDS2": run_xmds(race, folder, plan)}
+    right = [is_right(race, who, one.mean, one.error, truth) for who, one in others.items()]
+    right.append(is_right(race, "gpmpi", ours.mean, stated / math.sqrt(race.seeds), truth))
+    seconds = [one.seconds_to(error) for one in others.values()]
+    ratios = np.divide(seconds, ours.seconds)
+    cells = [
+        f"{race.trajectories:,}",
+        f"{seen:.2g}",
+        f"{rms(stated):.2g}",
+        *map(short, [ours.seconds, *seconds, *ratios]),
+    ]
+    print(f"| {race.title}{'' if race.released else ' (plain)'} | {' | '.join(cells)} |", flush=True)
+    return ratios, all(right)
+
+
+def short(number):
+    return f"{float(f'{number:.2g}'):,g}"
+
+
+def main():
+    races = [race for race in RACES if any(word in race.title for word in sys.argv[1:] or [""])]
+    archive = subprocess.run(
+        ["git", "archive", EARLIER, "gpmpi"], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    )
+    print(f"{describe()}; processor seconds, and how many times as fast gpmpi is\n")
+    print(
+        f"| job | trajectories | error seen | stated | gpmpi | {EARLIER} | XMDS2 | on {EARLIER} | on XMDS2 |"
+    )
+    print("| --- " * 9 + "|")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / EARLIER).mkdir()
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder / EARLIER, check=True)
+        ratios, right = zip(*(run_race(race, folder) for race in races), strict=True)
+    print("| geometric mean " + "| " * 7 + " | ".join(map(short, np.exp(np.log(ratios).mean(axis=0)))) + " |")
+    return 0 if all(right) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
