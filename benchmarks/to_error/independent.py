@@ -13,12 +13,14 @@ from functools import reduce
 import numpy as np
 
 from gpmpi.job import read_job
-from gpmpi.simulation.blocks import prepare
 from gpmpi.statistics.sums import Sums
 
 try:
+    from gpmpi.simulation.blocks import prepare
     from gpmpi.statistics.verdict.judge import summarise
-except ImportError:
+except ImportError:  # the earlier commit
+    from gpmpi.simulation.setup import prepare
+
     from gpmpi.statistics.verdict import summarise
 
 SEEDS, SECONDS = 32, 3.0

@@ -43,7 +43,9 @@ class Simulation:
         self.propagators = [observer.propagator for observer in observers]
         self._time_grid = cache(self._make_time_grid)
         self.truncation_check = cache(
-            lambda index: TruncationCheck(observers[index], replace(self._time_grid(index, Halving.NONE), sobol=False))
+            lambda index: TruncationCheck(
+                observers[index], replace(self._time_grid(index, Halving.NONE), sobol=False)
+            )
         )
 
     def run_block(self, seed: int, first: int, count: int, points: range | None = None) -> Sums:
