@@ -29,7 +29,7 @@ FEWEST_POINTS = 4  # of a replicate. Fewer show nothing, so a run needs some tim
 SMALLEST_RUN = 4 * FEWEST_POINTS * REPLICATES
 WORTHWHILE = 1.5  # times less variance; Sobol's points and their step check cost up to a fifth more
 # Gains grow as this power of the trajectories, or more slowly while they are small: docs/performance.md.
-GROWTH = 0.6
+GROWTH = 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,7 +123,7 @@ def _size_class(trajectories: int, seconds: float) -> int:
 def _measure(observer: Observer, times: np.ndarray, count: int, run: float, sampling: Sampling) -> Bias:
     propagator = observer.propagator
     coarse, fine = (
-        pilot_sums(observer, replace(propagator.bound.time_grid(times, how), sobol=sampling.sobol), count)
+        pilot_sums(observer, propagator.bound.time_grid(times, how), count)
         for how in (Halving.NONE, Halving.BRIDGED)
     )
     # Trajectories that diverge only at the longer step are the step's doing.
