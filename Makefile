@@ -34,6 +34,7 @@ gallery: .venv/.demo
 # Needs XMDS2: Debian's package is xmds2.
 bench: .venv/.demo
 	xmds2 --reconfigure > /dev/null
+	$(BIN)/python -m benchmarks.to_error
 	$(BIN)/python -m benchmarks.speed
 
 test: .venv/.test

@@ -14,6 +14,7 @@ SEEDS, TRAJECTORIES = 200, 4000
 JOBS = {
     "absorber, circular gauge": m.job(m.absorber(0.5**0.5), 2, samples=10, **CIRCULAR),
     "driven Kerr, no gauge": m.job(m.driven(F=1.0, gamma=3.16), 5, samples=10, **NONE),
+    "parametric oscillator": m.job(m.oscillator(0.7), 5, samples=10),
     "thermal, circular gauge": m.thermal(1.0, 0.5, 1.0),
 }
 

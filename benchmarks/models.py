@@ -44,6 +44,11 @@ def driven(F, gamma, U=1.0, Delta=0.0, state=None):
     return one_mode(DRIVEN, ["sqrt(gamma)*a"], state, F=F, gamma=gamma, U=U, Delta=Delta)
 
 
+def oscillator(e):
+    """The degenerate parametric one, whose threshold is at e = 1."""
+    return one_mode("i*e/2*(dag(a)^2 - a^2)", ["sqrt(2)*a"], None, {"n": N}, e=e)
+
+
 def thermal(U, mu, T, drift="auto", **more):
     return {
         "model": {"modes": ["a"], "hamiltonian": KERR},

@@ -80,7 +80,6 @@ KERR = kerr("a", "b", "w1", "w2", 1, 0, 3.16)
 DIMER = kerr("a", "b", "w1", "w2", 0.0856, -0.275, 1) + kerr("c", "d", "w3", "w4", 0.0856, -0.275, 1)
 START_OCCUPATION = 1.5  # gpmpi's choice for jobs/thermal.toml
 GAIN = 1 + np.log(1 + 1 / START_OCCUPATION) / 2
-OSCILLATOR = m.one_mode("i*e/2*(dag(a)^2 - a^2)", ["sqrt(2)*a"], None, {"n": m.N}, e=0.7)
 WINDOW = {"end": 26, "samples": 260, "steady_from": 6, "delay": 7, "frequencies": FREQUENCIES.tolist()}
 
 RACES = [
@@ -99,7 +98,7 @@ RACES = [
     ),
     Race(
         "parametric oscillator",
-        m.job(OSCILLATOR, 5, samples=10),
+        m.job(m.oscillator(0.7), 5, samples=10),
         400_000,
         oscillator(0.7) | {"sampled": "top = a*b; bottom = 1;"},
     ),
