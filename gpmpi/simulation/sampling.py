@@ -30,6 +30,7 @@ SMALLEST_RUN = 4 * FEWEST_POINTS * REPLICATES
 WORTHWHILE = 1.5  # times less variance; Sobol's points and their step check cost up to a fifth more
 # Gains grow as this power of the trajectories, or more slowly while they are small: docs/performance.md.
 GROWTH = 0.5
+SECOND_ORDER = ("splitting", "exponential")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ def obstacle(problem: Problem) -> str:
         return "as asked"
     if problem.job.schedule.steps:
         return "for a given step cannot follow a smaller error"
+    if problem.method not in SECOND_ORDER:
+        return f"for the bias of {problem.method} falls too slowly to follow a smaller error"
     if all(problem.deterministic):
         return "for nothing is random"
     homes = [layout, layout.sections[STEADY]] if layout.steady else [layout]

@@ -194,12 +194,10 @@ def _from_covariance(layout: Layout, sums: Sums, name: str) -> Sampled:
         moments, weight = (
             folded(x, layout.replicates) for x in (sums.batches.moments[name], sums.batches.weight)
         )
-        covariance = np.where(both_noisy, _among_replicates(moments, weight), 0)
-        replicated = np.sqrt(propagation.variance(slopes, covariance))
-        credited = _credited(sums, replicated, noise)
-        # A function is doubted where plain sampling would doubt it, and where it bends within this error.
-        plainly = bend * np.where(noise > 0, credited / noise, 1)
-        noise, bend = credited, np.maximum(plainly, _bend(layout, name, parts, covariance, mean, replicated))
+        replicated = propagation.variance(slopes, np.where(both_noisy, _among_replicates(moments, weight), 0))
+        credited = _credited(sums, np.sqrt(replicated), noise)
+        # The bend keeps its ratio to the error, so a function is doubted where plain sampling would doubt it.
+        noise, bend = credited, bend * np.where(noise > 0, credited / noise, 1)
     terms = np.nan_to_num(np.abs(slopes * parts), posinf=0).sum(axis=1)
     rounding = np.where(np.abs(mean) < CANCELLED * terms, ROUNDING * terms, 0)
     error = np.hypot(np.where(noise < ROUNDING * np.abs(mean), 0, noise), rounding)

@@ -103,7 +103,9 @@ def test_a_rarely_visited_branch_costs_the_high_moment_its_trust():
 
 
 def test_the_covariance_of_a_bright_field_has_its_true_error_bar():
-    result = gpmpi.run(faults.tables_of("covariance_of_a_bright_field"))
-    for found in result.values():
+    job = faults.tables_of("covariance_of_a_bright_field")
+    for found in gpmpi.run(job, overrides=["run.sampling=plain"]).values():
         assert_right(found, np.sinh(1) / 2, error_below=0.011)
         assert found.error[0] > 0.009
+    for found in gpmpi.run(job).values():
+        assert_right(found, np.sinh(1) / 2, error_below=0.004)
