@@ -27,7 +27,8 @@ SEED = 2**63  # of the pilot; no job can have it
 TRIAL_SHARE, TRIAL_SECONDS, SOUND_TRIAL = 1 / 32, 0.2, 4096
 FEWEST_POINTS = 4  # of a replicate. Fewer show nothing, so a run needs some times as many
 SMALLEST_RUN = 4 * FEWEST_POINTS * REPLICATES
-WORTHWHILE = 1.5  # times less variance; Sobol's points and their step check cost up to a fifth more
+WORTHWHILE = 2.0  # times less variance; Sobol's points make a cheap step about half as dear again
+HARMFUL = 0.6  # a gain below this is no chance: late coordinates can be less even than random ones
 # Gains grow as this power of the trajectories, or more slowly while they are small: docs/performance.md.
 GROWTH = 0.5
 SECOND_ORDER = ("splitting", "exponential")
@@ -88,6 +89,8 @@ def try_sobol(observer: Observer, times: np.ndarray, run: int) -> Sampling:
             )
     if all(gain * _growth(gain, run / count) < WORTHWHILE for gain in seen.values()):
         return Sampling("for Sobol's points gained nothing in a pilot run")
+    if min(seen.values()) < HARMFUL:
+        return Sampling("for Sobol's points made an error larger in a pilot run")
     return Sampling("", seen, expected)
 
 

@@ -104,7 +104,9 @@ def test_the_lieb_lattice_under_a_faint_drive():
 
 def test_the_ising_machine_while_its_pumps_are_undepleted():
     """The quadratures x are then Gaussian, and success is the weight of two orthants."""
-    result = run_example("ising_machine", "parameters.chi=0.001", "time.times=[3, 6]", "scan.k=[0, 0.4]")
+    result = run_example(
+        "ising_machine", "parameters.chi=0.001", "time.times=[3, 6]", "scan.k=[0, 0.4]", "run.sampling=plain"
+    )
     couplings = np.zeros((6, 6))
     couplings[np.triu_indices(6, 1)] = [1, 1, -1, 1, -1, 1, 1, -1, 1, -1, -1, -1, 1, -1, -1]
     couplings += couplings.T

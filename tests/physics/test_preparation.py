@@ -75,7 +75,7 @@ def test_the_step_check_sees_the_thermal_stage():
 
 def test_the_mean_weight_shows_stages_that_share_their_noise(monkeypatch):
     monkeypatch.setattr(propagator, "FIRST_THERMAL_STEP", 0)
-    n = gpmpi.run(PAIR_LOSS)["n"]
+    n = gpmpi.run(PAIR_LOSS, overrides=["run.sampling=plain"])["n"]
     assert n.reliable.tolist() == [True, False, False] and "the mean weight" in n.reasons[0]
 
 
@@ -180,7 +180,8 @@ def test_a_trajectory_has_the_same_disorder_and_network_in_any_block():
     assert np.array_equal(simulation.keep(1, 1048, 24)["a"], whole[1048:1072])
     before = whole[:, 0] @ matrix.conj()
     assert 0 < before.imag.min() < 1e-3 and 1 - 1e-3 < before.imag.max() < 1
-    # Sites and parameters draw independently.
+    # Sites and parameters draw independently. The bound is that for independent trajectories.
+    before = prepare(read_job(job, ["run.sampling=plain"])).keep(1, 0, 2048)["a"][:, 0] @ matrix.conj()
     correlations = np.corrcoef(np.hstack([before.real, before.imag]).T)
     assert np.abs(correlations - np.eye(80)).max() < 5 / np.sqrt(2048)
     result = gpmpi.run(job)

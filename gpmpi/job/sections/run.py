@@ -7,7 +7,15 @@ from gpmpi.job.expressions.reader import POSITIVE, Demand, ExpressionReader
 from gpmpi.job.spec import GAUGE_P, WIGNER, Output, Run
 from gpmpi.job.toml.entry import Entry, keyword, plain_name
 
-RUN_KEYS = ("trajectories", "seed", "step_check", "target_error", "sampling", "representation", "truncation_check")
+RUN_KEYS = (
+    "trajectories",
+    "seed",
+    "step_check",
+    "target_error",
+    "sampling",
+    "representation",
+    "truncation_check",
+)
 OUTPUT_KEYS = ("trajectories", "histograms")
 _TRUNCATION_CHECK = 0.08  # eight copies of each, and their kicks, then cost less than the run
 _SHARE = Demand("a share from 0 to 1", lambda x: 0 <= x <= 1)

@@ -63,10 +63,10 @@ def _normals(y: Pointer, start: int, sizes: Pointer, stream: int, pair: int, num
             r0, r1, r2, r3 = philox(replicate, address, words(number), site | OWN_COUNTERS, seed)
             for own in range(cell, base + sharing, at.REPLICATES):
                 point = first + (own & in_tile) >> REPLICATE_BITS & POINT
-                if sharing == in_tile + 1:
+                if shift >= REPLICATE_BITS:  # the lanes share a site
                     digits = words(_digits(point, family + (base >> shift), directions, sizes))
                 else:
-                    digits = _digits(point, site + family, directions, sizes)
+                    digits = _digits(point, (site << REPLICATE_BITS ^ replicate) + family, directions, sizes)
                 store(y, start + own, _centred(r0 ^ digits >> DIGITS, r1))
                 store(y, start + stride + own, _centred(r2 ^ digits, r3))
     # Short loops overlap better in the processor than one long one.
