@@ -62,9 +62,12 @@ PAIR_LOSS = {
 
 
 def test_a_drive_and_losses_after_a_thermal_state_on_a_lattice():
-    result, exact = gpmpi.run(PAIR_LOSS), gpmpi.solve_exact(PAIR_LOSS, tolerance=1e-3)
-    for name in result:
-        assert_right(result[name], exact[name].mean, error_below=0.005)
+    exact = gpmpi.solve_exact(PAIR_LOSS, tolerance=1e-3)
+    plain, sobol = (gpmpi.run(PAIR_LOSS, overrides=[f"run.sampling={way}"]) for way in ("plain", "auto"))
+    for name in plain:
+        assert_right(plain[name], exact[name].mean, error_below=0.005)
+        # The weights' tail leaves little to gain here, and makes the error bars themselves scatter.
+        assert_right(sobol[name], exact[name].mean, error_below=0.01)
 
 
 def test_the_step_check_sees_the_thermal_stage():
