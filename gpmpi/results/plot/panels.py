@@ -135,9 +135,9 @@ def _x_axis(results: Sequence[Contents], asked: str | None) -> str:
 
 
 def _check_time(results: Sequence[Contents], time: float | None) -> None:
-    end = max(result.time[-1] for result in results)
-    if time is not None and not 0 <= time <= end * (1 + 1e-6):
-        raise InputError(f"--time: {plain(time)} lies outside the samples, which end at {plain(end)}.")
+    start, end = min(0, *(result.time[0] for result in results)), max(result.time[-1] for result in results)
+    if time is not None and not start * (1 + 1e-6) <= time <= end + 1e-6 * abs(end):
+        raise InputError(f"--time: {plain(time)} lies outside the run, from {plain(start)} to {plain(end)}.")
 
 
 def _is_complex(mean: np.ndarray) -> bool:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,6 +45,15 @@ def test_a_long_scan_goes_along_the_x_axis():
     assert (panel.where, panel.traces[1].axes[0].name, panel.traces[1].point) == ("t = 1", "F", "gamma = 1")
     np.testing.assert_array_equal(panel.traces[1].mean, record.summary.estimates["n"].mean[:, 1, 2])
     assert len(cut(record, "n", against="time")[0].traces) == 18
+
+
+def test_a_run_that_starts_before_zero_is_drawn_at_any_of_its_times():
+    record = make_record(sites=SITES[:1])
+    layout = replace(record.plan.layout, times=record.plan.layout.times - 3)
+    record = replace(record, plan=replace(record.plan, layout=layout))
+    assert [cut(record, "profile", time=t)[0].where for t in (-3, -1)] == ["t = -3", "t = -1"]
+    with pytest.raises(InputError, match="from -3 to -1"):
+        cut(record, "profile", time=0)
 
 
 def test_a_line_gives_a_profile_and_its_history_and_a_volume_a_slice():
