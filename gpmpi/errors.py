@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
-STOPPED_EARLY = 75  # the exit status of a run that can be resumed
+FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 75  # exit statuses; the last is of a run that can be resumed
 
 
 class InputError(ValueError):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from itertools import repeat
 from typing import Any
@@ -104,6 +104,11 @@ def name(text: str) -> Formula:
 
 def call(op: str, *args: Formula) -> Formula:
     return Formula(op, args)
+
+
+def joined(op: str, parts: Sequence[Formula]) -> Formula:
+    """The sum or the product of any number of parts."""
+    return call(op, *parts) if len(parts) > 1 else parts[0] if parts else number(op == "mul")
 
 
 def evaluate(formula: Formula, values: Mapping[str, Any]) -> Any:

@@ -19,9 +19,7 @@ from gpmpi.formula import CONSTANTS, OTHER, TIME, Formula, call, evaluate, numbe
 from gpmpi.functions import OPERATIONS
 
 NEGLIGIBLE_ACTION = 1e-8  # a term of the Hamiltonian with less area than this changes no amplitude visibly
-SAME_TIME = (
-    1e-14  # times that differ by less than this share of the largest are one time, rounded in two ways
-)
+SAME_TIME = 1e-14  # of the largest time: two that differ by less are one, rounded in two ways
 COMB = 2**13
 MOST_VALUES, FEWEST_TIMES = 2**18, 17  # of a formula over times and sites
 MOST_SITES = 64  # whose own edges are followed, as of step(t - x)

@@ -21,11 +21,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpmpi.cluster.launcher import is_first_rank
-from gpmpi.errors import InputError, LoneRank, RunError
+from gpmpi.errors import BAD_INPUT, FAILED, InputError, LoneRank, RunError
 from gpmpi.version import __version__
 
 COMMANDS = ("run", "check", "derive", "exact", "show", "plot", "merge", "slurm", "example", "doctor")
-FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+INTERRUPTED, BROKEN_PIPE = 130, 141
 
 _PLAIN = {"±": "+-", "†": "^+", "−": "-", "–": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "√": "sqrt"}
 _EPILOG = """example:
@@ -64,7 +64,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-class _Parser(argparse.ArgumentParser):
+def warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)
+
+
+class _CommandLine(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if re.match(r"unrecognized arguments:.* (-np?|--ranks|--cores|--threads)(\b|\d)", message):
             message += ". For more ranks, put `mpiexec -n N` in front of gpmpi."
@@ -88,7 +92,7 @@ def _dispatch(words: list[str]) -> int:
 def _parse(words: list[str]) -> argparse.Namespace:
     layout = argparse.RawDescriptionHelpFormatter
     description = "Bosonic master equations by the gauge-P method."
-    parser = _Parser(prog="gpmpi", description=description, epilog=_EPILOG, formatter_class=layout)
+    parser = _CommandLine(prog="gpmpi", description=description, epilog=_EPILOG, formatter_class=layout)
     parser.add_argument("--version", action="version", version=f"gpmpi {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in words[:1] if words[0] in COMMANDS else COMMANDS:

@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from gpmpi.cli import is_first_rank
 from gpmpi.cli.options import add_job, add_output
+from gpmpi.cluster.launcher import is_first_rank
 
 HELP = "solve a small job in a truncated number basis, into the same result format"
 EXAMPLE = """gpmpi exact job.toml -o exact.h5

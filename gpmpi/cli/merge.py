@@ -1,9 +1,9 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 
+from gpmpi.cli import warn
 from gpmpi.cli.options import add_output
 
 HELP = "join the shards of one run, or runs of one job with different seeds"
@@ -21,9 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     from gpmpi.ensemble.merge import merge_files
     from gpmpi.results.result import Result
-
-    def warn(text: str) -> None:
-        print(f"Warning: {text}", file=sys.stderr)
 
     record = merge_files(arguments.files, arguments.output, arguments.overwrite, warn)
     print(f"Saved in {arguments.output}\n\n{Result(record, arguments.output)}")

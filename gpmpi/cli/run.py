@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from gpmpi.cli.options import add_job, add_output
 from gpmpi.cluster.signals import Stop
-from gpmpi.errors import STOPPED_EARLY, InputError, RunError
+from gpmpi.errors import BAD_INPUT, FAILED, STOPPED_EARLY, InputError, RunError
 
 if TYPE_CHECKING:
     from gpmpi.ensemble.options import RunOptions
@@ -59,7 +59,6 @@ def _options(arguments: argparse.Namespace, started: float) -> RunOptions:
 
 
 def _run(arguments: argparse.Namespace, options: RunOptions, stop: Stop) -> int:
-    from gpmpi.cli import BAD_INPUT, FAILED
     from gpmpi.ensemble.mpi.communicator import connect
 
     with stop.at_once():

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gpmpi.cli import warn
 from gpmpi.cli.options import add_job, job_from
 from gpmpi.cli.run import default_output
 from gpmpi.ensemble.mpi.library import intel_advice, own_mpiexec, srun_plugin
@@ -35,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-A", "--account")
     add("-p", "--partition")
     add("-n", "--tasks", "--ntasks", type=_positive, default=1, metavar="N", help="ranks, for each shard")
-    add("-t", "--time", default="1h", metavar="T", help="the limit of one stay on the nodes (default: 1h)")
+    add("-t", "--time", default="1h", metavar="T", help="the time limit, until it requeues (default: 1h)")
     add("--memory", metavar="SIZE", help="for each rank, as in 2G, or `site`; by default from an estimate")
     add("--array", type=_positive, metavar="N", help="split the run into N shards, and merge them")
     add("--launcher", choices=("srun", "mpirun"), default="srun")
@@ -75,16 +76,12 @@ def execute(arguments: argparse.Namespace) -> int:
         estimated_megabytes=None if _memory_is_given(arguments) else megabytes,
     )
     if arguments.launcher == "srun" and (advice := intel_advice()):
-        _warn(advice)
+        warn(advice)
     if arguments.submit:
-        print("\n".join(f"Submitted batch job {number}" for number in submit(submission, _warn)))
+        print("\n".join(f"Submitted batch job {number}" for number in submit(submission, warn)))
     else:
         print(script(submission), end="")
     return 0
-
-
-def _warn(text: str) -> None:
-    print(f"Warning: {text}", file=sys.stderr)
 
 
 def _size_up(job: Job, tasks: int, shards: int) -> int:
@@ -95,9 +92,9 @@ def _size_up(job: Job, tasks: int, shards: int) -> int:
     block, rank_bytes = rough_size(job)
     blocks = -(-job.run.trajectories // block)
     if idle := idle_ranks(tasks * shards, blocks, len(job.points)):
-        _warn(idle)
+        warn(idle)
     elif blocks < shards:
-        _warn(f"{shards - blocks:,} of the shards will have nothing to do, for there are {blocks:,} blocks.")
+        warn(f"{shards - blocks:,} of the shards will have nothing to do, for there are {blocks:,} blocks.")
     return max(math.ceil(MEMORY_MARGIN * rank_bytes / 2**20), LEAST_MEGABYTES)
 
 

@@ -149,9 +149,8 @@ def idle_ranks(ranks: int, blocks: int, points: int) -> str | None:
     """A warning, if there are more ranks than pieces of work."""
     if ranks <= blocks * points:
         return None
-    work = f"{blocks:,} block{'s' * (blocks != 1)} of trajectories" + f" at {points:,} scan points" * (
-        points > 1
-    )
+    work = f"{blocks:,} block{'s' * (blocks != 1)} of trajectories"
+    work += f" at {points:,} scan points" * (points > 1)
     return (
         f"{ranks - blocks * points:,} of the {ranks:,} ranks must idle, for there is only work for "
         f"{blocks * points:,}: {work}. Ask for fewer ranks, or for more trajectories "

@@ -12,7 +12,7 @@ from scipy.integrate import newton_cotes
 
 from gpmpi.exact.operators import NormalForm, Operators, lowering, total
 from gpmpi.exact.readings import Correlation, Key, Lags, Operator
-from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, TIME, Formula, call, evaluate, has, number
+from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, ONE, TIME, Formula, call, evaluate, has
 from gpmpi.functions import FUNCTIONS, OPERATIONS
 from gpmpi.geometry import (
     delay_axis,
@@ -26,7 +26,6 @@ from gpmpi.geometry import (
 HORIZON = 4  # delays, for a spectrum without a steady state: a tail of 3 % at the delay is then 1e-6
 _PARTS = 8  # of a sample's spacing, in that spectrum's rule, whose error falls 1000 times as they are halved
 _PERSISTENT = 1e-7  # of its terms: a correlation that ends above this has a sharp line
-_ONE = number(1)
 
 Moments = Callable[[Key], np.ndarray]
 Reader = Callable[[Moments], np.ndarray]
@@ -80,10 +79,7 @@ class Measure:
                 terms = [np.abs(self._sampled(term, moments)[0]).max() for term in node.args[0].args]
                 size = np.abs(connected).max() + 1e-3 * max(terms)
                 tail = np.abs(connected[:, -connected.shape[1] // (4 * HORIZON) :]).max() / size
-                fine, coarse = (
-                    self._integrated(connected, step),
-                    self._integrated(connected[:, ::2], 2 * step),
-                )
+                fine, coarse = (self._integrated(connected[:, ::k], k * step) for k in (1, 2))
                 rule = np.abs(fine - coarse).max() / 1000 / (np.abs(fine).max() + size * step)
                 worst = max(worst, *np.nan_to_num([tail, rule]))
         return worst
@@ -144,9 +140,9 @@ class Measure:
     def _correlation(self, moments: Moments, lags: Lags | None, node: Formula) -> np.ndarray:
         """With no axis for τ, where it cannot depend on it."""
         left, middle, right = node.args
-        if middle == right == _ONE:
+        if middle == right == ONE:
             return self._at_once(self._entire(left), moments)
-        if left == right == _ONE and self._stationary:
+        if left == right == ONE and self._stationary:
             return self._at_once(middle, moments)
         sides = self._entire(left), middle, self._entire(right)
         readings = []
@@ -179,9 +175,8 @@ class Measure:
                 return reading[:, 1:2] + lever * (forward * plus + backward * minus)
 
             lever = 1e9 / self._schedule.spacing
-            return (at(connected, partial(moved, lever)) - at(connected, partial(moved, -lever))) / (
-                2 * lever
-            )
+            above, below = (at(connected, partial(moved, own)) for own in (lever, -lever))
+            return (above - below) / (2 * lever)
 
         spectrum = transformed(1, 1).real + transformed(1j, -1j).imag  # by 2 cos ωτ and 2 sin ωτ
         lasting = at(connected, lambda reading: reading[:, 1:2])

@@ -14,7 +14,7 @@ from operator import mul
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, name, number
+from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, has, name, number
 from gpmpi.job.spec import BondTerm, Hopping, Job, Lattice, Model, Values
 from gpmpi.timeline import NEGLIGIBLE_ACTION, area
 
@@ -207,8 +207,7 @@ class Operators:
         return formula.op not in ("mean", "sum") and any(map(self.varies_by_site, formula.args))
 
     def is_operator(self, formula: Formula) -> bool:
-        over_sites = any(node.op in ("mean", "sum") for node in formula.walk())
-        return over_sites or not formula.names().isdisjoint(self.model.modes)
+        return has(formula, "mean", "sum") or not formula.names().isdisjoint(self.model.modes)
 
     def _coefficient(self, formula: Formula, site: int) -> NormalForm:
         if TIME in formula.names():
@@ -218,7 +217,7 @@ class Operators:
     def _at_site(self, formula: Formula, site: int) -> Formula:
         """With numbers for the parameters."""
         values = {word: np.ravel(self.values[word]) for word in formula.names() if word in self.values}
-        return formula.substitute({name(word): number(all[site % len(all)]) for word, all in values.items()})
+        return formula.substitute({name(word): number(own[site % len(own)]) for word, own in values.items()})
 
     def power(self, exponent: Formula, site: int) -> int:
         power = None if TIME in exponent.names() else self.constant(exponent, site)

@@ -44,9 +44,8 @@ class Resolvent:
         order = np.argsort(reverse_cuthill_mckee(pattern.tocsr(), symmetric_mode=True))
         rows, columns = matrix.nonzero()
         # The dense core of the factors is about as wide as the narrowest band that holds the matrix.
-        self._factoring = 20 * float(np.abs(order[rows] - order[columns]).max(initial=0)) ** 3 + 1e3 * len(
-            kept
-        )
+        band = float(np.abs(order[rows] - order[columns]).max(initial=0))
+        self._factoring = 20 * band**3 + 1e3 * len(kept)
         self._iterating = _ITERATIONS * (0.3 * drift.shape[0] ** 3 + 100 * len(kept))
         self._direct = self._factoring < max(WORK_PER_SECOND / 2, 3 * self._iterating)
 

@@ -61,7 +61,7 @@ def solve_job(job: Job, tolerance: float, max_states: int | None, tell: Callable
     states = np.repeat(largest, len(layout.times)).reshape(layout.shape)
     libraries, seconds = versions("numpy", "h5py", "scipy", "qutip"), time.monotonic() - started
     provenance = provenance_of(job, solver=EXACT, requested=0, versions=libraries, seconds=seconds)
-    plan = Plan(layout, block=0, steps=(), choices=_choices(everything) | _steady_choice(job, planned))
+    plan = Plan(layout, block=0, steps=(), choices=_choices(everything) | _steady_choice(planned))
     return Record(provenance, plan, Summary(estimates, {"states": states}), trajectories=0)
 
 
@@ -176,7 +176,7 @@ def _unsettled(solution: Solution) -> str:
     return "Rounding errors swamp these values, which are formed from very small expectation values."
 
 
-def _steady_choice(job: Job, planned: list[tuple[list[CutoffSearch], dict[str, str]]]) -> dict[str, str]:
+def _steady_choice(planned: list[tuple[list[CutoffSearch], dict[str, str]]]) -> dict[str, str]:
     users: dict[str, tuple[dict[str, None], dict[int, None]]] = {}
     for point, (_, ways) in enumerate(planned):
         for label, way in ways.items():

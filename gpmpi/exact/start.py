@@ -38,7 +38,7 @@ def as_density_matrix(state: np.ndarray) -> np.ndarray:
     return state if state.ndim == 2 else np.outer(state, state.conj())
 
 
-class _Factor(NamedTuple):
+class _StateOfModes(NamedTuple):
     modes: list[int]
     amplitudes: np.ndarray  # with an axis for each mode
     pure: bool = True
@@ -72,7 +72,7 @@ class ProductState:
         return matrix
 
 
-def _factors(operators: Operators) -> Iterator[_Factor]:
+def _factors(operators: Operators) -> Iterator[_StateOfModes]:
     """`spread` changes no state, and is not read."""
     for mode, state in operators.job.initial.items():
         names = state.shared_by or (mode,)
@@ -83,9 +83,9 @@ def _factors(operators: Operators) -> Iterator[_Factor]:
                 }
                 modes = [operators.index(name, site) for name in names]
                 if state.shared_by:
-                    yield _Factor(modes, _two_mode_squeezed(**given))
+                    yield _StateOfModes(modes, _two_mode_squeezed(**given))
                 else:
-                    yield _Factor(modes, *STATES[state.kind](**given))
+                    yield _StateOfModes(modes, *STATES[state.kind](**given))
 
 
 def _two_mode_squeezed(r: complex, phi: complex, alpha: complex) -> np.ndarray:

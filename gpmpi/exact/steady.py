@@ -71,8 +71,8 @@ class SteadyState:
         ]
 
     @cached_property
-    def _mean_field(self) -> _MeanField:
-        return _MeanField(self._operators, self._rate)
+    def _mean_field(self) -> _CoherentDrift:
+        return _CoherentDrift(self._operators, self._rate)
 
     def size(self, cutoffs: Cutoffs) -> float:
         return states_by_total(cutoffs).sum()
@@ -181,7 +181,7 @@ def _amplitude_bounds(basis: Basis, marginals: list[np.ndarray], degree: int) ->
     return np.sqrt([bound[np.minimum(numbers, degree)] for bound, numbers in pairs])
 
 
-class _MeanField:
+class _CoherentDrift:
     """d<a>/dt in coherent states, whose amplitudes are given as pairs of real numbers."""
 
     def __init__(self, operators: Operators, rate: float) -> None:

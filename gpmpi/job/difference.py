@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CONSTANTS, Formula, evaluate, number, rebuild, spell, spell_number
+from gpmpi.formula import CONSTANTS, Formula, evaluate, formulas_in, number, rebuild, spell, spell_number
 from gpmpi.functions import FUNCTIONS
 from gpmpi.job.errors import describe, listing, shorten
 from gpmpi.job.spec import Equations, Grid, Job, Network
@@ -75,7 +75,7 @@ def _respelt(node: Formula) -> Formula:
         return number(evaluate(node, {}))
     if node.op in ("add", "mul"):
         parts = [part for arg in node.args for part in (arg.args if arg.op == node.op else (arg,))]
-        if len(numbers := tuple(part for part in parts if part.op == "number")) > 0:
+        if numbers := tuple(part for part in parts if part.op == "number"):
             parts = [_respelt(Formula(node.op, numbers)), *(part for part in parts if part.op != "number")]
         return Formula(node.op, tuple(parts))
     return Formula("expect", node.args) if node.op == "expect" else node
@@ -110,7 +110,7 @@ def _table_differences(key: str, a: dict[str, Any], b: dict[str, Any]) -> Iterat
 
 
 def _parameter_differences(a: Job, b: Job, tables: dict[str, Any]) -> Iterator[str]:
-    used = {word for formula in _formulas(tables) for word in formula.names()}
+    used = {word for formula in formulas_in(tables) for word in formula.names()}
     for word in [word for word in {**a.points[0], **b.points[0]} if word in used]:
         # Values that no scan changes are one object at every point, and may be large.
         pairs = (
@@ -118,14 +118,6 @@ def _parameter_differences(a: Job, b: Job, tables: dict[str, Any]) -> Iterator[s
         )
         for x, y in {(id(x), id(y)): (x, y) for x, y in pairs}.values():
             yield from _differences(f"parameters.{word}", x, y)
-
-
-def _formulas(value: Any) -> Iterator[Formula]:
-    if isinstance(value, Formula):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _formulas(item)
 
 
 def _shown(value: Any) -> str:

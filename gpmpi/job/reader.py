@@ -106,10 +106,10 @@ def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy
     places: dict[str, str] = {}
     source = Source(name, text, overrides, files.texts, places)
     origin = Origin(source, document.places, document.added, places)
-    return _Reader(Entry(document.tables, "", (), origin), files).job()
+    return _JobReader(Entry(document.tables, "", (), origin), files).job()
 
 
-class _Reader:
+class _JobReader:
     """Reads the tables in the order in which they need one another: names, constants, sites, the rest.
 
     With `held` values it reads the model as it is while the state of `job` is prepared.
@@ -202,7 +202,7 @@ class _Reader:
 
     def _preparation(self, job: Job, held: dict[str, Entry]) -> Job:
         """The job's model without its jumps, at the start time and with the `held` values."""
-        earlier = _Reader(self.root, self.sites.files, job, held)
+        earlier = _JobReader(self.root, self.sites.files, job, held)
         if earlier.geometry != self.geometry:
             raise next(iter(held.values())).error(
                 "the sites must stay the same while the state is prepared. Confine it with a trap instead."
@@ -260,11 +260,9 @@ class _Reader:
     def _geometry(self) -> space.Geometry:
         if self.tables["lattice"]:
             return space.lattice_geometry(self.keys["lattice"], self.expressions)
-        return (
-            space.grid_geometry(self.keys["grid"], self.expressions)
-            if self.tables["grid"]
-            else space.Geometry()
-        )
+        if self.tables["grid"]:
+            return space.grid_geometry(self.keys["grid"], self.expressions)
+        return space.Geometry()
 
     def _dynamics(self) -> Model | Equations:
         if self.tables["sde"]:
@@ -277,12 +275,10 @@ class _Reader:
         keys, expressions = self.keys, self.expressions
         if self.tables["lattice"]:
             return space.read_lattice(keys["lattice"], self.variables, expressions, self.sites)
-        alone = not keys["model"]["hamiltonian"].value
-        return (
-            space.read_grid(keys["grid"], self.geometry, self.variables, expressions, alone)
-            if self.tables["grid"]
-            else None
-        )
+        if self.tables["grid"]:
+            alone = not keys["model"]["hamiltonian"].value
+            return space.read_grid(keys["grid"], self.geometry, self.variables, expressions, alone)
+        return None
 
     def _title(self) -> str:
         title = self.tables["title"].otherwise(Path(self.source.name).stem)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache
@@ -83,14 +83,14 @@ class Record:
     bookkeeping: Mapping[str, Any] = field(default_factory=dict)  # what else resuming needs; stored as JSON
 
 
-def provenance_of(job: Job, spans: Iterable[tuple[int, int, int]] = (), **facts: Any) -> Provenance:
+def provenance_of(job: Job, **facts: Any) -> Provenance:
     """The provenance of a result made here and now. `facts` are any other fields of Provenance."""
     known: dict[str, Any] = {
         "source": job.source,
         "title": job.title,
         "solver": job.run.representation,
         "requested": job.run.trajectories,
-        "spans": tuple(Span(*map(int, span)) for span in spans),
+        "spans": (),
         "sites": site_axes(job),
         "versions": versions("numpy", "h5py", "sympy", "numba", "llvmlite", "scipy", "mpi4py"),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -90,7 +90,7 @@ class Result(Contents):
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with NAME, NAME_error, NAME_step_error and NAME_reliable for each observable."""
-        return to_dataset(self)
+        return _dataset(self)
 
 
 def load(path: str | os.PathLike) -> Result:
@@ -98,7 +98,7 @@ def load(path: str | os.PathLike) -> Result:
     return Result(record, os.fspath(path), on_disk)
 
 
-def to_dataset(result: Result) -> Any:
+def _dataset(result: Result) -> Any:
     """Observables keep their names. Any other name that is taken gets an underscore at its end."""
     xarray = import_extra("xarray", "analysis", "to_xarray")
     coordinates: dict[str, np.ndarray] = {}

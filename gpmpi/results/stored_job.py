@@ -26,11 +26,6 @@ def open_job(job: JobLike, overrides: Overrides = ()) -> Job:
         return open_job(job.source, overrides) if overrides else job
     if isinstance(job, Source):
         return reread_job(replace(job, overrides=(*job.overrides, *overrides)))
-    if isinstance(job, str | os.PathLike):
-        path = os.fspath(job)
-        return (
-            open_job(source_to_repeat(read_provenance(path)), overrides)
-            if is_hdf5(path)
-            else read_job(path, overrides)
-        )
+    if isinstance(job, str | os.PathLike) and is_hdf5(path := os.fspath(job)):
+        return open_job(source_to_repeat(read_provenance(path)), overrides)
     return read_job(job, overrides)

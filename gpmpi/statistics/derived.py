@@ -156,8 +156,5 @@ def _fitted(reliable: np.ndarray, shape: tuple[int, ...], leading: int) -> np.nd
         return reliable
     if not leading or reliable.shape[:leading] != shape[:leading]:
         return np.asarray(reliable.all())
-    return (
-        reliable.reshape(*shape[:leading], -1)
-        .all(axis=-1)
-        .reshape(*shape[:leading], *[1] * (len(shape) - leading))
-    )
+    by_row = reliable.reshape(*shape[:leading], -1).all(axis=-1)
+    return np.reshape(by_row, (*shape[:leading], *[1] * (len(shape) - leading)))

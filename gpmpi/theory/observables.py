@@ -34,7 +34,7 @@ class _Measured:
 def read_observables(
     job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]
 ) -> dict[str, Measurement]:
-    reader, observables = _Reader(job, scope, real_twins), {}
+    reader, observables = _MomentReader(job, scope, real_twins), {}
     for label, formula in own_observables(job).items():
         with job.source.blaming(f"observables.{label}"):
             observables[label] = reader.observable(formula)
@@ -57,7 +57,7 @@ def read_symmetric_observables(job: Job) -> dict[str, Measurement]:
     }
 
 
-class _Reader:
+class _MomentReader:
     def __init__(self, job: Job, scope: Scope, real_twins: Mapping[Variable, Variable]) -> None:
         self._job, self._scope, self._real_twins = job, scope, real_twins
         self._by_site = site_parameters(job)
@@ -67,7 +67,7 @@ class _Reader:
         self._ordered = ordered(scope, self._polynomial, self._is_real)
 
     def observable(self, formula: Formula) -> Measurement:
-        if all(node.op != "expect" for node in formula.walk()):
+        if not has(formula, "expect"):
             formula = Formula("expect", (formula,), spell(formula))
         measured = {node: self._measure(node.args[0]) for node in formula.walk() if node.op == "expect"}
         means = _symbols_for(measured)

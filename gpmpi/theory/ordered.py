@@ -12,7 +12,7 @@ from collections.abc import Callable
 import sympy as sp
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, has, name, number, rebuild, spell
+from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, has, joined, name, number, rebuild, spell
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.symbols import Expr
 
@@ -83,10 +83,8 @@ class OrderedReader:
 
     def _product(self, nodes: list[Formula]) -> Formula:
         """correlate(F, G) for nodes with the same operator at the later time, which so cost one transform."""
-        sides = [[side for side in node.args[::2] if side != number(1)] or [number(1)] for node in nodes]
-        earlier = [call("mul", *own) if len(own) > 1 else own[0] for own in sides]
-        factors = call("add", *earlier) if len(earlier) > 1 else earlier[0], nodes[0].args[1]
-        return call("correlate", *map(self._value, factors))
+        earlier = [joined("mul", [side for side in node.args[::2] if side != number(1)]) for node in nodes]
+        return call("correlate", self._value(joined("add", earlier)), self._value(nodes[0].args[1]))
 
     def _in_normal_order(self, node: Formula) -> Formula:
         if node.op == "ordered":

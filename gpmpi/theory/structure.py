@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import CORRELATIONS, TIME, Formula, formulas_in
+from gpmpi.formula import CORRELATIONS, TIME, Formula, formulas_in, has
 from gpmpi.job.spec import Grid, Job, Lattice, Model
 from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 
@@ -16,13 +16,14 @@ _SIGN_MATTERS = ("sqrt", "log", "abs")
 
 def structure(job: Job) -> dict[str, Any]:
     """Two jobs that agree in this, and in the choice of gauges, have the same derivation."""
+    gathers = any(has(formula, "mean", "sum") for formula in own_observables(job).values())
     return {
         "representation": job.run.representation,
         "formulas": _with_formulas(job),
         "kinds": parameter_kinds(job),
         "by site": site_parameters(job),
         "disorder": job.disorder,
-        "sites": site_count(job) if any(map(_sums_over_sites, own_observables(job).values())) else None,
+        "sites": site_count(job) if gathers else None,
         "hopping": hopping_modes(job),
         "bonds": [(own.dynamics, parameter_kinds(own)) for own in two_site_jobs(job)],
     }
@@ -48,11 +49,8 @@ def parameter_kinds(job: Job) -> dict[str, str]:
 
 
 def site_parameters(job: Job) -> list[str]:
-    return (
-        [name for name in parameter_kinds(job) if name in job.disorder or np.ndim(job.points[0].get(name, 0))]
-        if job.space
-        else []
-    )
+    names = parameter_kinds(job) if job.space else {}
+    return [name for name in names if name in job.disorder or np.ndim(job.points[0].get(name, 0))]
 
 
 def site_count(job: Job) -> int:
@@ -93,7 +91,3 @@ def _kind(values: list[Any], signed: bool) -> str:
     if any(np.any(np.imag(value)) for value in values):
         return "complex"
     return "nonnegative" if signed and all(np.all(np.real(value) >= 0) for value in values) else "real"
-
-
-def _sums_over_sites(formula: Formula) -> bool:
-    return any(node.op in ("mean", "sum") for node in formula.walk())

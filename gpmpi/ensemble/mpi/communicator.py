@@ -17,7 +17,7 @@ import numpy as np
 from gpmpi.cluster.launcher import Launch, find_launch, mpi_is_off
 from gpmpi.cluster.watchdog import watched
 from gpmpi.ensemble.mpi import library
-from gpmpi.errors import STOPPED_EARLY, InputError, LoneRank, RunError
+from gpmpi.errors import BAD_INPUT, FAILED, STOPPED_EARLY, InputError, LoneRank, RunError
 
 T = TypeVar("T")
 LONGEST_NAP = 0.002  # seconds between two looks of a waiting rank
@@ -165,7 +165,7 @@ class MpiCommunicator(Communicator):
     def _abort(self, error: BaseException) -> NoReturn:
         # A fault often strikes every rank. Higher ranks hold back, so that one speaks and ends the rest.
         time.sleep(0.5 * math.log2(1 + self.rank))
-        what, status = f"rank {self.rank} of {self.size} failed, which ends the run: ", 1
+        what, status = f"rank {self.rank} of {self.size} failed, which ends the run: ", FAILED
         if isinstance(error, Stalled):
             what, cause, status = "", f"{error}\n", STOPPED_EARLY
         elif isinstance(error, InputError | RunError):
@@ -182,8 +182,8 @@ class MpiCommunicator(Communicator):
             time.sleep(0.1)  # for the launcher to pass the message on
             os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the library would add a message of its own
         finally:
-            self.mpi_comm.Abort(2 if isinstance(error, InputError) else status)
-            os._exit(1)
+            self.mpi_comm.Abort(BAD_INPUT if isinstance(error, InputError) else status)
+            os._exit(FAILED)
 
 
 def connect(chosen: Any = None) -> Communicator:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from functools import cache
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import DELAY, ONE, TIME, Formula, call, has, name, number, rebuild, spell
+from gpmpi.formula import DELAY, ONE, TIME, Formula, call, has, joined, name, number, rebuild, spell
 from gpmpi.functions import FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten
@@ -74,8 +74,8 @@ class Ordering:
             return self.ladders(node.args[0])
         words = {""}
         for factor in node.args if node.op == "mul" else _power_factors(node) or ():
-            joined = (word + own for own in self.ladders(factor) for word in words)
-            words = {"?" if len(word) > 2 or "?" in word else word for word in joined}
+            longer = (word + own for own in self.ladders(factor) for word in words)
+            words = {"?" if len(word) > 2 or "?" in word else word for word in longer}
         return words if words != {""} else {"?"}
 
     def check_ordered(self, node: Formula) -> None:
@@ -116,7 +116,7 @@ class Ordering:
         others = [arg for arg in node.args if self._contents(arg) - {_DELAY}]
         if len(others) == 1 and (node.op == "mul" or (node.op == "div" and others[0] is node.args[0])):
             return call(node.op, *(self.correlations(arg) if arg in others else arg for arg in node.args))
-        return _joined("add", [self._correlation(term) for term in self._terms(node)])
+        return joined("add", [self._correlation(term) for term in self._terms(node)])
 
     def _find_contents(self, node: Formula) -> frozenset[int]:
         if node.op == "later":
@@ -163,7 +163,7 @@ class Ordering:
 
     def _normally_ordered(self, term: Term) -> Term:
         middle = self._at(term, _LATER)
-        if middle and not self.ladders(_undelayed(product := _joined("mul", middle))) <= {"", "+", "-"}:
+        if middle and not self.ladders(_undelayed(product := joined("mul", middle))) <= {"", "+", "-"}:
             middle = [call("ordered", product)]
         return (*self._at(term, _EARLIER_NUMBERS, _DELAY, _CREATORS), *middle, *self._at(term, _ANNIHILATORS))
 
@@ -173,14 +173,14 @@ class Ordering:
         wanted = [*self._at(term, _CREATORS), *middle, *self._at(term, _ANNIHILATORS)]
         if middle and ladders != wanted:
             raise Refusal(
-                f"{shorten(spell(_joined('mul', ladders)), 100)} is not in the order that detectors measure "
+                f"{shorten(spell(joined('mul', ladders)), 100)} is not in the order that detectors measure "
                 "and trajectories give: the earlier creators, then all that is delayed, then the earlier "
-                f"annihilators. Write {shorten(spell(_joined('mul', wanted)), 100)}."
+                f"annihilators. Write {shorten(spell(joined('mul', wanted)), 100)}."
             )
         right = self._at(term, _ANNIHILATORS) if middle else []
         left = self._at(term, _EARLIER_NUMBERS, _CREATORS, *([] if middle else [_ANNIHILATORS]))
-        sides = (_undelayed(_joined("mul", side)) for side in (left, middle, right))
-        return _joined("mul", [*outside, call("correlate", *sides)])
+        sides = (_undelayed(joined("mul", side)) for side in (left, middle, right))
+        return joined("mul", [*outside, call("correlate", *sides)])
 
 
 def _conjugate(node: Formula) -> Formula:
@@ -199,7 +199,3 @@ def _power_factors(node: Formula) -> Term | None:
     ):
         return (node.args[0],) * int(node.args[1].value)
     return None
-
-
-def _joined(op: str, parts: Sequence[Formula]) -> Formula:
-    return call(op, *parts) if len(parts) > 1 else parts[0] if parts else ONE

@@ -17,7 +17,7 @@ from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, Formula, call, name, number
+from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, Formula, call, joined, name, number
 from gpmpi.functions import DEFINED, FUNCTIONS
 from gpmpi.job import limits
 from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
@@ -51,6 +51,7 @@ _SIGNATURES = {
     "counts": (2, "counts(dag(a)*a, 20)"),
     "wigner": (3, "wigner(a, 4, 41)"),
 }
+_ARGUMENTS = {None: "two or more arguments", 0: "no argument", 1: "one argument", 2: "two arguments"}
 _DELAYS = ("tau", "τ")
 # These may be called beside a mode or parameter of the same name. Any other function yields to the job's own
 # name, so that adding one can never change a job.
@@ -145,7 +146,7 @@ class _Parser:
         while sign := self.take("+", "-"):
             term = self.conjugate(terms) if self.take("conjugate") else self.product()
             terms.append(term if sign.kind == "+" else call("neg", term))
-        return _joined("add", terms)
+        return joined("add", terms)
 
     def conjugate(self, terms: list[Formula]) -> Formula:
         """`X + h.c.` is clear only where X is one term and nothing follows."""
@@ -160,13 +161,13 @@ class _Parser:
         factors, divisions = [self.signed()], 0
         while True:
             if self.take("/"):
-                factors, divisions = [call("div", _joined("mul", factors), self.signed())], divisions + 1
+                factors, divisions = [call("div", joined("mul", factors), self.signed())], divisions + 1
                 if divisions > limits.DEPTH:
                     raise self.refusal(f"more than {limits.DEPTH} divisions follow one another")
             elif self.take("*") or self.follows_dagger():
                 factors.append(self.signed())
             else:
-                return _joined("mul", factors)
+                return joined("mul", factors)
 
     def follows_dagger(self) -> bool:
         """a†a and a†²a² can be read in only one way."""
@@ -281,13 +282,10 @@ class _Parser:
                     f"{op}() cannot take {count} argument{'s' * (count != 1)}", f"Write {example}."
                 )
             return
-        number = _argument_count(op)
-        wanted = {None: "two or more arguments", 0: "no argument", 1: "one argument", 2: "two arguments"}[
-            number
-        ]
-        if count < 2 if number is None else count != number:
+        wanted = _argument_count(op)
+        if count < 2 if wanted is None else count != wanted:
             hint = next(filter(None, map(self.comma_hint, range(start, self.index))), "")
-            raise self.refusal(f"{op}() takes {wanted}, not {count}", hint)
+            raise self.refusal(f"{op}() takes {_ARGUMENTS[wanted]}, not {count}", hint)
 
     def indices(self, word: str) -> tuple[Formula, ...]:
         indices: list[Formula] = []
@@ -357,10 +355,6 @@ def _argument_count(op: str) -> int | None:
     if op in DEFINED:
         return len(parse(DEFINED[op]).names() & {"x", "y"})
     return FUNCTIONS[op].arguments if op in FUNCTIONS else int(op not in RANGES)
-
-
-def _joined(op: str, parts: list[Formula]) -> Formula:
-    return parts[0] if len(parts) == 1 else call(op, *parts)
 
 
 class Token(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-from gpmpi.formula import TIME, Formula, call, number
+from gpmpi.formula import TIME, Formula, joined
 from gpmpi.job.expressions.names import Names
 from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.reader import ExpressionReader
@@ -24,9 +24,9 @@ def declare_variables(entry: Entry, names: Names, kind: str) -> tuple[str, ...]:
 
 def read_model(keys: dict[str, Entry], modes: tuple[str, ...], expressions: ExpressionReader) -> Model:
     hamiltonian = keys["hamiltonian"].otherwise(0)
-    terms = [expressions.operator(term, DISORDER) for term in hamiltonian.items()] or [number(0)]
+    terms = [expressions.operator(term, DISORDER) for term in hamiltonian.items()]
     jumps = tuple(expressions.operator(jump, DISORDER) for jump in keys["jumps"].items())
-    return Model(modes, terms[0] if len(terms) == 1 else call("add", *terms), jumps)
+    return Model(modes, joined("add", terms), jumps)
 
 
 def read_equations(

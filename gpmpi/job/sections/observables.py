@@ -152,7 +152,7 @@ class _Observable:
                 f"{node.op}() takes an operator, such as sqrt(kappa)*a. It subtracts the mean by itself."
             )
         if node.op == "spectrum":
-            if not self.by_hand and any(inner.op == "dag" for inner in self.ordering.flattened(field).walk()):
+            if not self.by_hand and has(self.ordering.flattened(field), "dag"):
                 raise Refusal(
                     "what spectrum() takes must hold no creator. For a quadrature, use squeezing()."
                 )
@@ -188,9 +188,7 @@ class _Observable:
             wanted, example = ("+-", "a sum of number operators, as 0.8*dag(a)*a is")
             if op != "counts":
                 wanted, example = ("-", "a mode, or a sum of modes with factors, as sqrt(0.8)*a is")
-            if self.ordering.ladders(operator) - {""} != {wanted} or not self.ordering.holds_operator(
-                operator
-            ):
+            if self.ordering.ladders(operator) - {""} != {wanted}:
                 raise Refusal(f"in {op}(), {shorten(spell(written))} must be {example}.")
             if isinstance(self.space, Grid) and varies_by_site(operator, self.fields):
                 raise Refusal(f"in {op}(), a field at one point has no meaning. Integrate it with sum(...).")

@@ -147,11 +147,8 @@ class _HoppingReader:
     def neighbours(self, mode: str, entry: Entry) -> list[Hopping]:
         shape, terms = self.sites.shape, []
         if not self.sites.regular:
-            return [
-                Hopping(
-                    mode, mode, self.expressions.formula(entry), *read_bonds(self.bonds, self.sites, True)
-                )
-            ]
+            formula = self.expressions.formula(entry)
+            return [Hopping(mode, mode, formula, *read_bonds(self.bonds, self.sites, True))]
         for axis, amplitude in enumerate(_by_axis(entry, len(shape))):
             offset = [int(axis == other) for other in range(len(shape))]
             further, nearer, factors = offset_bonds(shape, self.periodic, offset, one_mode=True)

@@ -175,7 +175,7 @@ class Population:
         self.sizes[at.TRIAL] = 0
 
     def advance(self, steps: BoundProgram, time_grid: TimeGrid, start: int, stop: int) -> None:
-        """Go from path.times[start] to path.times[stop]."""
+        """Go from time_grid.times[start] to time_grid.times[stop]."""
         self.sizes[at.HALVING : at.STOP + 1] = (
             time_grid.halving,
             start + time_grid.skip,

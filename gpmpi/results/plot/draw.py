@@ -73,9 +73,8 @@ def picture(
         )
     chosen = list(islice(panels(results, names, view), MOST_PANELS + 1))
     with _plain_text():
-        return draw(results, labels or _default_labels(results), chosen[:MOST_PANELS], log), len(
-            chosen
-        ) <= MOST_PANELS
+        figure = draw(results, labels or _default_labels(results), chosen[:MOST_PANELS], log)
+    return figure, len(chosen) <= MOST_PANELS
 
 
 def _default_labels(results: Sequence[Contents]) -> list[str]:
@@ -291,12 +290,8 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
     norm = (LogNorm if log else Normalize)(*limits)
     # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
     thin = tuple(slice(None, None, 1 + len(axis.values) // 2000) for axis in trace.axes)
-    x, y, mean, doubtful = (
-        across.values[thin[0]],
-        up.values[thin[1]],
-        trace.mean[thin].T,
-        ~trace.reliable[thin].T,
-    )
+    x, y = across.values[thin[0]], up.values[thin[1]]
+    mean, doubtful = trace.mean[thin].T, ~trace.reliable[thin].T
     cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, cmap="RdBu_r" if signed else None, **cells)
     if doubtful.any():

@@ -68,9 +68,8 @@ def _verdict_lines(result: Contents, names: Sequence[str]) -> list[str]:
         lines.append("Verdict: every value is trusted.")
     else:
         lines.append(f"Verdict: every value is trusted. The mark {UNTRUSTED} stands only at 0/0.")
-    for reason, group in _grouped(
-        (reason, name) for name in names for reason in result[name].reasons
-    ).items():
+    reasons = _grouped((reason, name) for name in names for reason in result[name].reasons)
+    for reason, group in reasons.items():
         lines.append(_wrapped(reason if len(group) == len(names) else f"({_listed(group)}) {reason}", "  - "))
     if lost := int(np.max(result.diagnostics.get("lost", 0))):
         where = " at the worst scan point" if result.scan else ""

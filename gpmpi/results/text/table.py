@@ -43,9 +43,9 @@ class PrintedTable:
         return list(zip(*([column.head, *column.cells] for column in self.columns), strict=True))
 
 
-def summary_text(result: Contents, rows: int = SUMMARY_ROWS) -> str:
-    """A few rows of the table and the verdict. For a record, pass `Result(record)`."""
-    table = table_text(result, list(result), rows, listed_entries=0)
+def summary_text(result: Contents) -> str:
+    """A few rows of the table and the verdict."""
+    table = table_text(result, list(result), SUMMARY_ROWS, listed_entries=0)
     return "\n\n".join(filter(None, [heading(result), table, verdict_text(result, list(result))]))
 
 

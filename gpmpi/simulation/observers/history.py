@@ -192,11 +192,8 @@ class History:
             self._add_products((BETWEEN, 0), 0, _cut(series, slice(row - start, row - start + 1)), later)
 
     def _add_segments_products(self, series: Mapping[Any, np.ndarray], start: int) -> None:
-        bounds, stride, lag = (
-            self._layout.segment_bounds,
-            self._layout.segment_stride,
-            self._layout.segment_lag,
-        )
+        layout = self._layout
+        bounds, stride, lag = layout.segment_bounds, layout.segment_stride, layout.segment_lag
         chosen = slice((bounds[0] - start) % stride, None, stride)
         rows, later = np.arange(start, self._row)[chosen], _cut(series, chosen)
         for key, values in later.items():

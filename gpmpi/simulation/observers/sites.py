@@ -42,9 +42,7 @@ class SiteReader:
         self._pairs = {label: own for label, own in job.observables.items() if own.op in CORRELATIONS}
         if job.space:
             self._correlations = Correlations(job.space, point_volume(job), job.run.wigner)
-        self._gathered: dict[
-            Formula, Formula
-        ] = {}  # a stand-in for each sum and chosen site, inner ones first
+        self._gathered: dict[Formula, Formula] = {}  # stand-ins for sums and chosen sites, inner ones first
         self._parts = {
             label: [rebuild(part, self._simplified) for part in observable.parts]
             for label, observable in observables.items()

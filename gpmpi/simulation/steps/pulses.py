@@ -48,8 +48,8 @@ class _Comb:
         edges = np.unique(np.clip(np.concatenate([comb, timeline.probes, near.ravel()]), start, end))
         edges = edges[np.diff(edges, prepend=-np.inf) > 8 * np.spacing(np.abs(edges))]
         self._times, self._widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
-        self._curves = self._at(self._coefficients, self._times)
-        typical = np.median(self._at(self._coefficients, comb[1:]), axis=1, keepdims=True)
+        self._curves = self._at(self._times)
+        typical = np.median(self._at(comb[1:]), axis=1, keepdims=True)
         self._areas = (np.abs(self._curves - typical) + 1e-9 * np.abs(typical)) @ self._widths
         self._crossing_times = crossings
 
@@ -71,16 +71,14 @@ class _Comb:
         step = np.clip(np.searchsorted(bounds, self._times) - 1, 0, len(starts) - 1)
         x = (self._times - starts[step]) / lengths[step]
         inset = np.clip(LEAST_INSET * np.abs(starts) / lengths, 1e-9, 0.25)
-        a, b, c = (
-            self._at(self._coefficients, starts + at * lengths)[:, step] for at in (inset, 0.5, 1 - inset)
-        )
+        a, b, c = (self._at(starts + at * lengths)[:, step] for at in (inset, 0.5, 1 - inset))
         parabolas = a * (1 - x) * (1 - 2 * x) + 4 * b * x * (1 - x) + c * x * (2 * x - 1)
         shares = np.abs(self._curves - parabolas) * self._widths / (self._areas[:, None] + 1e-300)
         return np.bincount(step, shares.max(axis=0, initial=0), minlength=len(starts))
 
-    def _at(self, nodes: list[Real], times: np.ndarray) -> np.ndarray:
-        curves = evaluate_nodes(nodes, {**self._values, TIME: times})
-        return np.nan_to_num(np.reshape(curves, (len(nodes), len(times))), posinf=0, neginf=0)
+    def _at(self, times: np.ndarray) -> np.ndarray:
+        curves = evaluate_nodes(self._coefficients, {**self._values, TIME: times})
+        return np.nan_to_num(np.reshape(curves, (len(curves), len(times))), posinf=0, neginf=0)
 
 
 def _is_the_jobs(coefficient: Real) -> bool:

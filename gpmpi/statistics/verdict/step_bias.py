@@ -25,11 +25,8 @@ INDEPENDENT_ENTRIES = 8  # neighbours are correlated, so pooling gains no more t
 
 def with_slight_bias(layout: Layout, sampled: Sampled, step: StepShift) -> Sampled:
     """A trace of noise must not cost a value the trust it has without: its error bar takes the bias in."""
-    size, bias, blur = (
-        largest_value(layout, sampled),
-        BIAS_PER_SHIFT * np.abs(step.shift),
-        BIAS_PER_SHIFT * SIGNIFICANT * step.noise,
-    )
+    size = largest_value(layout, sampled)
+    bias, blur = BIAS_PER_SHIFT * np.abs(step.shift), BIAS_PER_SHIFT * SIGNIFICANT * step.noise
     slight = (bias - blur > sampled.error + NEGLIGIBLE * size) & (bias + blur < NOISELESS_ACCURACY * size)
     widened = slight & (sampled.error > 0)
     return replace(sampled, error=np.where(widened, np.hypot(sampled.error, bias + blur), sampled.error))

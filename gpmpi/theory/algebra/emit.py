@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import sympy as sp
 
-from gpmpi.formula import Formula, call, name, number
+from gpmpi.formula import Formula, call, joined, name, number
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.symbols import Expr, Kind, Variable
 
@@ -60,12 +60,12 @@ class Emitter:
             if rank == 0 and len(chosen) < len(args):
                 chosen = [join(*chosen)]
             if rank == 3:
-                parts.append(_joined(op, list(map(self, chosen))))
+                parts.append(joined(op, list(map(self, chosen))))
             else:
                 parts += map(self, chosen)
             if rank < 3:
-                parts = [_joined(op, parts)]
-        return _joined(op, parts)
+                parts = [joined(op, parts)]
+        return joined(op, parts)
 
     def _power(self, base: Expr, exponent: Expr) -> Formula:
         if not exponent.is_Rational:
@@ -93,10 +93,6 @@ def _rank(expr: Expr) -> int:
     if s.varies(expr):
         return 3 if s.is_real(expr) else 4
     return 0 if expr.is_number else 2 if expr.has(s.T, s.SIGNED_T) else 1
-
-
-def _joined(op: str, parts: Sequence[Formula]) -> Formula:
-    return parts[0] if len(parts) == 1 else call(op, *parts)
 
 
 def _raised(base: Formula, exponent: Expr) -> Formula:
