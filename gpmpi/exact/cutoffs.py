@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
-from gpmpi.exact.observables import Observables
+from gpmpi.exact.algebra.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.measuring.observables import Observables
+from gpmpi.exact.measuring.readings import Meter, Readings
 from gpmpi.exact.progress import Progress
-from gpmpi.exact.readings import Meter, Readings
 from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
 OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing

@@ -9,16 +9,16 @@ from contextlib import contextmanager
 import numpy as np
 
 from gpmpi.errors import Refusal
+from gpmpi.exact.algebra.grid import as_lattice
+from gpmpi.exact.algebra.operators import Operators
 from gpmpi.exact.cutoffs import CutoffSearch, Solution, Solver, describe
-from gpmpi.exact.equilibrium import Equilibrium
-from gpmpi.exact.evolution import Evolution
-from gpmpi.exact.grid import as_lattice
-from gpmpi.exact.measures import HORIZON, needs_window
-from gpmpi.exact.observables import Observables, is_real
-from gpmpi.exact.operators import Operators
+from gpmpi.exact.measuring.measures import HORIZON, needs_window
+from gpmpi.exact.measuring.observables import Observables, is_real
+from gpmpi.exact.methods.equilibrium import Equilibrium
+from gpmpi.exact.methods.evolution import Evolution
+from gpmpi.exact.methods.start import AfterNetwork, ProductState, StartingState
+from gpmpi.exact.methods.steady import SteadyState
 from gpmpi.exact.progress import Progress
-from gpmpi.exact.start import AfterNetwork, ProductState, StartingState
-from gpmpi.exact.steady import SteadyState
 from gpmpi.job.spec import Grid, Job, Model
 from gpmpi.results.record import EXACT, Record, provenance_of, versions
 from gpmpi.results.text.report import point_text

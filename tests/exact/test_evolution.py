@@ -4,7 +4,7 @@ import qutip
 from numpy.testing import assert_allclose
 
 import gpmpi
-from gpmpi.exact import evolution, integrators
+from gpmpi.exact.methods import evolution, integrators
 from tests.exact.jobs import G2, KERR, N, coherent, job, solve
 
 TIGHT = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**6}

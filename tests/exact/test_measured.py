@@ -8,7 +8,7 @@ import qutip
 from numpy.testing import assert_allclose
 
 import gpmpi
-from gpmpi.exact import resolvent
+from gpmpi.exact.methods import resolvent
 from tests.exact.jobs import KERR, N, coherent, job
 
 TIGHT = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}

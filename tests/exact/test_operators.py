@@ -7,8 +7,8 @@ import qutip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpmpi.exact.basis import Basis, states_by_total
-from gpmpi.exact.operators import lowering
+from gpmpi.exact.algebra.basis import Basis, states_by_total
+from gpmpi.exact.algebra.operators import lowering
 from tests.exact.jobs import solve
 
 

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpmpi
-from gpmpi.exact import evolution, integrators, progress
+from gpmpi.exact import progress
 from gpmpi.exact import solve as solve_telling
+from gpmpi.exact.methods import evolution, integrators
 from tests.exact.jobs import G2, KERR, N, coherent, job, solve
 
 # w is a frequency. u is the unit of a coefficient that varies in time, which its matrix makes up for.

@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from gpmpi.exact.basis import Basis, Cutoffs, coherent, states_by_total
+from gpmpi.exact.algebra.basis import Basis, Cutoffs, coherent, states_by_total
+from gpmpi.exact.algebra.operators import Operators, lowering, total
 from gpmpi.exact.cutoffs import Attempt
-from gpmpi.exact.operators import Operators, lowering, total
-from gpmpi.exact.readings import MatrixTable, Meter, Readings
+from gpmpi.exact.measuring.readings import MatrixTable, Meter, Readings
 
 
 class Equilibrium:

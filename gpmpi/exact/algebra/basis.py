@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.operators import Monomial, shift
+from gpmpi.exact.algebra.operators import Monomial, shift
 
 # The most bosons in each mode, and lastly in all modes together.
 Cutoffs = tuple[int, ...]

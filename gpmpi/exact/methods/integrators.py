@@ -19,7 +19,7 @@ from scipy.integrate import BDF, DOP853, OdeSolver, quad_vec
 from scipy.linalg import expm
 
 from gpmpi.errors import RunError
-from gpmpi.exact.generators import Generator
+from gpmpi.exact.methods.generators import Generator
 from gpmpi.formula import TIME, Formula, evaluate
 from gpmpi.timeline import Timeline
 

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import expm_multiply
 from scipy.stats import binom
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import LONGEST, STATES, Basis
-from gpmpi.exact.operators import Operators, lowering, total
+from gpmpi.exact.algebra.basis import LONGEST, STATES, Basis
+from gpmpi.exact.algebra.operators import Operators, lowering, total
 
 _LOSSLESS = 1 - 1e-9  # a transmission above this keeps a state pure
 _NEVER = 1e-24  # the chance of a way to lose bosons that no observable can show

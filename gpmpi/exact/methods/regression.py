@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpmpi.exact.generators import Generator
-from gpmpi.exact.integrators import cheapest
+from gpmpi.exact.measuring.readings import Correlation, MatrixTable, Meter, Readings
+from gpmpi.exact.methods.generators import Generator
+from gpmpi.exact.methods.integrators import cheapest
 from gpmpi.exact.progress import Progress
-from gpmpi.exact.readings import Correlation, MatrixTable, Meter, Readings
 
 
 def by_source(keys: Iterable[Correlation]) -> list[list[Correlation]]:

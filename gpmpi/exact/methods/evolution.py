@@ -11,15 +11,21 @@ from itertools import pairwise
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.algebra.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.algebra.operators import Operators, as_formula
 from gpmpi.exact.cutoffs import OVERFLOW, Attempt, at_edge
-from gpmpi.exact.generators import Generator, lindblad, most_mixed_states, most_pure_states, schroedinger
-from gpmpi.exact.integrators import WIDEST_LEAP, cheapest, follow_in_window, pulse_times
-from gpmpi.exact.operators import Operators, as_formula
+from gpmpi.exact.measuring.readings import Meter, Readings, entries_of
+from gpmpi.exact.methods.generators import (
+    Generator,
+    lindblad,
+    most_mixed_states,
+    most_pure_states,
+    schroedinger,
+)
+from gpmpi.exact.methods.integrators import WIDEST_LEAP, cheapest, follow_in_window, pulse_times
+from gpmpi.exact.methods.regression import Regression, by_source
+from gpmpi.exact.methods.start import StartingState, as_density_matrix
 from gpmpi.exact.progress import Progress
-from gpmpi.exact.readings import Meter, Readings, entries_of
-from gpmpi.exact.regression import Regression, by_source
-from gpmpi.exact.start import StartingState, as_density_matrix
 
 _MOST_KEPT = 3e9  # bytes of the states that correlations set out from
 _WORTH_A_WINDOW = 3e10  # some seconds

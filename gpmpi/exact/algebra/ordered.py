@@ -18,8 +18,8 @@ import numpy as np
 from scipy.special import comb, gammaln
 
 from gpmpi.errors import Refusal
-from gpmpi.exact.basis import Basis
-from gpmpi.exact.operators import MOST_PRODUCTS, Monomial, Operators
+from gpmpi.exact.algebra.basis import Basis
+from gpmpi.exact.algebra.operators import MOST_PRODUCTS, Monomial, Operators
 from gpmpi.formula import DISTRIBUTIONS, Formula, call, has, number, spell
 from gpmpi.geometry import wigner_values
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import newton_cotes
 
-from gpmpi.exact.operators import NormalForm, Operators, lowering, total
-from gpmpi.exact.readings import Correlation, Key, Lags, Operator
+from gpmpi.exact.algebra.operators import NormalForm, Operators, lowering, total
+from gpmpi.exact.measuring.readings import Correlation, Key, Lags, Operator
 from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, ONE, TIME, Formula, call, evaluate, has
 from gpmpi.functions import FUNCTIONS, OPERATIONS
 from gpmpi.geometry import (

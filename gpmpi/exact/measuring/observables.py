@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.exact.basis import Basis
-from gpmpi.exact.measures import Measure
-from gpmpi.exact.operators import Monomial, Operators
-from gpmpi.exact.readings import Key, Meter, Operator
+from gpmpi.exact.algebra.basis import Basis
+from gpmpi.exact.algebra.operators import Monomial, Operators
+from gpmpi.exact.measuring.measures import Measure
+from gpmpi.exact.measuring.readings import Key, Meter, Operator
 from gpmpi.formula import DISTRIBUTIONS, Formula
 from gpmpi.functions import OPERATIONS
 from gpmpi.geometry import frequency_axis

@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import approx_fprime, root
 
-from gpmpi.exact.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.algebra.basis import Basis, Cutoffs, states_by_total
+from gpmpi.exact.algebra.operators import NormalForm, Operators, lowering, total
 from gpmpi.exact.cutoffs import OVERFLOW, Attempt, at_edge
-from gpmpi.exact.generators import Generator, lindblad, most_mixed_states, schroedinger
-from gpmpi.exact.operators import NormalForm, Operators, lowering, total
+from gpmpi.exact.measuring.readings import Correlation, Meter, Readings
+from gpmpi.exact.methods.generators import Generator, lindblad, most_mixed_states, schroedinger
+from gpmpi.exact.methods.regression import Regression, by_source
+from gpmpi.exact.methods.resolvent import Resolvent, UnresolvedRelaxation
+from gpmpi.exact.methods.start import StartingState, as_density_matrix
 from gpmpi.exact.progress import Progress
-from gpmpi.exact.readings import Correlation, Meter, Readings
-from gpmpi.exact.regression import Regression, by_source
-from gpmpi.exact.resolvent import Resolvent, UnresolvedRelaxation
-from gpmpi.exact.start import StartingState, as_density_matrix
 from gpmpi.geometry import frequency_axis
 
 _RESOLVED = 1e-10  # a population below this share of its unit may be noise

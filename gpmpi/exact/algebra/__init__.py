@@ -1,0 +1,1 @@
+"""The number basis, and a job's operators in it."""

@@ -1,0 +1,1 @@
+"""What is read off a state, and the observables that follow from it."""

@@ -1,0 +1,1 @@
+"""The state in one basis: at the start, in time, at long times and in equilibrium."""
