@@ -134,5 +134,5 @@ def test_the_key_of_a_derivation_holds_all_the_code_that_makes_it():
 
 def test_a_class_name_stands_for_one_thing():
     nodes = (node for path in FILES.values() for node in ast.parse(path.read_text("utf-8")).body)
-    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef) and node.name[0] != "_")
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
