@@ -69,7 +69,7 @@ def test_a_line_gives_a_profile_and_its_history_and_a_volume_a_slice():
 
 @pytest.mark.parametrize(
     ("view", "cause"),
-    [({"against": "gama"}, "Did you mean gamma"), ({"time": 3}, "end at 2"), ({"part": "x"}, "re, im, abs")],
+    [({"against": "gama"}, "Did you mean gamma"), ({"time": 3}, "0 to 2"), ({"part": "x"}, "re, im, abs")],
 )
 def test_a_view_that_the_file_lacks_is_refused(view, cause):
     with pytest.raises(InputError, match=cause):
