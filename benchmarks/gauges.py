@@ -3,7 +3,7 @@
 python -m benchmarks.gauges
 
 A cell gives the error of the observable at the end, as a share of its largest value, or the time from which
-the verdict rejects it. A star marks what "auto" takes.
+the verdict rejects it. A star marks the first choice of "auto".
 """
 
 import numpy as np
@@ -62,7 +62,7 @@ def table(cases, gauges, observable):
         auto = checked_choice(read_job(m.job(model, end) | {"run": {"trajectories": TRAJECTORIES}}))
         cells = [
             cell(m.job(model, end, drift=drift, diffusion=diffusion, step=step), observable)
-            + " ★" * ((drift, diffusion) == (auto.drift, auto.diffusion))
+            + " ★" * ((drift, diffusion) == (auto.drift.name, auto.diffusion.name))
             for drift, diffusion in gauges.values()
         ]
         print(f"| {label} | {end:.2g} | {' | '.join(cells)} |", flush=True)

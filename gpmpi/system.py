@@ -169,3 +169,4 @@ class Derivation:
     gauges: dict[str, dict]  # as in the plan
     choices: Mapping[str, str]  # for people: "drift_gauge", "diffusion_gauge", "gauge_reason"
     untried_gauge: str = ""  # what the verdict may suggest
+    rivals: tuple[dict[str, dict], ...] = ()  # that gauge; or else those that a trial may take instead

@@ -1,39 +1,66 @@
 """The verdict against exact answers, on random problems.
 
-python -m benchmarks.calibration [--first 3000] [--draws 12] [--checkout FOLDER] [--tuning] [FAMILY ...]
+python -m benchmarks.calibration [--first 3000] [--draws 12] [--against FOLDER] [--tuning] [FAMILY ...]
 """
 
 import argparse
+import hashlib
 import json
 import os
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration import trial
-from benchmarks.calibration.draws import draw, exact_answer
+from benchmarks.calibration import reach, trial
+from benchmarks.calibration.draws import draw, exact_answer, kept
 from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.score import HEADER, Score, score
 
 FIRST_FRESH = 3000  # the thresholds were chosen on earlier draws
 MOST_WRONG, MOST_WRONG_IN_A_FAMILY = 3e-4, 3e-3
+LEAST_GAINED = 0.2  # of the points that the earlier commit doubts
 
 
-def scored(drawn, options, worker):
+class Checkout:
+    """A copy of gpmpi that runs jobs in a process of its own. With a store, its runs are kept by commit."""
+
+    def __init__(self, folder, store=None):
+        environment = os.environ | {"PYTHONPATH": os.path.abspath(folder)}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen([sys.executable, "-P", trial.__file__], env=environment, **pipes)
+        self.store = store
+        self.commit = store and subprocess.check_output(["git", "-C", folder, "rev-parse", "HEAD"])
+
+    def runs(self, job, seeds):
+        request = json.dumps([job, seeds]).encode() + b"\n"
+        if not self.store:
+            return self.answer(request)
+        path = self.store / f"runs-{hashlib.sha256(self.commit + request).hexdigest()[:20]}.pickle"
+        return kept(path, lambda: self.answer(request))
+
+    def answer(self, request):
+        self.process.stdin.write(request)
+        self.process.stdin.flush()
+        return pickle.load(self.process.stdout)
+
+
+def scored(drawn, options, checkout, earlier):
     seeds = [drawn.job["run"]["seed"] + k for k in range(options.seeds)]
-    worker.stdin.write(json.dumps([drawn.job, seeds]).encode() + b"\n")
-    worker.stdin.flush()
-    runs, truths = pickle.load(worker.stdout), exact_answer(drawn, options.store)
+    runs, truths = checkout.runs(drawn.job, seeds), exact_answer(drawn, options.store)
     if isinstance(runs, str) or not truths:
         print(f"{drawn.family} {drawn.number}: {runs if truths else 'no exact answer'}", file=sys.stderr)
         return Score()
+    before = earlier.runs(drawn.job, seeds) if earlier else runs
     later, total = slice(int(drawn.starts_with_a_point), None), Score()
     for name in sorted(truths.keys() & drawn.job["observables"].keys() - {drawn.unscored}):
-        for seed, run in zip(seeds, runs, strict=True):
-            found = score(*(np.asarray(values)[later] for values in (truths[name], *run[name])))
+        for k, seed in enumerate(seeds):
+            # What the earlier commit refuses, it does not doubt.
+            doubted = ~before[k][name][2][later] if earlier and not isinstance(before, str) else False
+            found = score(*(np.asarray(values)[later] for values in (truths[name], *runs[k][name])), doubted)
             if found.trusted_and_wrong:
                 print(f"{drawn.family} {drawn.number}: {name} is wrong for seed {seed}", file=sys.stderr)
             total += found
@@ -48,25 +75,31 @@ def arguments():
     parser.add_argument("--seeds", type=int, default=4, help="runs of each problem")
     parser.add_argument("--tuning", action="store_true", help="leave out the families that are set aside")
     parser.add_argument("--checkout", default=Path(__file__).parents[2], help="the gpmpi to be scored")
-    parser.add_argument("--store", type=Path, default=Path("out/calibration"), help="keeps the exact answers")
+    parser.add_argument("--against", help="a git checkout of an earlier gpmpi, whose doubts are counted")
+    parser.add_argument("--store", type=Path, default=Path("out/calibration"), help="keeps what is fixed")
     return parser.parse_args()
 
 
 def main():
     options, scores = arguments(), {}
-    environment = os.environ | {"PYTHONPATH": os.path.abspath(options.checkout)}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    checkout, earlier = (
+        Checkout(options.checkout),
+        options.against and Checkout(options.against, options.store),
+    )
     print(HEADER)
-    with subprocess.Popen([sys.executable, "-P", trial.__file__], env=environment, **pipes) as worker:
+    with checkout.process, earlier.process if earlier else nullcontext():
         for name, family in FAMILIES.items():
             if (options.tuning and family.set_aside) or not any(x in name for x in options.families or [""]):
                 continue
             draws = (draw(name, options.first + k) for k in range(options.draws))
-            scores[name] = sum((scored(drawn, options, worker) for drawn in draws), Score())
+            scores[name] = sum((scored(drawn, options, checkout, earlier) for drawn in draws), Score())
             print(scores[name].row(name + " (set aside)" * family.set_aside), flush=True)
     total, worst = sum(scores.values(), Score()), max(one.wrong_share for one in scores.values())
     print(total.row("all"))
     met = total.wrong_share < MOST_WRONG and worst < MOST_WRONG_IN_A_FAMILY
+    met &= total.gained >= LEAST_GAINED * total.doubted_before
+    if not options.families:
+        print("", reach.HEADER, *reach.rows(), sep="\n")
     print("\nThe targets are met." if met else "\nA target is missed.")
     return 0 if met else 1
 

@@ -50,10 +50,14 @@ def draw(name, number, families=FAMILIES):
 def exact_answer(drawn, folder, families=FAMILIES):
     """By observable; NaN where it is unknown or undefined. It is kept under a hash of the job."""
     path = folder / f"{hashlib.sha256(json.dumps(drawn.plain).encode()).hexdigest()[:20]}.pickle"
+    times = np.array(drawn.plain.get("time", {}).get("times", ()))
+    return kept(path, lambda: (families[drawn.family].truth or models.number_basis)(drawn.plain, times))
+
+
+def kept(path, make):
     if not path.exists():
-        times = np.array(drawn.plain.get("time", {}).get("times", ()))
-        answer = (families[drawn.family].truth or models.number_basis)(drawn.plain, times)
-        folder.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".part").write_bytes(pickle.dumps(answer))
+        made = pickle.dumps(make())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".part").write_bytes(made)
         path.with_suffix(".part").replace(path)
     return pickle.loads(path.read_bytes())

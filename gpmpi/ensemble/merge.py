@@ -57,7 +57,13 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
             "merged verdict goes without that check, so heed the doubts of the newer files."
         )
     same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
-    if not same_steps:
+    if any(one.record.plan.gauges != first.plan.gauges for one in inputs):
+        same_steps = False
+        warn(
+            "the runs differ in their gauges, as those of other sizes or releases may. They add up, but "
+            "the worse gauge limits the verdict, and the result cannot be resumed."
+        )
+    elif not same_steps:
         warn(
             "the runs differ in their time steps, blocks or sampling. Each trajectory keeps the bias of its "
             "own steps, the step error is that of the mixture, and the result cannot be resumed."
@@ -107,7 +113,10 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
     # Files of an earlier release lack some of the sums that the verdict reads.
     estimands = {name: one for name, one in model.plan.layout.estimands.items() if name in total.spreads}
     replicates = max(one.record.plan.layout.replicates for one in inputs)
-    plan = replace(model.plan, layout=replace(model.plan.layout, estimands=estimands, replicates=replicates))
+    layout = replace(
+        model.plan.layout, estimands=estimands, weighted="weight" in total.tails, replicates=replicates
+    )
+    plan = replace(model.plan, layout=layout)
     return Record(provenance, plan, summarise(plan.layout, total), total.count, FINISHED, total, kept=kept)
 
 
@@ -119,7 +128,15 @@ def _tree(inputs: list[_Input]) -> ReductionTree:
 
 
 def _pool(inputs: list[_Input]) -> Sums:
-    return reduce(Sums.merge, (one.on_disk["sums"] for one in inputs))
+    totals = (one.on_disk["sums"] for one in inputs)
+    weighted = any(one.record.plan.layout.weighted for one in inputs)
+    return reduce(Sums.merge, map(_with_weights, totals) if weighted else totals)
+
+
+def _with_weights(sums: Sums) -> Sums:
+    """Where a run has none, each is 1."""
+    sections = {name: _with_weights(own) for name, own in sums.sections.items()}
+    return replace(sums, tails={"weight": np.zeros_like(sums.tails["peak"])} | sums.tails, sections=sections)
 
 
 def _read(path: Path) -> _Input:
@@ -142,9 +159,6 @@ def _check_jobs(inputs: list[_Input]) -> None:
 
 def _plan_difference(a: Plan, b: Plan) -> str | None:
     """What two versions of gpmpi may have made differently of one job."""
-    for kind, gauge in a.gauges.items():
-        if gauge != b.gauges[kind]:
-            return f"the {kind} gauge is {a.choices[f'{kind}_gauge']} and {b.choices[f'{kind}_gauge']}"
     for name, estimand in a.layout.shown.items():
         if estimand.moments != b.layout.estimands[name].moments:
             return f"observables.{name} is formed from other moments"

@@ -72,6 +72,7 @@ class GaugeSection:
     diffusion: str | Formula | Mapping[tuple[str, str], Formula] = "auto"
     # Extra noise columns: by new noise, then by variable, which is "a" or "dag(a)".
     extra: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
+    noises: str = "auto"  # or "joined" or "split": the terms in one entry of the diffusion matrix
 
 
 @dataclass(frozen=True)

@@ -45,9 +45,11 @@ def rk4(equations: Sde, start: StateVector) -> StateVector:
 def splitting(equations: Sde, start: StateVector) -> StateVector:
     """Strang's splitting: half the drift, the flow of the noise, half the drift; Runge–Kutta on each.
 
-    A variable whose noise is a fixed multiple of it follows that flow exactly.
+    A variable whose noise is a fixed multiple of it follows that flow exactly, and so does the root of a
+    quadratic.
     """
     early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), _from(start))
+    early = early + equations.quadratic_noise(early, at=0.5)
     factors = equations.noise_factors(at=0.5, share=0.5)
     halfway = early.scaled(factors)
     exact = {0.0: early, 0.5: halfway, 1.0: halfway.scaled(factors)}

@@ -13,6 +13,7 @@ from gpmpi.kernel.ir.complexes import ONE, ZERO, Complex
 from gpmpi.kernel.ir.graph import Graph, Value, Varies, apply
 from gpmpi.kernel.ir.lowering import STEP, Lowering, ParameterKinds, increment_name, square_roots
 from gpmpi.kernel.ir.routine import Routine, Tables
+from gpmpi.kernel.quadratic_noise import quadratic_noises
 from gpmpi.system import LOG_WEIGHT, System
 
 Product = list[Formula]
@@ -132,6 +133,7 @@ class Sde:
             proportional_equations(system),
             _linear_noises(system, self.gathers),
         )
+        self._quadratic = quadratic_noises(system)
         self._routine, self._summands = cache(self._make_routine), cache(self._make_summands)
 
     def row(self, index: int) -> Value:
@@ -149,8 +151,12 @@ class Sde:
         exponents = self._call("noise_exponent", self.start, at, share)
         return {variable: complexes.exp(exponents[variable]) for variable in self._linear}
 
+    def quadratic_noise(self, state: StateVector, at: float) -> StateVector:
+        """What the flow of those noises adds that are the root of a quadratic in their variable."""
+        return self._call("quadratic_noise", state, at, 1.0) if self._quadratic else StateVector({})
+
     def other_noise(self, state: StateVector, at: float) -> StateVector:
-        """The noise's increment for all other variables."""
+        """The increment of all noises but those two kinds."""
         return self._call("noise", state, at, 1.0)
 
     def noise(self, state: StateVector, at: float) -> StateVector:
@@ -208,7 +214,10 @@ class Sde:
         changing |= {own.name for own in system.sums if own.summand != number(1)}
         is_costly = cache(lambda factor: not changing.isdisjoint(factor.names()))
         for variable, drift, noise in zip(system.variables, system.drift, system.noise, strict=True):
-            value = self._lower(factored_sum(self._terms(kind, variable, drift, noise), is_costly))
+            if kind == "quadratic_noise":
+                value = own.increment(self._lower) if (own := self._quadratic.get(variable)) else ZERO
+            else:
+                value = self._lower(factored_sum(self._terms(kind, variable, drift, noise), is_costly))
             outputs |= {(variable, "re"): value.re, (variable, "im"): value.im}
         return self._with_roots(kind, outputs)
 
@@ -234,6 +243,8 @@ class Sde:
         self, kind: str, variable: str, drift: Formula, noise: Mapping[str, Formula]
     ) -> list[tuple[Formula, Formula]]:
         """What a routine adds up for a variable: formulas, each with its dt or dW."""
+        if kind == "noise" and variable in self._quadratic:
+            noise = {w: entry for w, entry in noise.items() if w != self._quadratic[variable].noise}
         terms, increments = [drift, *noise.values()], [name(STEP), *(name(increment_name(w)) for w in noise)]
         chosen, first = {
             "increment": (terms, 0),

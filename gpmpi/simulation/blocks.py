@@ -10,10 +10,8 @@ from itertools import islice
 import numpy as np
 
 from gpmpi.job.spec import Job
-from gpmpi.kernel.codegen.program import DRAW_PROGRAM
 from gpmpi.kernel.runtime.directions import SOBOL_PROGRAM, directions
 from gpmpi.kernel.runtime.layout import REPLICATES, Halving
-from gpmpi.kernel.runtime.mixing import MIX_PROGRAM
 from gpmpi.kernel.runtime.population import TimeGrid
 from gpmpi.simulation.cost import block_size, keep_freed_memory, refuse_what_cannot_fit
 from gpmpi.simulation.observers.observer import Observer
@@ -25,6 +23,7 @@ from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
 from gpmpi.simulation.steps.pulses import resolve_pulses
+from gpmpi.simulation.trial.race import TrialOutcome, fill_cache, try_gauges
 from gpmpi.simulation.truncation.kicks import TruncationCheck
 from gpmpi.simulation.truncation.survey import with_first_order_limit
 from gpmpi.statistics.accumulate import sum_samples, with_checks, with_correction
@@ -123,20 +122,40 @@ def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simul
     problem = Problem(job, plan.gauges if plan else None, cooling)
     keep_freed_memory()
     refuse_what_cannot_fit(problem, pool.on_node)
-    given = given_steps(job) if job.schedule.steps and not plan else None
-    observers = [Observer(Propagator(problem, index)) for index in range(len(job.points))]
-    # Everything is compiled here, so that the other ranks find it in the cache.
-    for program in [
-        DRAW_PROGRAM,
-        problem.program,
-        *problem.reader.programs,
-        *[MIX_PROGRAM] * bool(job.network),
-    ]:
-        program.load()
+    if job.schedule.steps and not plan:
+        given_steps(job)  # too many are refused before anything is compiled
+    observers = _observers(problem)
     if plan.sobol if plan else not obstacle(problem):
         SOBOL_PROGRAM.load()
         directions()
-    return Simulation(problem, observers, plan or _make_plan(problem, observers, given, pool))
+    if plan:
+        return Simulation(problem, observers, plan)
+    piloted = pool.map(_steps_and_sampling, observers)
+    trial = try_gauges(
+        job, problem, [own for own, _ in piloted], lambda one: _steps_and_sampling(one)[0], pool
+    )
+    if trial.gauges != problem.derivation.gauges:
+        fill_cache(job, trial.gauges, cooling, pool)
+        problem = Problem(job, trial.gauges, cooling)
+        observers = _observers(problem)
+        piloted = pool.map(_steps_and_sampling, observers)
+    return Simulation(problem, observers, _make_plan(problem, observers, piloted, trial, pool))
+
+
+def _observers(problem: Problem) -> list[Observer]:
+    observers = [Observer(Propagator(problem, index)) for index in range(len(problem.points))]
+    problem.load()
+    return observers
+
+
+def _steps_and_sampling(observer: Observer) -> tuple[np.ndarray, Sampling]:
+    problem = observer.propagator.problem
+    # The step check cannot see a pulse that both a step and its halves leap over.
+    if problem.job.schedule.steps:
+        return resolve_pulses(observer.propagator, given_steps(problem.job), LEAPT_OVER), Sampling(
+            obstacle(problem)
+        )
+    return automatic_steps(observer)
 
 
 def _cooling(job: Job, plan: CoolingPlan | None, pool: RankPool) -> Cooling:
@@ -147,18 +166,20 @@ def _cooling(job: Job, plan: CoolingPlan | None, pool: RankPool) -> Cooling:
     return Cooling(alone.problem, CoolingPlan(alone.plan.steps, alone.plan.gauges))
 
 
-def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | None, pool: RankPool) -> Plan:
-    if given is None:
-        steps, samplings = zip(*pool.map(automatic_steps, observers), strict=True)
-        remark = ", chosen by a pilot run"
-    else:
-        samplings = (Sampling(obstacle(problem)),)
-        # The step check cannot see a pulse that both a step and its halves leap over.
-        steps = tuple(resolve_pulses(one.propagator, given, LEAPT_OVER) for one in observers)
-        remark = ", shortened where a coefficient has an edge or changes fast" * (
-            max(map(len, steps)) > len(given)
-        )
-    choices = {**problem.derivation.choices, "method": problem.method, "step": describe_steps(steps) + remark}
+def _make_plan(
+    problem: Problem,
+    observers: list[Observer],
+    piloted: list[tuple[np.ndarray, Sampling]],
+    trial: TrialOutcome,
+    pool: RankPool,
+) -> Plan:
+    steps, samplings = zip(*piloted, strict=True)
+    remark = ", chosen by a pilot run"
+    if problem.job.schedule.steps:
+        shortened = max(map(len, steps)) > len(given_steps(problem.job))
+        remark = ", shortened where a coefficient has an edge or changes fast" * shortened
+    choices = {**problem.derivation.choices, **trial.choices}
+    choices |= {"method": problem.method, "step": describe_steps(steps) + remark}
     choices["sampling"] = describe_sampling(samplings)
     choices |= ground_state_remark(problem.job) | contact_remark(problem.job)
     if cooling := problem.cooling:
@@ -168,7 +189,7 @@ def _make_plan(problem: Problem, observers: list[Observer], given: np.ndarray | 
     layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
     layout = with_first_order_limit(layout, [one.propagator for one in observers], steps, pool)
     sobol = tuple(index for index, sampling in enumerate(samplings) if sampling.sobol)
-    layout = replace(layout, replicates=REPLICATES if sobol else 0)
+    layout = replace(layout, replicates=REPLICATES if sobol else 0, untried_gauge=trial.advice)
     return Plan(
         layout,
         block,

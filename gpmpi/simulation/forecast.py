@@ -31,7 +31,8 @@ def forecast(job: Job) -> Iterator[str]:
     yield f"  memory: about {rank_bytes(problem) / 1e9:.2g} GB for each rank"
     seconds = _block_seconds(simulation) * job.run.trajectories / plan.block
     yield f"  time: about {spoken_duration(seconds)} on one core ({describe()}); divide by the ranks"
-    yield from (f"Warning: {warning}" for warning in escape_warnings(problem.job, problem.derivation))
+    advised = replace(problem.derivation, untried_gauge=plan.layout.untried_gauge)
+    yield from (f"Warning: {warning}" for warning in escape_warnings(problem.job, advised))
 
 
 def rough_size(job: Job) -> tuple[int, float]:

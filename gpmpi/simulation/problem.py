@@ -11,9 +11,10 @@ import numpy as np
 
 from gpmpi.formula import DISTRIBUTIONS, Formula, call, has, name, number
 from gpmpi.job.spec import Job, Lattice, Model, Values
-from gpmpi.kernel.codegen.program import step_program
+from gpmpi.kernel.codegen.program import DRAW_PROGRAM, step_program
 from gpmpi.kernel.ir.lowering import Lowering, ParameterKinds, square_roots
 from gpmpi.kernel.runtime.layout import MOST_NOISES, choose_tiling
+from gpmpi.kernel.runtime.mixing import MIX_PROGRAM
 from gpmpi.kernel.sde import Neighbours, proportional_equations
 from gpmpi.simulation.observers.history import Readings
 from gpmpi.simulation.observers.modes import ModeReader, Reader
@@ -30,6 +31,7 @@ from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
 from gpmpi.theory.analysis.parity import exposed_modes
 from gpmpi.theory.analysis.units import unit_of
+from gpmpi.theory.gauges.select import coefficient_values
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.thermal.start import start_values
 
@@ -52,7 +54,10 @@ class Problem:
     ) -> None:
         """`gauges` are those of an earlier plan."""
         job, self.cooling = prepared(job), cooling
-        self.job, self.derivation = job, derive(job, gauges)
+        self.derivation = derive(job, gauges)
+        if tuned := coefficient_values(self.derivation.gauges):
+            job = replace(job, points=tuple({**values, **tuned} for values in job.points))
+        self.job = job
         self.times = np.array(job.schedule.visited)
         self.sites = math.prod(job.space.shape) if job.space else 1
         self.points = [{**values, END: self.times[-1], **start_values(job, values)} for values in job.points]
@@ -84,9 +89,17 @@ class Problem:
             else ModeReader(self.derivation.system, self.readings.measurements, parameters, self.tiling)
         )
         self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
-        self.exposed_modes = [] if job.run.wigner else exposed_modes(job)
+        self.exposed_modes = (
+            [] if job.run.wigner else exposed_modes(job, joined="noises" in self.derivation.gauges)
+        )
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
+
+    def load(self) -> None:
+        """Compile all its code, so that other ranks find it in the cache."""
+        mixing = [MIX_PROGRAM] * bool(self.job.network)
+        for program in (DRAW_PROGRAM, self.program, *self.reader.programs, *mixing):
+            program.load()
 
     def _parameters(self) -> ParameterKinds:
         names = [key for key in self.points[0] if key not in (END, START_OCCUPATION)]
@@ -125,6 +138,7 @@ class Problem:
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),
+            escapes_bounded=bool(self.system.modes) and not self.exposed_modes,
             far_branches=far_branches(self.job),
             units={
                 label: unit_of(observable, self.derivation.system, self.points, self.times[-1])
@@ -189,7 +203,7 @@ def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusio
     if rates.keys() >= set(system.variables) - {LOG_WEIGHT}:
         linear = all(rates.keys().isdisjoint(rate.names()) for row in rates.values() for rate in row)
         # In logarithms a linear equation is solved exactly, and a Kerr rotation however fast it is.
-        if linear or diffusion_gauge == "kerr" or _only_rotates(job):
+        if linear or diffusion_gauge in ("kerr", "stationary") or _only_rotates(job):
             return "exponential"
     # Near the zero of a root the noise's own flow is not smooth, and splitting it off loses its order.
     return "rk4" if not isinstance(job.dynamics, Model) and _has_root(system, parameters) else "splitting"

@@ -93,6 +93,7 @@ class Layout:
     units: dict[str, float] = field(default_factory=dict)  # of observables; 1 if unknown
     unresolved: tuple[int, ...] = ()  # the rows by which a field has reached its grid's largest momenta
     finer_grid: str = ""  # what to do about that
+    escapes_bounded: bool = False  # whether a trajectory that diverges or spikes does bounded harm
     cooled: bool = False  # whether a thermal stage comes first, and leaves weights whose mean is Z
     wigner: bool = False
     drops_terms: bool = False  # whether the equations are truncated, as Wigner's are unless they are linear

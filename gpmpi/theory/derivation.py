@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from gpmpi.errors import InputError
 from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
 from gpmpi.system import BondPart, BondSum, Convolution, Derivation, DroppedTerm, Measurement, Mode, System
 from gpmpi.theory.analysis.across_sites import check_real_energies
-from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of
+from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of, strengths_of
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.select import Choice, choose_gauges
@@ -19,6 +20,8 @@ from gpmpi.theory.states.mirrored import needs_mirror
 from gpmpi.theory.states.symmetric import check_wigner
 from gpmpi.theory.structure import structure
 from gpmpi.theory.thermal.start import check_bounded
+
+MANY_BOSONS = 5  # in the fullest mode; with fewer, truncated Wigner is seldom trusted
 
 
 def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
@@ -35,7 +38,8 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
         return system_and_observables(job, choice)
 
     forms = weights_too_heavy(job), needs_ring(job), needs_mirror(job, choice.drift.name)
-    key = [structure(job), choice.stored, forms]
+    names = {kind: gauge["name"] for kind, gauge in choice.stored.items()}
+    key = [structure(job), names, forms]
     system, observables = remembered(
         "derivation",
         key,
@@ -44,10 +48,9 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
     )
     if job.run.wigner:
         return Derivation(system, observables, choice.stored, {"representation": choice.reason})
-    choices = {f"{kind}_gauge": gauge["name"] for kind, gauge in choice.stored.items()}
-    return Derivation(
-        system, observables, choice.stored, choices | {"gauge_reason": choice.reason}, choice.untried
-    )
+    choices = {kind + "_gauge" * (kind != "noises"): name for kind, name in names.items()}
+    choices["gauge_reason"] = choice.reason
+    return Derivation(system, observables, choice.stored, choices, choice.untried, choice.rivals)
 
 
 def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice:
@@ -64,3 +67,13 @@ def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice
         none = {kind: {"name": "none"} for kind in ("drift", "diffusion")}
         return Choice(DriftGauge(), DiffusionGauge(), none, "truncated Wigner, which is approximate", "")
     return choose_gauges(job, coefficients, gauges)
+
+
+def suits_wigner(job: Job) -> bool:
+    """Whether a prepared job has many bosons, and a start that truncated Wigner can sample."""
+    assert isinstance(job.dynamics, Model)
+    try:
+        check_wigner(job)
+    except InputError:
+        return False
+    return bool(strengths_of(job, coefficients_of(job, job.dynamics)).occupation.max() >= MANY_BOSONS)

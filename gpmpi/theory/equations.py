@@ -22,7 +22,7 @@ from gpmpi.theory.bonds.separation import Ends, SiteSums
 from gpmpi.theory.bonds.two_sites import bond_terms, two_site_jobs
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.custom import gauged_by_hand
-from gpmpi.theory.gauges.select import Choice
+from gpmpi.theory.gauges.select import Choice, coefficient_values
 from gpmpi.theory.observables import read_observables, read_symmetric_observables
 from gpmpi.theory.representations import gauge_p, wigner
 from gpmpi.theory.states.sampling import Start
@@ -100,9 +100,9 @@ def _on_a_bond(job: Job, index: int, choice: Choice, start: Start) -> tuple[Ends
     two_sites, rules = two_site_jobs(job)[index], _representation(job)
     model, scope = two_sites.dynamics, rules.symbols(two_sites)
     assert isinstance(model, Model)
-    # A stretch of the noises would mix the two ends, and a Kerr drift gauge does harm without one.
+    # A stretch or a joint root would mix the two ends, and a Kerr drift gauge does harm without a stretch.
     drift_gauge = DriftGauge() if choice.drift.tells_kerr_from_loss else choice.drift
-    choice = replace(choice, drift=drift_gauge, diffusion=DiffusionGauge())
+    choice = replace(choice, drift=drift_gauge, diffusion=DiffusionGauge(), joined=False)
     whole = rules.ito_equations(two_sites, model, choice, scope)
     # What a stage does to a site with no terms at all is in that site's own equations.
     bare = rules.ito_equations(two_sites, replace(model, hamiltonian=number(0), jumps=()), choice, scope)
@@ -140,7 +140,7 @@ def system_and_observables(job: Job, choice: Choice) -> tuple[System, dict[str, 
         initial=tuple(gauged.start.values.get(variable.name, number(0)) for variable in gauged.variables),
         draws=gauged.start.draws,
         potential=gauged.potential,
-        kinds=parameter_kinds(job),
+        kinds=parameter_kinds(job) | dict.fromkeys(coefficient_values(choice.stored), "nonnegative"),
         convolutions=gauged.convolutions,
         disorder=tuple(job.disorder),
         ito=ito,

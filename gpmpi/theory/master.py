@@ -76,6 +76,15 @@ class Master:
                 )
         return {mode: collected(parts) for mode, parts in terms.items()}
 
+    def diffusion(self) -> dict[Pair, Polynomial]:
+        """Of α_j and α_k for j ≤ k, but for the density terms and the Hermitian jumps."""
+        return {
+            (j, k): entry
+            for j, first in by_creator(self.rest).items()
+            for k, entry in by_creator(first).items()
+            if j <= k
+        }
+
 
 def read_master(job: Job, model: Model, scope: Scope) -> Master:
     with job.source.blaming(HAMILTONIAN):

@@ -8,6 +8,7 @@ import qutip
 
 from gpmpi.system import hop_name
 from gpmpi.theory import derive
+from gpmpi.theory.gauges.select import coefficient_values
 from tests.theory.phase_space import N_START, TIME, Field, job_of, kernel, ladders, moment_of, random_point
 
 CUTOFF = 11
@@ -22,7 +23,10 @@ def operator(word):
 
 def assert_same_rates(job, change, random):
     derivation = derive(job)
-    field, x = Field(job, derivation.system), random_point(derivation.system, random)
+    field, x = (
+        Field(job, derivation.system, **coefficient_values(derivation.gauges)),
+        random_point(derivation.system, random),
+    )
     moved = change(kernel(x[:4], CUTOFF)) * (np.exp(x[-1]) if derivation.system.weighted else 1)
     for word, observable in derivation.observables.items():
         derived = moment_of(observable, field.rate(observable.parts, x))
@@ -99,7 +103,19 @@ GAUGES = [
     {"drift": "circular", "diffusion": {"w1,w2": "0.3*i*re(a)", "w3,w1": "0.2 + t"}},
     {"drift": {"w1": "i*conj(weight)*abs(b)", "w2": "max(im(a), t/9)*dag(b)"}, "diffusion": "kerr"},
     {"drift": {"q": "sin(a)"}, "extra": {"q": {"a": "abs(b)", "dag(b)": "0.3"}, "r": {"b": "a/2"}}},
+    {"diffusion": "stationary"},
 ]
+
+
+@pytest.mark.parametrize(("noises", "count"), [("joined", 6), ("split", 12)])
+def test_pumps_and_pair_losses_may_share_their_noises(noises, count):
+    text = "(0.3 + 0.4*i)*dag(a)^2 + 0.7*i*dag(a)*dag(b)"
+    pump = (0.3 + 0.4j) * A.dag() ** 2 + 0.7j * A.dag() * B.dag()
+    gauge = {"drift": "none", "diffusion": "none", "noises": noises}
+    job = two_modes(f"{text} + dag({text}) + dag(a)^2*a^2", ["a^2", "a*b/2"], gauge=gauge)
+    assert len(derive(job).system.noises) == count
+    change = liouvillian(pump + pump.dag() + A.dag() ** 2 * A**2, [A**2, A * B / 2])
+    assert_same_rates(job, change, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("seed", range(len(GAUGES)))

@@ -14,9 +14,9 @@ from gpmpi.job.expressions.reader import ExpressionReader
 from gpmpi.job.spec import Equations, GaugeSection, Model
 from gpmpi.job.toml.entry import Entry, keyword
 
-GAUGE_KEYS = ("drift", "diffusion", "extra")
+GAUGE_KEYS = ("drift", "diffusion", "extra", "noises")
 _DRIFT_NAMES = ("auto", "none", "circular", "kerr")
-_DIFFUSION_NAMES = ("auto", "none", "kerr")
+_DIFFUSION_NAMES = ("auto", "none", "kerr", "stationary")
 
 
 def read_gauge(
@@ -27,6 +27,7 @@ def read_gauge(
         reader.drift(keys["drift"].otherwise("auto")),
         reader.diffusion(keys["diffusion"].otherwise("auto")),
         {noise: reader.column(noise, entry) for noise, entry in reader.extra.items()},
+        keys["noises"].otherwise("auto").choice("auto", "joined", "split"),
     )
 
 
@@ -67,7 +68,8 @@ class _GaugeReader:
             "t",
             WEIGHT,
         )
-        if word in _DIFFUSION_NAMES or (keyword(word) in _DIFFUSION_NAMES and not is_value):
+        # A parameter of the job keeps its name from all but the first release's gauges.
+        if word in ("auto", "none", "kerr") or (keyword(word) in _DIFFUSION_NAMES and not is_value):
             return keyword(word)
         if word.isalpha() and not is_value:
             known = [*_DIFFUSION_NAMES, *self.expressions.parameters.names.kinds]

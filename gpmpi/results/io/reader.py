@@ -121,6 +121,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         unresolved=tuple(described.get("unresolved", ())),
         finer_grid=described.get("finer_grid", ""),
         safe_sizes=tuple(described["safe_sizes"]),
+        escapes_bounded=described.get("escapes_bounded", False),
         far_branches=tuple(described.get("far_branches", ())),
         units=described.get("units", {}),
         **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},

@@ -110,6 +110,7 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "unresolved": layout.unresolved,
         "finer_grid": layout.finer_grid,
         "safe_sizes": layout.safe_sizes,
+        "escapes_bounded": layout.escapes_bounded,
         "far_branches": layout.far_branches,
         "units": layout.units,
         "linear": layout.linear,

@@ -20,7 +20,7 @@ from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.analysis.parity import exposure, initial_parity
 
-MOST_STOPS, FEWEST_STEPS = 32, 4  # between samples, to sum the flow; and from one stop to the next
+MOST_STOPS, FEWEST_STEPS = 48, 4  # between samples, to sum the flow; and from one stop to the next
 LARGEST_EXPONENT = 300.0
 
 
@@ -41,10 +41,10 @@ class WatchedParity:
         )
         self.exposure = np.max([exposure(job, case, mode) for case in cases], axis=0)
 
-    def stops(self, grid: TimeGrid) -> range:
-        """The steps before which the flow is read, besides the samples."""
+    def stops(self, grid: TimeGrid) -> set[int]:
+        """The steps before which the flow is read, besides the samples. A start changes fastest."""
         steps = (len(grid.times) - 1) * bool(self.followed and (self.terms or self.hops))
-        return range(0, steps, max(steps // MOST_STOPS, FEWEST_STEPS))
+        return {steps * k**2 // MOST_STOPS**2 // FEWEST_STEPS * FEWEST_STEPS for k in range(MOST_STOPS)}
 
 
 class ParityBalances:

@@ -115,8 +115,11 @@ def _pilot_size(problem: Problem, run: int, steps: int) -> int:
 
 
 def _size_class(trajectories: int, seconds: float) -> int:
-    least = max(trajectories, min(SMALLEST_CLASS, CLASS_SECONDS / seconds))
-    return 2 * 4 ** math.ceil(math.log2(least / 2) / 2)
+    return rounded_size(max(trajectories, min(SMALLEST_CLASS, CLASS_SECONDS / seconds)))
+
+
+def rounded_size(trajectories: float) -> int:
+    return 2 * 4 ** max(math.ceil(math.log2(trajectories / 2) / 2), 0)
 
 
 @np.errstate(all="ignore")

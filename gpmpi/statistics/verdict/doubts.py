@@ -19,6 +19,7 @@ class Doubt:
     figures: tuple[np.ndarray, ...]  # each [row] or [row, entry]
     remedy: str
     lasting: bool = False  # whether later times stay untrusted
+    of_escapes: bool = False  # whether it is about trajectories that diverge or spike, whose harm has a bound
 
     def found(self, layout: Layout) -> np.ndarray:
         """[scan point, time, entry or 1]"""

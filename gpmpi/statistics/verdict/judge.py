@@ -11,7 +11,7 @@ from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
 from gpmpi.statistics.layout import STEADY, Axis, Layout
 from gpmpi.statistics.sums import Sums
-from gpmpi.statistics.verdict import signs, truncation, unseen
+from gpmpi.statistics.verdict import escapes, signs, truncation, unseen
 from gpmpi.statistics.verdict.doubts import Doubt
 from gpmpi.statistics.verdict.steady import steady_doubts
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, step_doubt, with_slight_bias
@@ -24,13 +24,15 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
     shared = [*signs.of_the_run(layout, sums, diagnostics), *unseen.of_parities(layout, sums)]
     shared += truncation.of_the_order(layout, sums)
-    found = {}
+    found, escaped = {}, escapes.escape_count(layout, sums, shared)
     for name, estimand in layout.shown.items():
         own = [*_of_the_moments(layout, sums, tails[name]), *_of_far_branches(layout, sums, tails[name])]
-        found[name] = _judge(
-            layout, sums, estimand.axes, *_measured(layout, sums, name), shared + own, name=name
-        )
-    found |= {name: _judge_steady(layout, sums, name, shared) for name in layout.steady}
+        sampled, shift = _measured(layout, sums, name)
+        bound = escapes.largest_shift(layout, sums, name, escaped)
+        sampled = escapes.with_shift(layout, sums, name, sampled, bound)
+        doubts = escapes.where_they_matter(layout, shared, bound) + own
+        found[name] = _judge(layout, sums, estimand.axes, sampled, shift, doubts, name=name)
+    found |= {name: _judge_steady(layout, sums, name, shared, escaped) for name in layout.steady}
     found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
@@ -38,6 +40,13 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
             layout, sums, (), estimates.log_mean_weight(layout, sums), shift, shared
         )
     return Summary(found, {name: layout.as_result(values) for name, values in diagnostics.items()})
+
+
+@np.errstate(all="ignore")
+def sampling_fails(layout: Layout, sums: Sums) -> bool:
+    """Whether trajectories or weights go wrong at any time. Another gauge may mend that."""
+    found = [*signs.of_the_run(layout, sums, _diagnose(layout, sums, [])), *unseen.of_parities(layout, sums)]
+    return any(doubt.where.any() for doubt in found)
 
 
 def _tails(layout: Layout, sums: Sums, name: str) -> list[np.ndarray]:
@@ -58,10 +67,16 @@ def _measured(layout: Layout, sums: Sums, name: str) -> tuple[Sampled, StepShift
     ) if sums.checks else None
 
 
-def _judge_steady(layout: Layout, sums: Sums, name: str, shared: list[Doubt]) -> Estimate:
+def _judge_steady(
+    layout: Layout, sums: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
+) -> Estimate:
     """It is trusted if the run is at every sample that it reads, and its own signs are sound."""
     section, averages = layout.sections[STEADY], sums.sections[STEADY]
     tails, (sampled, shift) = _tails(section, averages, name), _measured(section, averages, name)
+    bound = escapes.largest_shift(section, averages, name, escaped.reshape(-1, len(layout.times))[:, -1])
+    at_each_time = bound.max(axis=1, keepdims=True).repeat(len(layout.times), axis=0)
+    shared = escapes.where_they_matter(layout, shared, at_each_time)
+    sampled = escapes.with_shift(section, averages, name, sampled, bound)
     in_window = (np.arange(len(layout.times)) >= layout.segment_bounds[0])[:, None]
     branches = _of_far_branches(layout, sums, [tail.repeat(len(layout.times), axis=0) for tail in tails])
     spoilt, reasons = _weigh(layout, shared + branches, in_window)

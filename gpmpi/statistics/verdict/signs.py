@@ -35,7 +35,9 @@ def of_the_run(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]
     """Those that spoil every observable."""
     finding = f"trajectories diverge ({{:,}} of {sums.count:,} by then), and leaving them out biases the rest"
     remedy = remedies.for_step(layout) if _saved_by_halving(layout, sums) else remedies.for_escapes(layout)
-    yield Doubt(sums.lost > _tolerated(layout, sums), finding, (sums.lost,), remedy, lasting=True)
+    yield Doubt(
+        sums.lost > _tolerated(layout, sums), finding, (sums.lost,), remedy, lasting=True, of_escapes=True
+    )
     finding = "the grid is too coarse: the field has reached its largest momenta, or lies beyond them"
     yield Doubt(np.isin(np.arange(len(sums.lost)), layout.unresolved), finding, (), layout.finer_grid)
     if sums.count < FEWEST_TRAJECTORIES:
@@ -94,7 +96,8 @@ def _spikes(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -
     spiking = _episodes(layout, np.maximum(heavy, lone))
     spiking |= (lone > FORERUNNER) & at_any_time(layout, spiking | (sums.lost > tolerated))
     finding = "trajectories spike (to a size of {:.3g}, with tail index {:.2f}), the sign of boundary terms"
-    return Doubt(spiking, finding, (diagnostics["largest_size"], index), remedies.for_escapes(layout), True)
+    figures = diagnostics["largest_size"], index
+    return Doubt(spiking, finding, figures, remedies.for_escapes(layout), lasting=True, of_escapes=True)
 
 
 def _poor_weights(layout: Layout, sums: Sums, diagnostics: Mapping[str, np.ndarray]) -> Iterator[Doubt]:

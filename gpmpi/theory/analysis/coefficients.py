@@ -37,6 +37,8 @@ class Coefficients:
     drift: Mapping[tuple[int, Monomial], Formula]
     # and for modes that lose pairs, the relative rate at which the master equation changes exp(-2n).
     parity_flow: Mapping[tuple[int, Monomial], Formula]
+    # By pair of modes with `loss` or `kerr`, and by monomial: what else is in their entry of the diffusion.
+    shared_diffusion: Mapping[tuple[tuple[int, int], Monomial], Formula]
 
 
 def coefficients_of(job: Job, model: Model) -> Coefficients:
@@ -142,6 +144,42 @@ def largest_sizes(table: Mapping[Any, Formula], job: Job, values: Values) -> dic
     """Over times and sites."""
     sizes = (np.nan_to_num(np.abs(value)).max() for value in over_the_run(table.values(), job, values))
     return dict(zip(table, sizes, strict=True))
+
+
+def shares_diffusion(
+    job: Job, coefficients: Coefficients, densities: Mapping[tuple[int, int], Formula]
+) -> bool:
+    """Whether another term, such as a pair pump, acts on the entry of D that one of `densities` has."""
+    others = {key: own for key, own in coefficients.shared_diffusion.items() if key[0] in densities}
+    if not others:
+        return False
+    fullest = strengths_of(job, coefficients).occupation.max()
+    for values in realisations(job):
+        own, sizes = largest_sizes(densities, job, values), largest_sizes(others, job, values)
+        if any(
+            min(size, own[pair] * (1 + fullest)) * job.schedule.duration > NEGLIGIBLE_EFFECT
+            for (pair, _), size in sizes.items()
+        ):
+            return True
+    return False
+
+
+def steadily_pumped(job: Job, coefficients: Coefficients) -> np.ndarray:
+    """[mode]: whether it loses pairs and has a pair pump that never falls by half.
+
+    Under one root, the two keep its trajectories within the zeros of that root.
+    """
+
+    def lasts(pump: Formula, values: Values) -> bool:
+        size = np.abs(over_the_run([pump], job, values)[0])
+        acts = size[-1].min() * job.schedule.duration > NEGLIGIBLE_EFFECT
+        return bool(acts and np.all(2 * size >= np.maximum.accumulate(size)))
+
+    own = [(mode, mode) for mode in range(len(coefficients.modes))]
+    pumps = [
+        coefficients.shared_diffusion.get((pair, ())) if pair in coefficients.loss else None for pair in own
+    ]
+    return np.array([bool(pump and all(lasts(pump, each) for each in realisations(job))) for pump in pumps])
 
 
 def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:

@@ -12,7 +12,12 @@ import numpy as np
 
 from gpmpi.formula import evaluate_all
 from gpmpi.job.spec import InitialState, Job, Model, Values
-from gpmpi.theory.analysis.coefficients import coefficients_of, over_the_run, significant_strengths
+from gpmpi.theory.analysis.coefficients import (
+    coefficients_of,
+    over_the_run,
+    significant_strengths,
+    steadily_pumped,
+)
 from gpmpi.theory.analysis.disorder import realisations
 
 _CLASSICAL = ("vacuum", "coherent", "thermal")  # they have Re n ≥ 0
@@ -21,16 +26,19 @@ FULL_EXPOSURE = np.pi**2 / 6  # the κt at which the formula for the exposure pe
 FAINTEST = 1e-6  # a lower exposure would take 10¹⁰ trajectories to see
 
 
-def exposed_modes(job: Job) -> list[int]:
-    """Those whose parity may be out of the sample's reach, and then matter."""
+def exposed_modes(job: Job, joined: bool = False) -> list[int]:
+    """Those whose parity may be out of the sample's reach, and then matter. `joined` is of the noises."""
     if not isinstance(job.dynamics, Model) or not job.stage.keeps_trace:
         return []
-    terms = significant_strengths(job, coefficients_of(job, job.dynamics))
-    if not terms.loss.any() or (all(map(_is_classical, job.initial.values())) and not terms.pump.any()):
+    coefficients = coefficients_of(job, job.dynamics)
+    terms, classical = significant_strengths(job, coefficients), all(map(_is_classical, job.initial.values()))
+    if not terms.loss.any() or (classical and not terms.pump.any()):
         return []
+    # Unseen trajectories that have no weight and stay bounded can carry the parity, but no moment.
+    bounded = steadily_pumped(job, coefficients) & (joined and classical)
     return [
         mode
-        for mode in np.flatnonzero(terms.loss.any(axis=0)).tolist()
+        for mode in np.flatnonzero(terms.loss.any(axis=0) & ~bounded).tolist()
         if max(exposure(job, values, mode)[-1] for values in realisations(job)) > FAINTEST
     ]
 

@@ -39,6 +39,13 @@ def coefficient_tables(job: Job, model: Model) -> dict[str, Any]:
         "damping": emitted(_damping(master)),
         "hamiltonian": emitted(master.hamiltonian),
         "drift": emitted({(mode, m): own for mode, part in drift.items() for m, own in part.items()}),
+        "shared_diffusion": emitted(
+            {
+                (pair, m): own
+                for pair in sorted({*master.loss, *master.kerr})
+                for m, own in master.diffusion().get(pair, {}).items()
+            }
+        ),
         "parity_flow": emitted(
             {
                 (j, m): own

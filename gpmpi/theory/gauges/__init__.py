@@ -1,7 +1,8 @@
 """Gauges by name and by hand, and the choice among them.
 
-A gauge is a dataclass whose fields are its parameters; a run's plan stores them with its name. These two
-are the gauge "none", and others override what they change. Only methods that get symbols import SymPy.
+A gauge is a dataclass whose fields are its coefficients; a run's plan stores them with its name. They are
+arguments of the kernel, so tuning them compiles nothing. The two classes here are the gauge "none", and
+others override what they change. Only methods that get symbols import SymPy.
 """
 
 from __future__ import annotations
@@ -13,6 +14,11 @@ from gpmpi.job.spec import Job
 from gpmpi.theory.analysis.coefficients import Coefficients
 
 Expr = Any
+
+
+def coefficient_name(field: str) -> str:
+    """The parameter that holds a gauge's coefficient. No job can spell it."""
+    return f"gauge({field})"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from gpmpi.theory.analysis.coefficients import Coefficients
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge, Expr, Gauge, circular
 
 
-class _Kerr(Gauge):
+class OnKerrTerms(Gauge):
     name, tells_kerr_from_loss = "kerr", True
 
     def misfit(self, job: Job, coefficients: Coefficients) -> str | None:
@@ -20,7 +20,7 @@ class _Kerr(Gauge):
         return None
 
 
-class KerrDrift(_Kerr, DriftGauge):
+class KerrDrift(OnKerrTerms, DriftGauge):
     def split(self, n: Expr) -> tuple[Expr, Expr]:
         from gpmpi.theory.algebra import symbols as s
 
@@ -30,7 +30,7 @@ class KerrDrift(_Kerr, DriftGauge):
         return circular.Circular() if circular.serves(pair, master) else DriftGauge()
 
 
-class KerrDiffusion(_Kerr, DiffusionGauge):
+class KerrDiffusion(OnKerrTerms, DiffusionGauge):
     def stretch(self, term: Any, scope: Any) -> Expr:
         from gpmpi.theory.algebra import symbols as s
 

@@ -1,12 +1,12 @@
-"""The choice of gauges: the rule behind "auto", and whether a named gauge fits the model.
+"""The first choice of gauges, its rivals in a trial, and whether a named gauge fits the model.
 
 One choice serves the whole job, so a gauge is taken if any mode needs it at any site or point of the scan.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +15,21 @@ from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
 from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import (
-    NEGLIGIBLE_EFFECT,
     Coefficients,
     Strengths,
+    shares_diffusion,
     significant_strengths,
+    steadily_pumped,
 )
 from gpmpi.theory.bonds.two_sites import bond_terms
-from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
+from gpmpi.theory.gauges import DiffusionGauge, DriftGauge, coefficient_name
 from gpmpi.theory.gauges.circular import Circular
 from gpmpi.theory.gauges.kerr import KerrDiffusion, KerrDrift
+from gpmpi.theory.gauges.stationary import Stationary
 from gpmpi.theory.structure import pair_strengths
 
 BY_HAND = "by hand"
+_OFF = ("auto", "none")
 _NO_MODEL = "needs a [model]. For [sde], write the gauge as a table by noise."
 
 # benchmarks/gauges.py measures where these lie.
@@ -47,7 +50,9 @@ MOST_WEIGHTED_MODES = 4
 
 
 DRIFT_GAUGES: dict[str, Any] = {gauge.name: gauge for gauge in (DriftGauge, Circular, KerrDrift)}
-DIFFUSION_GAUGES: dict[str, Any] = {gauge.name: gauge for gauge in (DiffusionGauge, KerrDiffusion)}
+DIFFUSION_GAUGES: dict[str, Any] = {
+    gauge.name: gauge for gauge in (DiffusionGauge, KerrDiffusion, Stationary)
+}
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,9 @@ class Choice:
     diffusion: DiffusionGauge
     stored: dict[str, dict]  # as the plan has them: by kind, the name or BY_HAND, and the parameters
     reason: str
-    untried: str  # a gauge that is off and known to help, in words that follow "Try"
+    untried: str = ""  # a gauge that the job has turned off, in words that follow "Try"
+    rivals: tuple[dict[str, dict], ...] = ()  # that gauge; or else those that a trial may take instead
+    joined: bool = False  # whether terms in one entry of the diffusion matrix go under one root
 
 
 class _Names(NamedTuple):
@@ -69,16 +76,40 @@ class _Names(NamedTuple):
 
 def choose_gauges(job: Job, coefficients: Coefficients | None, stored: Mapping[str, dict] | None) -> Choice:
     """`coefficients` is None for equations written by hand. The `stored` gauges of a plan are kept."""
-    if not stored:
-        names = _choose(job, coefficients)
-        stored = {"drift": {"name": names.drift}, "diffusion": {"name": names.diffusion}}
-    else:
-        names = _Names(stored["drift"]["name"], stored["diffusion"]["name"], "The run began with them.")
-    drift, diffusion = (
-        _gauge(DRIFT_GAUGES, **stored["drift"]),
-        _gauge(DIFFUSION_GAUGES, **stored["diffusion"]),
-    )
-    return Choice(drift, diffusion, dict(stored), names.reason, _untried(names, job, coefficients))
+    if stored:
+        return _restored(stored, "The run began with them.")
+    drift, diffusion, reason = _choose(job, coefficients)
+    return _with_rivals(_restored(_stored(job, coefficients, drift, diffusion), reason), job, coefficients)
+
+
+def _restored(stored: Mapping[str, dict], reason: str) -> Choice:
+    gauges = _gauge(DRIFT_GAUGES, **stored["drift"]), _gauge(DIFFUSION_GAUGES, **stored["diffusion"])
+    return Choice(*gauges, dict(stored), reason, joined="noises" in stored)
+
+
+def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
+    """The parameters that a plan's gauges add to the job's."""
+    return {
+        coefficient_name(key): value for own in stored.values() for key, value in own.items() if key != "name"
+    }
+
+
+def _stored(
+    job: Job, coefficients: Coefficients | None, drift: str, diffusion: str, may_join: bool = True
+) -> dict[str, dict]:
+    """Split noises are left unsaid, as in the first release's plans."""
+    stored: dict[str, dict] = {"drift": {"name": drift}, "diffusion": {"name": diffusion}}
+    if diffusion == Stationary.name and coefficients:
+        fullest = significant_strengths(job, coefficients).occupation.max(axis=1)
+        stored["diffusion"] |= vars(Stationary(m=float(f"{np.clip(np.median(fullest), 1, 1e30):.2g}")))
+    # A gauge by hand names the split noises, unless the job says otherwise.
+    by_hand = BY_HAND in (drift, diffusion) or job.gauge.extra
+    wanted = job.gauge.noises == "joined" or (job.gauge.noises == "auto" and may_join and not by_hand)
+    if wanted and coefficients and drift in ("none", BY_HAND) and job.stage.keeps_trace:
+        ungauged = [coefficients.loss, *[coefficients.kerr] * (diffusion in ("none", BY_HAND))]
+        if any(shares_diffusion(job, coefficients, terms) for terms in ungauged):
+            stored["noises"] = {"name": "joined"}
+    return stored
 
 
 def _gauge(known: Mapping[str, Any], name: str, **parameters: Any) -> Any:
@@ -90,22 +121,46 @@ def _gauge(known: Mapping[str, Any], name: str, **parameters: Any) -> Any:
         ) from None
 
 
-def _untried(choice: _Names, job: Job, coefficients: Coefficients | None) -> str:
-    """Only what the job has turned off, of the gauges that benchmarks/gauges.py shows to help."""
-    if choice.drift != "none":
-        return ""
+def _rivals(job: Job, coefficients: Coefficients) -> Iterator[tuple[str, str, bool]]:
+    """Drift gauge, diffusion gauge, and whether noises may be joined. The likeliest come first."""
+    terms = significant_strengths(job, coefficients)
+    kerr, loss = terms.kerr.any(), terms.loss.any() or any(j != k for j, k in coefficients.loss)
+    if not (kerr or loss):
+        return
+    yield "none", "none", True
+    if kerr:
+        yield "none", Stationary.name, True
+    if loss:
+        yield "circular", "none", False
+    # Each costs a compilation, and a gauge that aims at the end has no chance once damping has taken over.
+    if kerr and np.any(terms.damping * job.schedule.duration < LONGEST_DRIVEN_RUN):
+        yield "none", "kerr", True
+        if terms.kerr_modes <= MOST_WEIGHTED_MODES:
+            yield "kerr", "kerr", False
+    if not kerr:  # with a Kerr term, the stationary gauge holds the split noises
+        yield "none", "none", False
+
+
+def _with_rivals(choice: Choice, job: Job, coefficients: Coefficients | None) -> Choice:
     if coefficients is None:
-        return "a drift gauge that turns large values back"
-    advice = _advice(job, coefficients)
-    if advice.drift == "circular" and job.stage.keeps_trace:
-        terms = significant_strengths(job, coefficients)
-        amplified = terms.pump.any() or np.any(terms.damping * job.schedule.duration < -NEGLIGIBLE_EFFECT)
-        if amplified or np.count_nonzero(terms.loss.any(axis=0)) * terms.sites > MOST_WEIGHTED_MODES:
-            return ""
-    kinds = [
-        kind for kind in ("drift", "diffusion") if getattr(choice, kind) == "none" != getattr(advice, kind)
-    ]
-    return " with ".join(f'gauge.{kind} = "{getattr(advice, kind)}"' for kind in kinds)
+        return replace(
+            choice, untried="a drift gauge that turns large values back" * (job.gauge.drift in _OFF)
+        )
+    if job.gauge.drift == job.gauge.diffusion == "auto" and not job.gauge.extra:
+        found = _rivals(job, coefficients) if job.stage.keeps_trace else ()
+        plans = [choice.stored, *(_stored(job, coefficients, *rival) for rival in found)]
+        return replace(choice, rivals=tuple(one for k, one in enumerate(plans) if one not in plans[:k])[1:])
+    if choice.stored["drift"]["name"] != "none" or choice.stored["diffusion"]["name"] not in ("none", "kerr"):
+        return choice
+    # What the job has turned off of the rule's choice may be advised.
+    advice, own = _advice(job, coefficients)._asdict(), {k: v["name"] for k, v in choice.stored.items()}
+    off = {kind: advice[kind] for kind in ("drift", "diffusion") if own[kind] == "none" != advice[kind]}
+    own |= off
+    return replace(
+        choice,
+        untried=" with ".join(f'gauge.{kind} = "{name}"' for kind, name in off.items()),
+        rivals=(_stored(job, coefficients, own["drift"], own["diffusion"]),) * bool(off),
+    )
 
 
 def _choose(job: Job, coefficients: Coefficients | None) -> _Names:
@@ -126,6 +181,8 @@ def _choose(job: Job, coefficients: Coefficients | None) -> _Names:
 
 
 def _drift_to_suit(diffusion: str, advice: _Names, job: Job, coefficients: Coefficients | None) -> _Names:
+    if diffusion == Stationary.name:
+        return _Names("none", diffusion, "The job sets a diffusion gauge that needs no weights.")
     if advice.diffusion != "kerr" or diffusion == "kerr" or coefficients is None:
         return _Names(advice.drift, diffusion, f"The job sets the diffusion gauge. {advice.reason}")
     drift = "circular" if _undamped_loss(significant_strengths(job, coefficients)) else "none"
@@ -158,7 +215,15 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
         reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
         return _Names("none", "none", reason)
-    return _weighed(significant_strengths(job, coefficients), job.schedule.duration)
+    terms, gauge = significant_strengths(job, coefficients), job.gauge
+    # With less damping than this, trajectories leave the real interval between the root's zeros.
+    bounded = steadily_pumped(job, coefficients) & (terms.damping >= terms.loss) & (terms.loss > 0)
+    may_join = gauge.diffusion in _OFF and gauge.noises != "split" and not gauge.extra
+    if may_join and bounded.any() and np.all(bounded | (terms.loss == 0)) and not terms.kerr.any():
+        return _Names(
+            "none", "none", "A pair pump and two-boson loss under one root keep positive-P bounded."
+        )
+    return _weighed(terms, job.schedule.duration)
 
 
 def _weighed(terms: Strengths, duration: float) -> _Names:

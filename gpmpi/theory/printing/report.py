@@ -17,7 +17,7 @@ from gpmpi.theory.algebra.symbols import Expr, Variable
 from gpmpi.theory.bonds.two_sites import bond_terms
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.equations import Gauged, gauged_equations
-from gpmpi.theory.gauges.select import Choice
+from gpmpi.theory.gauges.select import Choice, coefficient_values
 from gpmpi.theory.grid_modes import Points, contact_remark
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.printing.notation import Latex, Text, latex_name
@@ -194,7 +194,11 @@ def _heading(job: Job, choice: Choice, gauged: Gauged, labels: Mapping[sp.Symbol
         return
     yield f"Drift gauge:      {choice.stored['drift']['name']}"
     yield f"Diffusion gauge:  {choice.stored['diffusion']['name']}"
+    if choice.joined:
+        yield "Noises:           joined, where terms share an entry of the diffusion matrix"
     yield f"Why:              {choice.reason}"
+    if choice.rivals and not choice.untried:
+        yield "                  If they do not last, a run tries others; `gpmpi check` tells which it takes."
 
 
 def _remarks(
@@ -206,6 +210,9 @@ def _remarks(
     elif s.T_END in used:
         factor = next((label for x, label in labels.items() if x.name.partition("#")[0] == "E"), "E")
         yield f"{end} is the last sample time, and {factor} is exp(λ) for the diffusion gauge λ."
+    if values := coefficient_values(choice.stored):
+        starts = " and ".join(f"{key} = {value:g}" for key, value in values.items())
+        yield f"E is exp(λ) for the diffusion gauge λ. A run tunes its coefficients, from {starts}."
     if job.disorder:
         yield f"Each trajectory{' and site' * bool(job.space)} draws once: {'; '.join(job.disorder)}."
     if job.network:

@@ -35,6 +35,10 @@ class DensityTerm:
     def strength(self) -> Expr:
         return self.loss + sp.I * self.kerr
 
+    @property
+    def ungauged(self) -> bool:
+        return (self.drift_gauge, self.diffusion_gauge) == (DriftGauge(), DiffusionGauge())
+
     def drift(self, scope: Scope) -> Iterator[tuple[Variable, Expr]]:
         """Terms of the gauged Itô drift; the log weight's is -½ Σ g²."""
         for j, k in dict.fromkeys([self.pair, (self.pair[1], self.pair[0])]):

@@ -1,29 +1,35 @@
 """Columns B with B Bᵀ = D, for all of a master equation but its density terms.
 
 A square gets a noise of its own. A product x·y between two variables gets the pair (x, y)/√2 and
-i(x, -y)/√2. Only what is neither goes under a square root.
+i(x, -y)/√2. Only what is neither goes under a square root, and so does an entry that a density term joins:
+where a pump and two-boson loss cancel in it, so do their noises.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import sympy as sp
 
 from gpmpi.theory.algebra import symbols as s
-from gpmpi.theory.algebra.monomials import Monomial
-from gpmpi.theory.algebra.operators import Polynomial, by_creator, in_phase_space, mirror
+from gpmpi.theory.algebra.monomials import Monomial, merged
+from gpmpi.theory.algebra.operators import Polynomial, added, by_creator, in_phase_space, mirror
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact
 from gpmpi.theory.algebra.symbols import ONE, Expr, Variable
-from gpmpi.theory.master import Jump, Master
+from gpmpi.theory.master import Jump, Master, Pair
 from gpmpi.theory.stratonovich import Column
 
 
-def noise_columns(master: Master, scope: Scope) -> Iterator[Column]:
-    for j, first in by_creator(master.rest).items():
-        for k, entry in by_creator(first).items():
-            for side, own in ((scope.alphas, entry), (scope.betas, mirror(entry))) if j <= k else ():
+def noise_columns(master: Master, joining: Mapping[Pair, Expr], scope: Scope) -> Iterator[Column]:
+    """`joining` has the strengths of the density terms that get no noises of their own."""
+    for (j, k), entry in master.diffusion().items():
+        if (j, k) in joining:
+            entry = added(entry, {merged([(j, 0, 1), (k, 0, 1)]): -joining[j, k]})
+        for side, own in ((scope.alphas, entry), (scope.betas, mirror(entry))):
+            if (j, k) in joining:
+                yield from _under_one_root(in_phase_space(own, scope), side[j], side[k])
+            else:
                 yield from _diagonal(own, side, j, scope) if j == k else _between(own, side, j, k, scope)
     for jump in master.jumps:
         if not jump.only_removes:
@@ -47,6 +53,10 @@ def _pair(left: Column, right: Column, strength: Expr) -> list[Column]:
         | {variable: root * s.conj(turn) * y for variable, y in right.items()}
         for turn in (ONE, sp.I)
     ]
+
+
+def _under_one_root(entry: Expr, x: Variable, y: Variable) -> list[Column]:
+    return [{x: s.some_root(compact(entry))}] if x == y else _pair({x: ONE}, {y: ONE}, entry)
 
 
 def _diagonal(entry: Polynomial, side: Sequence[Variable], mode: int, scope: Scope) -> Iterator[Column]:

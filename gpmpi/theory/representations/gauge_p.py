@@ -31,10 +31,14 @@ def ito_equations(job: Job, model: Model, choice: Choice, scope: Scope) -> Ito:
         for variable, own in ((scope.alphas[mode], drift), (scope.betas[mode], mirror(drift))):
             terms.append((variable, in_phase_space(own, scope, leading=variable)))
     columns: list[Column] = []
+    joining = {}
     for density in density_terms(master, choice):
         terms += density.drift(scope)
-        columns += density.columns(scope)
-    columns += noise_columns(master, scope)
+        if choice.joined and density.ungauged and density.pair in master.diffusion():
+            joining[density.pair] = density.strength
+        else:
+            columns += density.columns(scope)
+    columns += noise_columns(master, joining, scope)
     named = {f"w{number}": column for number, column in enumerate(columns, 1)}
     return Ito(collected(terms), named, potential=not job.stage.keeps_trace)
 

@@ -87,4 +87,4 @@ def test_the_verdict_of_a_run():
 
 def test_a_negligible_kerr_term_does_not_switch_the_spike_check_off():
     found = gpmpi.run(faults.tables_of("negligible_kerr_term"))["n"]
-    assert found.reliable[:4].all() and not found.reliable[8:].any() and "spike" in found.reasons[0]
+    assert found.reliable[:4].all() and not found.reliable[-1] and any("spike" in x for x in found.reasons)

@@ -99,10 +99,24 @@ def test_a_plan_keeps_its_gauges_and_an_unknown_one_is_refused():
         ("0", ["a^2"], "none", 'gauge.drift = "circular"'),
         ("0", ["a^2", "3*a"], "none", ""),
         ("2i*(dag(a)^2 - a^2)", ["2*a", "a^2"], "auto", ""),
-        ("2i*(dag(a)^2 - a^2)", ["a", "a^2"], "none", ""),
-        ("dag(a)^2*a^2", ["2*dag(a)", "a", "a^2"], "none", ""),
         ("dag(a)^2*a^2", [], "none", 'gauge.drift = "kerr"'),
     ],
 )
-def test_only_a_gauge_that_is_known_to_help_is_advised(hamiltonian, jumps, gauge, advice):
+def test_only_a_gauge_that_the_job_has_turned_off_may_be_advised(hamiltonian, jumps, gauge, advice):
     assert checked_choice(job_of(hamiltonian, jumps, gauge={"drift": gauge})).untried == advice
+
+
+def test_noises_stay_split_for_an_earlier_plan_a_gauge_by_hand_and_a_pump_that_is_off():
+    def joined(stored=None, G=2, **gauge):
+        job = job_of("i*G*(dag(a)^2 - a^2)", ["2*a", "a^2"], parameters={"G": G}, gauge=gauge)
+        return checked_choice(job, stored).joined
+
+    assert joined() and joined(drift="none") and joined(drift={"w1": "a"}, noises="joined")
+    assert not joined({"drift": {"name": "none"}, "diffusion": {"name": "none"}})
+    assert not any([joined(drift={"w3": "a"}), joined(diffusion={"w1,w2": "i"}), joined(noises="split")])
+    assert not joined(G=0) and not joined(drift="circular")
+
+
+def test_a_parameter_keeps_its_name_from_the_stationary_gauge():
+    job = job_of("dag(a)^2*a^2", parameters={"stationary": 0.1}, gauge={"diffusion": "stationary"})
+    assert checked_choice(job).stored["diffusion"] == {"name": "by hand"}

@@ -1,0 +1,1 @@
+"""Gauges chosen by trial, where the first choice does not last."""
