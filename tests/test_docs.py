@@ -178,3 +178,16 @@ def test_the_architecture_names_real_files():
     named = set(re.findall(r"`([\w/]+(?:/|\.py))`", prose(ROOT / "docs" / "architecture.md")))
     assert not {name for name in named if not ((ROOT / name).exists() or (ROOT / "gpmpi" / name).exists())}
     assert {f"{path.parent.name}/" for path in ROOT.glob("gpmpi/*/__init__.py")} <= named
+
+
+def test_the_recipes_name_what_their_files_hold():
+    recipes = prose(ROOT / "docs" / "architecture.md").partition("## Adding to it")[2]
+    named = re.findall(r"`(\w+)` in\s+`([\w/]+\.py)`", recipes)
+    assert len(named) > 5
+    for name, file in named:
+        path = ROOT / file if file.startswith("tests/") else ROOT / "gpmpi" / file
+        assert re.search(rf"^(def )?{name}\b", path.read_text("utf-8"), re.MULTILINE), f"{name} in {file}"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name})" not in prose(PAGES[0])] == []
