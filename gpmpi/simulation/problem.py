@@ -29,7 +29,7 @@ from gpmpi.theory import derive
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
-from gpmpi.theory.analysis.parity import exposed_modes
+from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.analysis.units import unit_of
 from gpmpi.theory.gauges.select import coefficient_values
 from gpmpi.theory.preparation import prepared
@@ -89,8 +89,8 @@ class Problem:
             else ModeReader(self.derivation.system, self.readings.measurements, parameters, self.tiling)
         )
         self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
-        self.exposed_modes = (
-            [] if job.run.wigner else exposed_modes(job, joined="noises" in self.derivation.gauges)
+        self.parities = (
+            [] if job.run.wigner else watched_parities(job, joined="noises" in self.derivation.gauges)
         )
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
@@ -122,7 +122,7 @@ class Problem:
             times=self.times,
             scan=tuple(Axis(key, np.array(values)) for key, values in self.job.scan.items()),
             estimands={label: own for label, own in estimands.items() if label not in self.job.steady}
-            | {parity_name(self.system.modes[k].name): PARITY for k in self.exposed_modes},
+            | {parity_name(parity.label(self.job)): PARITY for parity in self.parities},
             parameters={
                 key: np.array(np.broadcast_arrays(*(np.ravel(values[key]) for values in self.points)))
                 for key in sorted(named & set(self.points[0]))

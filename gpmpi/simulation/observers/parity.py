@@ -6,7 +6,9 @@ Its mean is 0, whatever breaks the symmetry. Where it is not, the sample has mis
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,28 +20,51 @@ from gpmpi.system import LOG_WEIGHT, System
 from gpmpi.theory.analysis.across_sites import terms_keep_parities
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.disorder import realisations
-from gpmpi.theory.analysis.parity import exposure, initial_parity
+from gpmpi.theory.analysis.parity import (
+    AT_EACH_SITE,
+    AT_THE_SOURCE,
+    OF_ALL_SITES,
+    Parity,
+    exposure,
+    initial_parity,
+    nonclassicality,
+    source_sites,
+)
+from gpmpi.theory.structure import site_count
 
 MOST_STOPS, FEWEST_STEPS = 48, 4  # between samples, to sum the flow; and from one stop to the next
 LARGEST_EXPONENT = 300.0
+FEW_SITES = 12  # the verdict's limits suit so many; a mean over more has a smaller error, and shows less
 
 
 class WatchedParity:
-    """What the model says of one mode's parity, at one scan point."""
+    """What the model says of one parity, at one scan point."""
 
-    def __init__(self, job: Job, system: System, values: Values, mode: int) -> None:
+    def __init__(self, job: Job, system: System, values: Values, parity: Parity) -> None:
         assert isinstance(job.dynamics, Model)
-        self.job, self.system, self.mode = job, system, system.modes[mode]
+        self.job, self.system, self.where = job, system, parity.where
+        self.names = [system.modes[mode].name for mode in parity.modes]
         flow = coefficients_of(job, job.dynamics).parity_flow
-        self.terms = {monomial: formula for (own, monomial), formula in flow.items() if own == mode}
+        self.terms = [
+            (term, formula) for (*pair, term), formula in flow.items() if {*pair} <= {*parity.modes}
+        ]
         hops = job.space.hopping if isinstance(job.space, Lattice) else ()
-        self.hops = [hop for hop in hops if self.mode.name in (hop.to_mode, hop.from_mode)]
+        self.hops = [hop for hop in hops if {hop.to_mode, hop.from_mode} & {*self.names}]
         cases = realisations(replace(job, points=(values,)))
         # Where bosons move between sites in other ways, only the start is held against the sample.
         self.followed = not isinstance(job.space, Grid) and all(
             terms_keep_parities(job, case) for case in cases
         )
-        self.exposure = np.max([exposure(job, case, mode) for case in cases], axis=0)
+        self.exposure = math.prod(
+            np.max([exposure(job, case, mode) for case in cases], axis=0) for mode in parity.modes
+        )
+        sources, self.dilution = source_sites(job, cases[0]), 1.0
+        self.sites = [int(nonclassicality(job, cases[0]).argmax())] if self.where == AT_THE_SOURCE else ...
+        if self.where == AT_EACH_SITE:
+            self.dilution = 1 / sources.mean()
+            self.exposure *= math.sqrt(max(sources.sum() / FEW_SITES, 1))
+        if self.where == OF_ALL_SITES:
+            self.exposure **= len(sources)
 
     def stops(self, grid: TimeGrid) -> set[int]:
         """The steps before which the flow is read, besides the samples. A start changes fastest."""
@@ -48,7 +73,7 @@ class WatchedParity:
 
 
 class ParityBalances:
-    """Of all watched modes in one population. The step check has no use for them, and gets zeros."""
+    """Of all watched parities in one population. The step check has no use for them, and gets zeros."""
 
     def __init__(
         self, watched: list[WatchedParity], values: Values, population: Population, grid: TimeGrid
@@ -73,7 +98,9 @@ class _Balance:
         self._watched, self._population, self._time = watched, population, time
         self._values = {key: value[:, None] if np.ndim(value) else value for key, value in values.items()}
         self._values |= {key: population[key].real for key in watched.system.disorder}
-        exact = initial_parity(watched.job, watched.mode.name, self._values)
+        exact = initial_parity(watched.job, watched.names, self._values)
+        if exact is not None:
+            exact = self._of_sites(exact, np.prod)
         # Odd and even sites must not hide each other's gaps.
         self._signs = 1.0 if exact is None else np.where(exact < 0, -1.0, 1.0)
         self._log_weight = self._read_weight()
@@ -99,11 +126,21 @@ class _Balance:
     @np.errstate(all="ignore")
     def parts(self, sample: int) -> np.ndarray:
         """[part, trajectory] of `unseen.PARITY`."""
-        mode = self._watched.mode
-        empty = self._turned(_decayed(self._population[mode.annihilator] * self._population[mode.creator]))
+        empty, dilution = self._turned(_decayed(self._bosons())), self._watched.dilution
         gap = self._held - self._start - self._flowed
-        parts = [gap, self._flowed, empty, self._turned(self._watched.exposure[sample])]
+        parts = [gap * dilution, self._flowed * dilution, empty, self._turned(self._watched.exposure[sample])]
         return np.nan_to_num(parts, posinf=0, neginf=0)
+
+    def _bosons(self) -> np.ndarray:
+        modes = (mode for mode in self._watched.system.modes if mode.name in self._watched.names)
+        each = (self._population[mode.annihilator] * self._population[mode.creator] for mode in modes)
+        return self._of_sites(reduce(np.add, each), np.sum)
+
+    def _of_sites(self, values: Any, join: Callable[..., np.ndarray]) -> np.ndarray:
+        """[site, trajectory], for the sites that are watched, or for all as one."""
+        shape = site_count(self._watched.job), self._population.capacity
+        values = np.broadcast_to(values, shape)[self._watched.sites]
+        return join(values, axis=0, keepdims=True) if self._watched.where == OF_ALL_SITES else values
 
     def _turned(self, values: Any) -> np.ndarray:
         """The mean of values[site, trajectory] over the sites, with the weight's phase."""
@@ -120,9 +157,9 @@ class _Balance:
         modes = watched.system.modes
         betas = {mode.name: self._population[mode.creator] for mode in modes}
         alphas = {mode.name: self._population[mode.annihilator] for mode in modes}
-        parity = self._signs * _decayed(2 * alphas[watched.mode.name] * betas[watched.mode.name])
-        flow: Any = 0
-        for monomial, formula in watched.terms.items():
+        parity = self._signs * _decayed(2 * self._bosons())
+        flow = np.zeros_like(alphas[watched.names[0]])
+        for monomial, formula in watched.terms:
             term = evaluate(formula, known)
             for mode, p, q in monomial:
                 term = math.prod([betas[modes[mode].name]] * p + [alphas[modes[mode].name]] * q, start=term)
@@ -133,10 +170,9 @@ class _Balance:
             amplitude = amplitude * hop.factors[:, None]
             current = 1j * amplitude * betas[hop.to_mode][to] * alphas[hop.from_mode][source]
             current -= 1j * np.conj(amplitude) * alphas[hop.to_mode][to] * betas[hop.from_mode][source]
-            flow = flow + np.zeros_like(parity)
-            np.add.at(flow, to, -2 * current * (hop.to_mode == watched.mode.name))
-            np.add.at(flow, source, 2 * current * (hop.from_mode == watched.mode.name))
-        return self._turned(parity), self._turned(flow * parity)
+            np.add.at(flow, to, -2 * current * (hop.to_mode in watched.names))
+            np.add.at(flow, source, 2 * current * (hop.from_mode in watched.names))
+        return self._turned(parity), self._turned(self._of_sites(flow, np.sum) * parity)
 
 
 def _decayed(exponent: np.ndarray) -> np.ndarray:

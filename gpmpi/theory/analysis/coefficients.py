@@ -35,8 +35,10 @@ class Coefficients:
     damping: Mapping[int, Formula]  # the rate of one-boson loss, less that of gain
     # By mode and monomial in α and β, without the terms of `loss` and `kerr`: the Itô drift of α,
     drift: Mapping[tuple[int, Monomial], Formula]
-    # and for modes that lose pairs, the relative rate at which the master equation changes exp(-2n).
-    parity_flow: Mapping[tuple[int, Monomial], Formula]
+    # and the relative rate at which the master equation changes exp(-2 Σ n). The sum is over modes that lose
+    # pairs, and has the entries (j, k, monomial) for all j and k among them.
+    parity_flow: Mapping[tuple[int, int, Monomial], Formula]
+    squeezing: Mapping[Monomial, Formula]  # the terms of K with two creators, without `loss` and `kerr`
     # By pair of modes with `loss` or `kerr`, and by monomial: what else is in their entry of the diffusion.
     shared_diffusion: Mapping[tuple[tuple[int, int], Monomial], Formula]
 

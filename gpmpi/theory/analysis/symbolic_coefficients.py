@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 from gpmpi.formula import Formula
@@ -10,7 +11,7 @@ from gpmpi.job.spec import Job, Model
 from gpmpi.system import Mode
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.emit import Emitter
-from gpmpi.theory.algebra.monomials import adjoint, merged
+from gpmpi.theory.algebra.monomials import Monomial, adjoint, creations, merged
 from gpmpi.theory.algebra.operators import Polynomial, added, by_creator, collected, mirror, scaled, times
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.symbols import ONE, ZERO, Expr
@@ -46,14 +47,8 @@ def coefficient_tables(job: Job, model: Model) -> dict[str, Any]:
                 for m, own in master.diffusion().get(pair, {}).items()
             }
         ),
-        "parity_flow": emitted(
-            {
-                (j, m): own
-                for j, k in master.loss
-                if j == k
-                for m, own in _parity_flow(master, drift, j).items()
-            }
-        ),
+        "parity_flow": emitted(collected(_parity_flow(master, drift))),
+        "squeezing": emitted({m: own for m, own in master.rest.items() if creations(m) == 2}),
     }
 
 
@@ -67,29 +62,30 @@ def _damping(master: Master) -> dict[int, Expr]:
     )
 
 
-def _parity_flow(master: Master, drift: Mapping[int, Polynomial], mode: int) -> Polynomial:
-    """Itô's rule for exp(-2αβ) gives -2β A + 2β² D_αα + (2n - 1) D_αβ, and its mirror image.
+def _parity_flow(
+    master: Master, drift: Mapping[int, Polynomial]
+) -> Iterator[tuple[tuple[int, int, Monomial], Expr]]:
+    """Itô's rule for exp(-2 Σ αβ) gives 2 β_j β_k D(α_j, α_k) + 2 β_j α_k D(α_j, β_k) for all j and k,
+    -2 β_j A_j - D(α_j, β_j) for each j, and the mirror image.
 
-    Kerr terms and the mode's own two-boson loss cancel in it.
+    Kerr terms cancel in it, and so does the loss of two bosons that are both in the sum.
     """
-
-    def by_beta(polynomial: Polynomial) -> Polynomial:
-        return by_creator(polynomial).get(mode, {})
-
+    halves: list[tuple[int, int, Polynomial]] = []
     generator = added(master.rest, *(jump.decay for jump in master.jumps if jump.hermitian))
-    raising = [(jump.rate, by_beta(jump.operator)) for jump in master.jumps]
-    across = added(*(scaled(_product(part, mirror(part)), rate) for rate, part in raising))
-    half = added(
-        _product({((mode, 1, 0),): -2 * ONE}, drift.get(mode, {})),
-        _product({((mode, 2, 0),): 2 * ONE}, by_beta(by_beta(generator))),
-        _product({((mode, 1, 1),): 2 * ONE, (): -ONE}, across),
-        {
-            ((j, 1, 1), (k, 1, 1)): 2 * rate
-            for (j, k), rate in master.loss.items()
-            if j != k and mode in (j, k)
-        },
-    )
-    return added(half, mirror(half))
+    for j, once in by_creator(generator).items():
+        for k, twice in by_creator(once).items():
+            halves.append((j, k, _product({merged([(j, 1, 0), (k, 1, 0)]): 2 * ONE}, twice)))
+    for jump in master.jumps:
+        for (j, own), (k, other) in product(by_creator(jump.operator).items(), repeat=2):
+            factor = {merged([(j, 1, 0), (k, 0, 1)]): 2 * ONE} | ({(): -ONE} if j == k else {})
+            halves.append((j, k, _product(factor, scaled(_product(own, mirror(other)), jump.rate))))
+    halves += [(j, j, _product({((j, 1, 0),): -2 * ONE}, own)) for j, own in drift.items()]
+    for pair, rate in master.loss.items():
+        for j, k in product(pair, repeat=2) if pair[0] != pair[1] else ():
+            halves.append((j, k, {tuple((mode, 1, 1) for mode in pair): (2 if j == k else -2) * rate}))
+    for j, k, half in halves:
+        if (j, j) in master.loss and (k, k) in master.loss:
+            yield from (((j, k, m), own) for m, own in added(half, mirror(half)).items())
 
 
 def _product(left: Polynomial, right: Polynomial) -> Polynomial:

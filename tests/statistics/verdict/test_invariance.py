@@ -9,7 +9,7 @@ from benchmarks.calibration.families import Dice
 from gpmpi.job import read_job
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.linearity import safe_sizes
-from gpmpi.theory.analysis.parity import exposed_modes
+from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.derivation import checked_choice
 from gpmpi.theory.states.fock import needs_ring
 
@@ -45,7 +45,7 @@ def decisions(tables):
     choice = checked_choice(job)
     advice = checked_choice(read_job(tables | {"gauge": {"drift": "none", "diffusion": "none"}})).untried
     sizes = min(safe_sizes(job, None)[0], LARGEST_SIZE), sum(far_branches(job))
-    return (choice.stored, advice, needs_ring(job), exposed_modes(job)), sizes
+    return (choice.stored, advice, needs_ring(job), watched_parities(job)), sizes
 
 
 @pytest.mark.parametrize("seed", range(24))

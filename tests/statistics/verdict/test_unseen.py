@@ -94,6 +94,42 @@ def test_the_parity_balances_whatever_breaks_the_symmetry():
     )
 
 
+def test_the_joint_parity_balances_too():
+    ways = {"G": 0.6, "J": 1, "cross": 1, "shared": 1, "F": 0.5}
+    parameters = {key: f"{size}*step(0.5 - abs(way - {k}))" for k, (key, size) in enumerate(ways.items())}
+    tables = {
+        "model": {
+            "modes": ["a", "b"],
+            "hamiltonian": "F*(a + dag(a)) + G*(a*b + dag(a)*dag(b))",
+            "jumps": ["0.3*a^2", "0.3*b^2", "sqrt(cross)*a*b", "sqrt(shared)*(a + 0.5i*b + 0.6*dag(b))"],
+        },
+        "lattice": {"shape": [2], "boundary": "open", "hopping": {"a": "J*exp(0.5i)"}},
+        "parameters": parameters,
+        "scan": {"way": list(range(len(ways)))},
+        "initial": {"a, b": {"state": "squeezed", "r": "0.1*(1 - x)", "alpha": "0.4*i*(1 - x)"}},
+        "gauge": {"drift": "none"},
+        "time": {"times": [0.4], "step": 0.01},
+        "observables": {"n": f"mean({models.N})"},
+    }
+    sums = run_sums(simulation_of(tables, 4000), 1, 4000)
+    for label in map(
+        parity_name, ["a and b", "a and b at its least classical site", "a on all sites together"]
+    ):
+        gap, flowed = estimates.ratios(sums.batches, label)[:, :2, 0].T
+        error = np.sqrt(estimates.covariance_of(sums, label)[:, 0, 0, 0])
+        assert np.all(np.abs(gap) < ERRORS_ALLOWED * error), label
+        assert np.abs(flowed / error).max() > 2 * ERRORS_ALLOWED, label
+
+
+def test_one_squeezed_site_is_not_hidden_by_many_empty_ones():
+    tables = faults.tables_of("squeezed_light_in_an_absorber")
+    tables |= {"lattice": {"shape": [40]}, "parameters": {"r": [1.2] + [0] * 39}}
+    tables |= {"initial": {"a": {"state": "squeezed", "r": "r"}}, "observables": {"n": f"sum({models.N})"}}
+    tables["time"] = {"times": [1, 2], "step": 0.04}
+    found = total_score(runs_of(tables, 2000, seeds=4), np.array([0.140885, 0.019066]))
+    assert found.wrong > 0 == found.trusted_and_wrong
+
+
 def test_a_rarely_visited_branch_costs_the_high_moment_its_trust():
     tables = faults.tables_of("rarely_visited_branch")
     runs = runs_of(tables, 10_000, seeds=3, name="fourth")

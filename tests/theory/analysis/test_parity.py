@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from gpmpi.theory.analysis.parity import exposed_modes, exposure, initial_parity
+from gpmpi.job import read_job
+from gpmpi.theory.analysis.parity import exposed_modes, exposure, initial_parity, watched_parities
 from tests.theory.phase_space import job_of
 from tests.theory.states.test_states import STATES, assert_mean, sampled
 
@@ -12,7 +13,9 @@ def test_the_parity_of_each_state(label):
     table, state = STATES[label][0], STATES[label][1]()
     populations = state.diag().real if state.isoper else np.abs(state.full().ravel()) ** 2
     job = job_of(initial={"a": table})
-    assert initial_parity(job, "a", job.points[0]) == pytest.approx(populations[::2].sum() * 2 - 1, abs=1e-7)
+    assert initial_parity(job, ["a"], job.points[0]) == pytest.approx(
+        populations[::2].sum() * 2 - 1, abs=1e-7
+    )
 
 
 @pytest.mark.parametrize(("r", "alpha"), [(1.2, "0"), (-0.9, "0.2 + 0.4i"), (1.5, "0.1 + 0.8i")])
@@ -22,7 +25,7 @@ def test_a_squeezed_state_that_loses_pairs_is_drawn_with_its_parity(r, alpha):
     amplitude, (a, b, log_weight) = job.points[0]["A"], sampled(job)
     bound = 2 / np.sqrt(len(a))  # neither the weight nor the weighted parity exceeds 2
     assert_mean(np.exp(log_weight), 1, bound)
-    assert_mean(np.exp(log_weight - 2 * a * b), initial_parity(job, "a", job.points[0]), bound)
+    assert_mean(np.exp(log_weight - 2 * a * b), initial_parity(job, ["a"], job.points[0]), bound)
     assert_mean(np.exp(log_weight) * a * b, np.sinh(r) ** 2 + abs(amplitude) ** 2, 0.04)
     assert_mean(np.exp(log_weight) * a * a, amplitude**2 - np.exp(0.3j) * np.sinh(2 * r) / 2, 0.04)
 
@@ -49,3 +52,26 @@ def test_the_exposure_bounds_what_the_parity_does_to_n():
 def test_a_parity_is_watched_only_where_it_can_be_missed_and_matter(state, pump, gamma, end, exposed):
     tables = {"initial": {"a": state}, "parameters": {"G": pump, "gamma": gamma}, "time": {"end": end}}
     assert exposed_modes(job_of("G*(a^2 + dag(a)^2)", ["a^2", "sqrt(gamma)*a"], **tables)) == [0] * exposed
+
+
+def labels(hamiltonian="0", jumps=(), initial=None, **tables):
+    model = {"modes": ["a", "b", "c"], "hamiltonian": hamiltonian, "jumps": ["a^2", "b^2", *jumps]}
+    rest = {"initial": initial or {}, "time": {"end": 2}, "observables": {"n": "a"}} | tables
+    job = read_job({"model": model} | rest)
+    return [parity.label(job) for parity in watched_parities(job)]
+
+
+def test_all_that_squeezes_has_the_parity_watched():
+    bright = {"c": {"state": "coherent", "alpha": 1000}}
+    assert labels("1e-6*(dag(a)^2*c^2 + a^2*dag(c)^2)", initial=bright) == ["a", "b"]
+    assert labels("1e-16*(dag(a)^2*c^2 + a^2*dag(c)^2)", initial=bright) == []
+    assert labels(jumps=["a + 0.8*dag(a)"]) == ["a", "b"]
+
+
+def test_joint_parities_are_watched_where_modes_or_sites_can_be_entangled():
+    fock = {"a": {"state": "fock", "n": 2}}
+    chain = "dag(a)*c + dag(c)*a + {}*(dag(b)*c + dag(c)*b)"
+    assert labels(chain.format(1), initial=fock) == ["a", "b", "a and b"]
+    assert labels(chain.format(1e-9), initial=fock) == ["a", "b"]
+    lattice = {"shape": [2], "boundary": "open", "hopping": {"a": 1, "b": 1e-9}}
+    assert labels(initial=fock, lattice=lattice) == ["a", "b", "a on all sites together"]
