@@ -18,6 +18,7 @@ from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
 OVERFLOW = 1e-3  # with this much at a cut-off, a solution is not worth finishing
 _NOISE = 1e-9  # of a moment, from the integrator, as a share of the sum of its terms' sizes
+_VANISHED = 10  # times the noise, of which a difference of two moments keeps only a part
 _LEAST_GROWTH = 0.05  # with less, a cut-off that is too low could change too little to be seen
 
 
@@ -144,6 +145,7 @@ class CutoffSearch:
             measure = measures.get(label)
             before = value if whole else last.values[label] if last else np.full(value.shape, np.inf)
             shift = _relative_change(value, before, noisy[label], bool(measure and measure.is_distribution))
+            shift = np.minimum(shift, _distance_from_zero(value, before, noisy[label]))
             own = edge[-1:] if measure and (measure.steady or measure.delayed) else edge[: len(value)]
             clear = own.reshape(-1, *[1] * (value.ndim - 1)) < math.sqrt(self.tolerance) / 10
             settled[label], change = (shift <= self.tolerance) & clear, max(change, shift.max())
@@ -196,6 +198,16 @@ def _consistent(wanted: list[int]) -> Cutoffs:
     *modes, everything = wanted
     modes = [min(cutoff, everything) for cutoff in modes]
     return (*modes, min(everything, sum(modes)))
+
+
+def _distance_from_zero(value: np.ndarray, before: np.ndarray, noisy: np.ndarray) -> float:
+    """Where terms cancel, a value is all truncation, and has no size of its own to be held against.
+
+    Once it has fallen to about the noise of its terms, its last change is held against their size.
+    """
+    with np.errstate(all="ignore"):
+        size, earlier, noise = (np.abs(each).max() for each in (value, before, value - noisy))
+        return float(earlier / noise * _NOISE) if size < _VANISHED * noise else math.inf
 
 
 def _relative_change(value: np.ndarray, before: np.ndarray, noisy: np.ndarray, by_peak: bool) -> np.ndarray:

@@ -58,3 +58,13 @@ def test_work_that_would_never_end_says_so_and_is_refused(monkeypatch):
     with pytest.raises(gpmpi.InputError, match=r"too slow.*at t = .* of 1,.*rotating frame"):
         solve_telling(job(f"1e12*({N} + 0.001*(a + dag(a)))"), tell=said.append)
     assert "equations: roughly 2 s" in "".join(said) and sum("left" in line for line in said) >= 2
+
+
+def test_a_value_that_is_zero_by_cancellation_needs_no_more_states_than_its_terms():
+    job = {
+        "model": {"modes": ["a"], "hamiltonian": "a + dag(a)", "jumps": ["a"]},
+        "time": {"end": 3, "samples": 3},
+    }
+    terms, zero = (gpmpi.solve_exact(job | {"observables": {"v": text}}) for text in ("a^2", "<a^2> - <a>^2"))
+    assert zero["v"].reliable.all() and np.abs(zero["v"].mean).max() < 1e-7
+    assert zero.diagnostics["states"].max() <= terms.diagnostics["states"].max()
