@@ -30,7 +30,7 @@ from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
 from gpmpi.theory.analysis.parity import watched_parities
-from gpmpi.theory.analysis.units import unit_of
+from gpmpi.theory.analysis.units import largest_parts, unit_of
 from gpmpi.theory.gauges.select import coefficient_values
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.thermal.start import start_values
@@ -118,6 +118,7 @@ class Problem:
                     f"observables.{label}",
                     f"the disorder {outside[0]} stands outside <...>, the average. Move it inside.",
                 )
+        branches = far_branches(self.job)
         return Layout(
             times=self.times,
             scan=tuple(Axis(key, np.array(values)) for key, values in self.job.scan.items()),
@@ -138,8 +139,9 @@ class Problem:
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),
-            escapes_bounded=bool(self.system.modes) and not self.exposed_modes,
-            far_branches=far_branches(self.job),
+            escapes_bounded=bool(self.system.modes) and not self.parities,
+            far_branches=branches,
+            on_far_branches=self._on_far_branches(branches),
             units={
                 label: unit_of(observable, self.derivation.system, self.points, self.times[-1])
                 for label, observable in self.derivation.observables.items()
@@ -149,6 +151,17 @@ class Problem:
             wigner=self.job.run.wigner,
             drops_terms=bool(self.system.dropped),
         )
+
+    def _on_far_branches(self, branches: tuple[float, ...]) -> dict[str, list[list[float]]]:
+        found = {
+            label: [
+                largest_parts(own, self.derivation.system, values, self.times, bosons)
+                for values, bosons in zip(self.points, branches, strict=True)
+            ]
+            for label, own in self.derivation.observables.items()
+            if any(branches) and not own.delayed
+        }
+        return {label: sizes for label, sizes in found.items() if all(sizes)}
 
     def _safe_sizes(self) -> tuple[float, ...]:
         own = safe_sizes(self.job, self.derivation.system)

@@ -90,6 +90,8 @@ class Layout:
     ] = ()  # by scan point, the size below which nothing escapes; empty if unknown
     untried_gauge: str = ""  # a gauge that is off and known to help, in words that follow "Try"
     far_branches: tuple[float, ...] = ()  # by scan point, the size of the mean field's second branch, or 0
+    # By observable and scan point, the most that a trajectory on that branch gives each part; if known.
+    on_far_branches: dict[str, list[list[float]]] = field(default_factory=dict)
     units: dict[str, float] = field(default_factory=dict)  # of observables; 1 if unknown
     unresolved: tuple[int, ...] = ()  # the rows by which a field has reached its grid's largest momenta
     finer_grid: str = ""  # what to do about that

@@ -123,6 +123,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         safe_sizes=tuple(described["safe_sizes"]),
         escapes_bounded=described.get("escapes_bounded", False),
         far_branches=tuple(described.get("far_branches", ())),
+        on_far_branches=described.get("on_far_branches", {}),
         units=described.get("units", {}),
         **{name: described[name] for name in ("weighted", "potential", "linear", "untried_gauge")},
         stage=COOL if described["thermal"] else EVOLVE,

@@ -112,6 +112,7 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "safe_sizes": layout.safe_sizes,
         "escapes_bounded": layout.escapes_bounded,
         "far_branches": layout.far_branches,
+        "on_far_branches": layout.on_far_branches,
         "units": layout.units,
         "linear": layout.linear,
         "untried_gauge": layout.untried_gauge,

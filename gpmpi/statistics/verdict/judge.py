@@ -26,7 +26,10 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
     shared += truncation.of_the_order(layout, sums)
     found, escaped = {}, escapes.escape_count(layout, sums, shared)
     for name, estimand in layout.shown.items():
-        own = [*_of_the_moments(layout, sums, tails[name]), *_of_far_branches(layout, sums, tails[name])]
+        own = [
+            *_of_the_moments(layout, sums, tails[name]),
+            *_of_far_branches(layout, sums, tails[name], name),
+        ]
         sampled, shift = _measured(layout, sums, name)
         bound = escapes.largest_shift(layout, sums, name, escaped)
         sampled = escapes.with_shift(layout, sums, name, sampled, bound)
@@ -57,8 +60,8 @@ def _of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> list
     return [signs.of_the_moments(layout, sums, tails)] if tails else []
 
 
-def _of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> list[Doubt]:
-    return list(unseen.of_far_branches(layout, sums, tails)) if tails else []
+def _of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], name: str = "") -> list[Doubt]:
+    return list(unseen.of_far_branches(layout, sums, tails, name)) if tails else []
 
 
 def _measured(layout: Layout, sums: Sums, name: str) -> tuple[Sampled, StepShift | None]:

@@ -28,6 +28,7 @@ HARMLESS_SHIFT = 0.2  # times 1/√N: under an error of n, with room for the hig
 BRANCH_TAIL = 0.3, 1.8  # as in `signs`; a moment with a lighter tail gains too little from the branch
 BRANCH_REACH = 4.0  # times the largest size so far: a branch further out is not visited in any run
 BRANCH_VISITS = 16  # with so many trajectories near it, the error bar knows of the branch
+BRANCH_SHIFT = 0.7  # errors for each trajectory there; with less, more would have to be missing than can be
 
 
 def parity_name(mode: str) -> str:
@@ -65,7 +66,7 @@ def _worst_so_far(layout: Layout, values: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(rows * (by_time == np.maximum.accumulate(by_time, axis=1)), axis=1).ravel()
 
 
-def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iterator[Doubt]:
+def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], label: str = "") -> Iterator[Doubt]:
     """Trajectories stay long on such a branch, so a tail towards it grows heavier beyond the sample."""
     if not any(layout.far_branches):
         return
@@ -76,9 +77,18 @@ def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iter
     # The sample's tail fades as its trajectories fall back, while those that it lacks are still there.
     leaning = unvisited & (heaviness(index, sums, BRANCH_TAIL) > 1)
     yield Doubt(
-        unvisited & leaning[_worst_so_far(layout, leaning)],
+        unvisited & leaning[_worst_so_far(layout, leaning)] & _feels_the_branch(layout, sums, label),
         "the mean field has a second branch at a size of {:.3g}, which too few trajectories reach, "
         "and this moment leans on the largest values (tail index {:.2f})",
         (branch, index),
         "Run many more trajectories, until some dozens reach the branch.",
     )
+
+
+def _feels_the_branch(layout: Layout, sums: Sums, label: str) -> np.ndarray | bool:
+    """[row]: whether one more trajectory there would show in any moment."""
+    if label not in layout.on_far_branches or layout.weighted:
+        return True
+    sizes = np.repeat(layout.on_far_branches[label], len(layout.times), axis=0)[:, :, None]
+    errors = np.sqrt(np.einsum("rppe->rpe", estimates.covariance_of(sums, label)))
+    return ~np.all(sizes / sums.count <= BRANCH_SHIFT * errors, axis=(1, 2))

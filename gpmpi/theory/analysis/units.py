@@ -1,4 +1,4 @@
-"""The unit that a job gives an observable, as in 1e-24*dag(a)*a. What counts as rounding scales with it."""
+"""How large an observable gets: its unit, as in 1e-24*dag(a)*a, and its moments in a bright field."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from gpmpi.job.spec import Values
 from gpmpi.statistics.layout import moment_name
 from gpmpi.system import Measurement, System
 
+PROBES = 64
+
 
 def unit_of(observable: Measurement, system: System, points: Sequence[Values], time: float) -> float:
-    """Its size at amplitudes of about 1, or of about the start for equations by hand."""
+    """Its size at amplitudes of about 1, or of about the start for equations by hand. Rounding scales so."""
     random, parts = np.random.default_rng(0), [rebuild(part, _at_one_place) for part in observable.parts]
     formulas = [*parts, *system.initial, observable.formula]
     words = sorted({word for formula in formulas for word in formula.names()} - {"i", "pi"})
@@ -27,6 +29,26 @@ def unit_of(observable: Measurement, system: System, points: Sequence[Values], t
         known[moment_name(index)] = next(sizes) if moment.real else next(sizes) + 1j * next(sizes)
     size = float(np.abs(evaluate(rebuild(observable.formula, _at_one_place), known)))
     return size if np.isfinite(size) else 0.0
+
+
+def largest_parts(
+    observable: Measurement, system: System, values: Values, times: np.ndarray, bosons: float
+) -> list[float]:
+    """The most that a trajectory gives each part, with so many bosons in any of the modes of a site.
+
+    Empty where the parts differ by site or by trajectory.
+    """
+    random, parts = np.random.default_rng(0), [rebuild(part, _at_one_place) for part in observable.parts]
+    known: dict[str, Any] = {key: value for key, value in values.items() if not np.ndim(value)}
+    known[TIME] = random.choice(times, PROBES)
+    for mode in system.modes:
+        phases, filled = np.exp(2j * np.pi * random.random(PROBES)), random.random(PROBES) < 0.75
+        known[mode.annihilator] = np.sqrt(bosons) * phases * filled
+        known[mode.creator] = known[mode.annihilator].conj()
+    if any(part.names() - known.keys() - {"i", "pi"} for part in parts):
+        return []
+    sizes = [float(np.abs(np.real(part)).max()) for part in evaluate_all(parts, known)]
+    return sizes if np.isfinite(sizes).all() else []
 
 
 def _at_one_place(node: Formula) -> Formula:

@@ -138,6 +138,15 @@ def test_a_rarely_visited_branch_costs_the_high_moment_its_trust():
     assert any("second branch at a size of 26.7" in reason for run in runs for reason in run.reasons)
 
 
+def test_a_moment_that_the_branch_cannot_shift_keeps_its_trust():
+    simulation = simulation_of(faults.tables_of("rarely_visited_branch"), 2000)
+    layout, sums = simulation.plan.layout, run_sums(simulation, 1, 2000)
+    assert layout.on_far_branches == {"fourth": [[pytest.approx(layout.far_branches[0] ** 4)]]}
+    faint = replace(layout, on_far_branches={"fourth": [[100.0]]})
+    told = (" ".join(summarise(own, sums).estimates["fourth"].reasons) for own in (layout, faint))
+    assert ["second branch" in reasons for reasons in told] == [True, False]
+
+
 def test_the_covariance_of_a_bright_field_has_its_true_error_bar():
     job = faults.tables_of("covariance_of_a_bright_field")
     for found in gpmpi.run(job, overrides=["run.sampling=plain"]).values():
