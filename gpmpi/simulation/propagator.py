@@ -41,7 +41,7 @@ class Propagator:
             self._pairs = PairFields(space, self.values, problem.system, stage)
         aims = stage.aims_at_end and problem.sites > 1
         self._aimed = ThermalStart(problem.job, self.values, modes) if aims else None
-        self._index = index
+        self.index = index
         self._cooler = Propagator(problem.cooling.problem, index) if problem.cooling else None
         self._cooling_grid = self.cooling_grid(Halving.NONE)
 
@@ -55,7 +55,7 @@ class Propagator:
         if not (self._cooler and self.problem.cooling):
             return None
         return self._cooler.bound.time_grid(
-            self.problem.cooling.plan.steps[self._index], halving, FIRST_THERMAL_STEP
+            self.problem.cooling.plan.steps[self.index], halving, FIRST_THERMAL_STEP
         )
 
     def bridging(self, steps: int) -> Bridging:
@@ -96,7 +96,7 @@ class Propagator:
                 population[variable] = cooled[variable]
             population.rows[-1] = cooled.rows[-1]  # the peak, so that the verdict sees its spikes and losses
         if problem.job.network:
-            pass_network(problem.job.network, self._index, system.modes, population)
+            pass_network(problem.job.network, self.index, system.modes, population)
         return population
 
     def _draw_disorder(self, population: Population) -> dict[str, np.ndarray]:

@@ -33,7 +33,8 @@ class Observer:
             self._read_between = self._problem.reader.recorder(propagator.values, later)
         job, system = self._problem.job, self._problem.system
         self._watched = [
-            WatchedParity(job, system, propagator.values, parity) for parity in self._problem.parities
+            WatchedParity(job, system, propagator.values, propagator.index, parity)
+            for parity in self._problem.parities
         ]
         # One trajectory stands for all where nothing is random. It is kept at the step and at its half.
         self._only = lru_cache(2)(

@@ -20,6 +20,7 @@ from gpmpi.system import LOG_WEIGHT, System
 from gpmpi.theory.analysis.across_sites import terms_keep_parities
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.analysis.gaussian_parity import parity_after_network
 from gpmpi.theory.analysis.parity import (
     AT_EACH_SITE,
     AT_THE_SOURCE,
@@ -40,9 +41,11 @@ FEW_SITES = 12  # the verdict's limits suit so many; a mean over more has a smal
 class WatchedParity:
     """What the model says of one parity, at one scan point."""
 
-    def __init__(self, job: Job, system: System, values: Values, parity: Parity) -> None:
+    def __init__(self, job: Job, system: System, values: Values, point: int, parity: Parity) -> None:
         assert isinstance(job.dynamics, Model)
         self.job, self.system, self.where = job, system, parity.where
+        together = self.where == OF_ALL_SITES
+        self.after_network = parity_after_network(job, point, parity.modes, together) if job.network else None
         self.names = [system.modes[mode].name for mode in parity.modes]
         flow = coefficients_of(job, job.dynamics).parity_flow
         self.terms = [
@@ -63,7 +66,7 @@ class WatchedParity:
         if self.where == AT_EACH_SITE:
             self.dilution = 1 / sources.mean()
             self.exposure *= math.sqrt(max(sources.sum() / FEW_SITES, 1))
-        if self.where == OF_ALL_SITES:
+        if together:
             self.exposure **= len(sources)
 
     def stops(self, grid: TimeGrid) -> set[int]:
@@ -101,6 +104,8 @@ class _Balance:
         exact = initial_parity(watched.job, watched.names, self._values)
         if exact is not None:
             exact = self._of_sites(exact, np.prod)
+        elif watched.after_network is not None:
+            exact = watched.after_network[watched.sites]
         # Odd and even sites must not hide each other's gaps.
         self._signs = 1.0 if exact is None else np.where(exact < 0, -1.0, 1.0)
         self._log_weight = self._read_weight()

@@ -3,6 +3,8 @@ import pytest
 from scipy.linalg import expm
 
 from gpmpi.job import read_job
+from gpmpi.simulation.blocks import prepare
+from gpmpi.theory.analysis.gaussian_parity import parity_after_network
 from gpmpi.theory.analysis.parity import exposed_modes, exposure, initial_parity, watched_parities
 from tests.theory.phase_space import job_of
 from tests.theory.states.test_states import STATES, assert_mean, sampled
@@ -52,6 +54,37 @@ def test_the_exposure_bounds_what_the_parity_does_to_n():
 def test_a_parity_is_watched_only_where_it_can_be_missed_and_matter(state, pump, gamma, end, exposed):
     tables = {"initial": {"a": state}, "parameters": {"G": pump, "gamma": gamma}, "time": {"end": end}}
     assert exposed_modes(job_of("G*(a^2 + dag(a)^2)", ["a^2", "sqrt(gamma)*a"], **tables)) == [0] * exposed
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_parities_after_a_lossy_network(size):
+    """Within each of two sites, or across them. Faint states keep the parity within reach of draws."""
+    random = np.random.default_rng(size)
+    matrix = 0.9 * np.linalg.qr(random.normal(size=(size, size, 2)) @ [1, 1j])[0]
+    job = read_job(
+        {
+            "model": {"modes": ["a", "b", "c"], "jumps": ["a"]},
+            "lattice": {"shape": [2]},
+            "network": {
+                "modes": ["c", "a"],
+                "matrix": [[f"{z.real} + {z.imag}*i" for z in row] for row in matrix],
+            },
+            "initial": {
+                "a, b": {"state": "squeezed", "r": "0.15 + 0.05*x", "phi": 0.7, "alpha": "0.2 + 0.3*i*x"},
+                "c": {"state": "thermal", "n": 0.2},
+            },
+            "time": {"times": [0, 1], "step": 1},
+            "observables": {"n": "mean(a)"},
+            "run": {"trajectories": 20_000},
+        }
+    )
+    kept = prepare(job).keep(1, 0, 20_000)
+    bosons = np.array([(kept[name] * kept[f"dag({name})"])[:, 0] for name in "abc"])
+    for modes, together in (([0], False), ([0, 1], False), ([0, 2], True)):
+        summed = bosons[modes].sum(axis=0)
+        drawn = np.exp(-2 * (summed.sum(axis=1, keepdims=True) if together else summed))
+        for own, exact in zip(drawn.T, parity_after_network(job, 0, modes, together)[:, 0], strict=True):
+            assert_mean(own, exact, 0.005)
 
 
 def labels(hamiltonian="0", jumps=(), initial=None, **tables):
