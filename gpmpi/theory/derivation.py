@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
 from gpmpi.system import BondPart, BondSum, Convolution, Derivation, DroppedTerm, Measurement, Mode, System
 from gpmpi.theory.analysis.across_sites import check_real_energies
-from gpmpi.theory.analysis.coefficients import check_hermitian, coefficients_of, strengths_of
+from gpmpi.theory.analysis.coefficients import (
+    Coefficients,
+    check_hermitian,
+    coefficients_of,
+    significant_strengths,
+    strengths_of,
+)
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.select import Choice, choose_gauges
@@ -39,7 +46,7 @@ def derive(job: Job, gauges: Mapping[str, dict] | None = None) -> Derivation:
 
     forms = weights_too_heavy(job), needs_ring(job), needs_mirror(job, choice.drift.name)
     names = {kind: gauge["name"] for kind, gauge in choice.stored.items()}
-    key = [structure(job), names, forms]
+    key = [structure(job), names, forms, choice.slight_losses]
     system, observables = remembered(
         "derivation",
         key,
@@ -66,7 +73,14 @@ def checked_choice(job: Job, gauges: Mapping[str, dict] | None = None) -> Choice
     if job.run.wigner:
         none = {kind: {"name": "none"} for kind in ("drift", "diffusion")}
         return Choice(DriftGauge(), DiffusionGauge(), none, "truncated Wigner, which is approximate", "")
-    return choose_gauges(job, coefficients, gauges)
+    return replace(choose_gauges(job, coefficients, gauges), slight_losses=_slight_losses(job, coefficients))
+
+
+def _slight_losses(job: Job, coefficients: Coefficients) -> tuple[int, ...]:
+    if all(j == k for j, k in coefficients.loss) or not job.stage.keeps_trace:
+        return ()
+    rates = significant_strengths(job, coefficients).loss
+    return tuple(j for j, k in coefficients.loss if j == k and not rates[:, j].any())
 
 
 def suits_wigner(job: Job) -> bool:

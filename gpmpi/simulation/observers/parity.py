@@ -58,8 +58,8 @@ class WatchedParity:
         self.followed = not isinstance(job.space, Grid) and all(
             terms_keep_parities(job, case) for case in cases
         )
-        self.exposure = math.prod(
-            np.max([exposure(job, case, mode) for case in cases], axis=0) for mode in parity.modes
+        self.exposure = np.prod(
+            [np.max([exposure(job, case, mode) for case in cases], axis=0) for mode in parity.modes], axis=0
         )
         sources, self.dilution = source_sites(job, cases[0]), 1.0
         self.sites = [int(nonclassicality(job, cases[0]).argmax())] if self.where == AT_THE_SOURCE else ...

@@ -66,6 +66,9 @@ class Choice:
     untried: str = ""  # a gauge that the job has turned off, in words that follow "Try"
     rivals: tuple[dict[str, dict], ...] = ()  # that gauge; or else those that a trial may take instead
     joined: bool = False  # whether terms in one entry of the diffusion matrix go under one root
+    slight_losses: tuple[
+        int, ...
+    ] = ()  # modes whose jump a² does nothing, and so has no say over the jump ab
 
 
 class _Names(NamedTuple):

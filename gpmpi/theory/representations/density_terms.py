@@ -7,7 +7,7 @@ multiplicative, B_jw = r_jw α_j, so the drift gauge g_w = Σ_j r_jw (n_j - f(n_
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -79,9 +79,11 @@ class DensityTerm:
 def density_terms(master: Master, choice: Choice) -> Iterator[DensityTerm]:
     """Loss and Kerr effect of the same modes share their noises, unless a gauge must tell them apart."""
     drift, diffusion = choice.drift, choice.diffusion
+    slight = {(mode, mode) for mode in choice.slight_losses}
+    acting = replace(master, loss={pair: rate for pair, rate in master.loss.items() if pair not in slight})
     for pair in sorted({*master.loss, *master.kerr}):
         loss, kerr = master.loss.get(pair, ZERO), master.kerr.get(pair, ZERO)
-        on_loss = drift.on_loss(pair, master) if loss != 0 else DriftGauge()
+        on_loss = drift.on_loss(pair, master if pair in slight else acting) if loss != 0 else DriftGauge()
         if not (drift.tells_kerr_from_loss or diffusion.tells_kerr_from_loss):
             yield DensityTerm(pair, loss, kerr, on_loss, DiffusionGauge())
             continue

@@ -85,7 +85,9 @@ def test_named_gauges_change_n_where_loss_and_kerr_terms_meet(drift, on_loss, on
     )
 
 
-@pytest.mark.parametrize(("jumps", "felt"), [(["a*b"], np.abs), (["a*b", "a^2"], complex)])
+@pytest.mark.parametrize(
+    ("jumps", "felt"), [(["a*b"], np.abs), (["a*b", "a^2"], complex), (["a*b", "1e-6*a^2"], np.abs)]
+)
 def test_loss_across_modes_is_gauged_where_nothing_else_can_be_meant(jumps, felt):
     field, x = field_and_point(job_of("0", jumps, ("a", "b"), gauge={"drift": "circular"}))
     assert field.ito_drift(x)[2] == pytest.approx(-x[2] * felt(x[0] * x[1]) / 2, abs=1e-7)
