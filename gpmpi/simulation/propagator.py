@@ -30,8 +30,7 @@ class Propagator:
         self.problem, self.values = problem, problem.points[index]
         bonds = [*problem.hops.bonds(self.values), *problem.bond_sums.matrices(self.values)]
         self.bound = BoundProgram(problem.program, problem.tiling, self.values, bonds)
-        own = {key: values[index : index + 1] for key, values in problem.layout.parameters.items()}
-        self.layout = replace(problem.layout, scan=(), parameters=own)
+        self.layout = problem.layout.at_point(index)
         self.deterministic = problem.deterministic[index]
         self._order = row_order(problem.system)
         space, modes, stage = problem.job.space, problem.system.modes, problem.job.stage

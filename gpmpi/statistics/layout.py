@@ -155,6 +155,18 @@ class Layout:
         }
         return sections | ({BETWEEN: replace(whole, estimands=spectra)} if spectra else {})
 
+    def at_point(self, index: int) -> Layout:
+        """For the sums of one scan point."""
+        own = slice(index, index + 1)
+        return replace(
+            self,
+            scan=(),
+            parameters={key: values[own] for key, values in self.parameters.items()},
+            safe_sizes=self.safe_sizes[own],
+            far_branches=self.far_branches[own],
+            on_far_branches={key: sizes[own] for key, sizes in self.on_far_branches.items()},
+        )
+
     def as_result(self, values: np.ndarray, axes: tuple[Axis, ...] = ()) -> np.ndarray:
         """From [row, entry] to the axes of a result. A row has the later time t + τ, and a result has t."""
         own = [len(axis.values) for axis in axes]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -86,10 +86,7 @@ def run_heat(problem: Problem, gauges: Mapping[str, dict], point: int, steps: np
     problem.points = [values | coefficient_values(gauges) for values in problem.points]
     propagator = Propagator(problem, point)
     sums = pilot_sums(Observer(propagator), propagator.bound.time_grid(steps), count)
-    by_point = {
-        key: getattr(problem.layout, key)[point : point + 1] for key in ("safe_sizes", "far_branches")
-    }
-    layout = replace(propagator.layout, **by_point)
+    layout = propagator.layout
     summary = summarise(layout, sums)
     estimates = summary.estimates.values()
     scatters = (
