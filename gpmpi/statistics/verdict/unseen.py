@@ -91,4 +91,5 @@ def _feels_the_branch(layout: Layout, sums: Sums, label: str) -> np.ndarray | bo
         return True
     sizes = np.repeat(layout.on_far_branches[label], len(layout.times), axis=0)[:, :, None]
     errors = np.sqrt(np.einsum("rppe->rpe", estimates.covariance_of(sums, label)))
+    errors /= np.sqrt(estimates.largest_gain(layout, sums))[:, None, None]
     return ~np.all(sizes / sums.count <= BRANCH_SHIFT * errors, axis=(1, 2))
