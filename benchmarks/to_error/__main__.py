@@ -122,7 +122,12 @@ def run_race(race, folder):
     if truth is None:
         truth = gpmpi.solve_exact(race.job)[next(iter(race.job["observables"]))].mean[slice(*race.entries)]
     others = {EARLIER: run_independent(race, folder, error), "XMDS2": run_xmds(race, folder, plan)}
-    right = [is_right(race, who, one.mean, one.error, truth) for who, one in others.items()]
+    # XMDS2's bias need only stay within its typical error, not within the small early ones.
+    floors = {EARLIER: 0.0, "XMDS2": rms(others["XMDS2"].error)}
+    right = [
+        is_right(race, who, one.mean, np.maximum(one.error, floors[who]), truth)
+        for who, one in others.items()
+    ]
     right.append(is_right(race, "gpmpi", ours.mean, stated / math.sqrt(race.seeds), truth))
     seconds = [one.seconds_to(error) for one in others.values()]
     ratios = np.divide(seconds, ours.seconds)
