@@ -13,6 +13,7 @@ import numpy as np
 
 from gpmpi.geometry import site_axes
 from gpmpi.job.spec import GAUGE_P, Job, Source
+from gpmpi.statistics.accumulate import HISTOGRAM_BINS, HISTOGRAM_DECADES
 from gpmpi.statistics.estimates import Summary
 from gpmpi.statistics.layout import Axis, Plan
 from gpmpi.statistics.sums import Sums
@@ -27,7 +28,7 @@ UNFINISHED = "unfinished"  # it can be resumed
 EXACT = "exact"  # as a solver, beside the representations
 
 ESTIMATE_PARTS = ("mean", "error", "step_error", "reliable")
-HISTOGRAM_EDGES = np.linspace(-20, 20, 161)  # of log10
+HISTOGRAM_EDGES = np.linspace(-HISTOGRAM_DECADES, HISTOGRAM_DECADES, HISTOGRAM_BINS + 1)  # of log10
 
 
 class Span(NamedTuple):

@@ -229,9 +229,7 @@ def _bend(
 @np.errstate(all="ignore")
 def step_shift(layout: Layout, sums: Sums, name: str) -> StepShift:
     coarse, fine = sums.checks["coarse"], sums.checks["fine"]
-    shift = observable_value(layout, name, ratios(coarse, name)) - observable_value(
-        layout, name, ratios(fine, name)
-    )
+    shift = np.subtract(*(observable_value(layout, name, ratios(b, name)) for b in (coarse, fine)))
     left_out = [observable_value(layout, name, ratios_without_each_batch(b, name)) for b in (coarse, fine)]
     if left_out[0].shape != left_out[1].shape:
         return StepShift(shift, np.abs(shift) * np.nan, 0)

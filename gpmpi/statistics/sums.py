@@ -152,11 +152,9 @@ def by_row(factors: np.ndarray, array: np.ndarray) -> np.ndarray:
 
 def folded(batches: np.ndarray, count: int) -> np.ndarray:
     """As fewer batches, along the last axis."""
-    return (
-        batches
-        if batches.shape[-1] == count
-        else batches.reshape(*batches.shape[:-1], -1, count).sum(axis=-2)
-    )
+    if batches.shape[-1] == count:
+        return batches
+    return batches.reshape(*batches.shape[:-1], -1, count).sum(axis=-2)
 
 
 def largest(values: np.ndarray) -> np.ndarray:

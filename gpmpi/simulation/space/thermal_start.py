@@ -9,13 +9,15 @@ up for it exactly. A few aim at the earlier samples, whose weights would otherwi
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import cache
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from gpmpi.job.spec import Job, Values
 from gpmpi.kernel.runtime.population import Population
-from gpmpi.simulation.threads import one_thread
 from gpmpi.system import LOG_WEIGHT, START_OCCUPATION, Mode
 from gpmpi.theory.thermal.mean_field import mean_field_levels
 
@@ -26,7 +28,7 @@ class ThermalStart:
     def __init__(self, job: Job, values: Values, modes: Sequence[Mode]) -> None:
         assert job.thermal
         self._modes, self._occupation = modes, values[START_OCCUPATION]
-        with one_thread():
+        with _one_thread():
             self._groups = list(mean_field_levels(job, values))
         early = np.array(job.schedule.times[:-1])
         early = early[np.unique(np.linspace(0, len(early) - 1, MOST_EARLY_AIMS).round().astype(int))]
@@ -52,7 +54,19 @@ class ThermalStart:
         population[LOG_WEIGHT] += log_ratio / population.tiling.sites
         by_mode = amplitudes.reshape(len(self._modes), -1, len(lots))
         for modes, levels in self._groups:
-            with one_thread():
+            with _one_thread():
                 fields = levels.on_sites(by_mode[modes].reshape(*levels.energies.shape, -1))
             for mode, field in zip(self._modes[modes], fields.reshape(by_mode[modes].shape), strict=True):
                 population[mode.annihilator], population[mode.creator] = field, field.conj()
+
+
+def _one_thread() -> AbstractContextManager:
+    """The last bits of linear algebra depend on the number of its threads."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
