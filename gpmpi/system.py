@@ -107,9 +107,7 @@ class DroppedTerm:
 
     derivatives: tuple[tuple[int, bool], ...]  # two or three: the mode, and whether by α* and not by α
     coefficient: Formula
-    bond: int | None = (
-        None  # on each bond of this term of a lattice; the far end's modes follow the near end's
-    )
+    bond: int | None = None  # the lattice's term on whose bonds it acts; the far end's modes come second
     pair_potential: str = ""  # times V_jk of this field; the last derivative and the coefficient are at k
 
 
@@ -125,9 +123,7 @@ class System:
     potential: bool  # whether the mean weight may leave 1
     # What the formulas take each parameter for: "complex", "real" or "nonnegative".
     kinds: Mapping[str, str]
-    disorder: tuple[
-        str, ...
-    ] = ()  # parameters that each trajectory and site draws, and keeps beside its variables
+    disorder: tuple[str, ...] = ()  # parameters that each trajectory and site draws, and then keeps
     # What joins the sites, beside hopping. The drift names those that are sums, and `noise` the others.
     bond_sums: tuple[BondSum, ...] = ()
     convolutions: tuple[Convolution, ...] = ()

@@ -96,9 +96,9 @@ def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
     return _read(name, text, changes, Files(folder, {}), legacy)
 
 
-def reread_job(source: Source) -> Job:
-    """The job that `source` came from, without touching the disk."""
-    return _read(source.name, source.text, tuple(source.overrides), Files(None, dict(source.files)))
+def reread_job(source: Source, *overrides: str) -> Job:
+    """The job that `source` came from, with any further overrides, and without touching the disk."""
+    return _read(source.name, source.text, (*source.overrides, *overrides), Files(None, dict(source.files)))
 
 
 def _read(name: str, text: str, overrides: tuple[str, ...], files: Files, legacy: str = "") -> Job:

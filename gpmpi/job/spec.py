@@ -175,6 +175,10 @@ class Grid:
     trap: Formula
     interaction: Formula  # g in (g/2) ∫ψ†²ψ²
 
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return (True,) * len(self.shape)
+
 
 @dataclass(frozen=True)
 class Run:

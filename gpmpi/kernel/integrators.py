@@ -37,6 +37,10 @@ def _from(start: StateVector) -> Place:
     return lambda displacement, at: start + displacement
 
 
+def _half_drift(equations: Sde, start: StateVector, half: int) -> StateVector:
+    return _runge_kutta(lambda x, at: equations.drift(x, (half + at) / 2, share=0.5), _from(start))
+
+
 def rk4(equations: Sde, start: StateVector) -> StateVector:
     """Runge–Kutta on drift and noise together."""
     return _runge_kutta(equations.increment, _from(start))
@@ -48,13 +52,13 @@ def splitting(equations: Sde, start: StateVector) -> StateVector:
     A variable whose noise is a fixed multiple of it follows that flow exactly, and so does the root of a
     quadratic.
     """
-    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), _from(start))
+    early = _half_drift(equations, start, 0)
     early = early + equations.quadratic_noise(early, at=0.5)
     factors = equations.noise_factors(at=0.5, share=0.5)
     halfway = early.scaled(factors)
     exact = {0.0: early, 0.5: halfway, 1.0: halfway.scaled(factors)}
     kicked = _runge_kutta(lambda x, at: equations.other_noise(x, 0.5), lambda moved, at: exact[at] + moved)
-    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), _from(kicked))
+    return _half_drift(equations, kicked, 1)
 
 
 def exponential(equations: Sde, start: StateVector) -> StateVector:
@@ -68,9 +72,9 @@ def exponential(equations: Sde, start: StateVector) -> StateVector:
 
 def euler(equations: Sde, start: StateVector) -> StateVector:
     """For Itô equations alone: half the drift, the noise as it is before it acts, half the drift."""
-    early = _runge_kutta(lambda x, at: equations.drift(x, at / 2, share=0.5), _from(start))
+    early = _half_drift(equations, start, 0)
     kicked = early + equations.noise(early, at=0.5)
-    return _runge_kutta(lambda x, at: equations.drift(x, (1 + at) / 2, share=0.5), _from(kicked))
+    return _half_drift(equations, kicked, 1)
 
 
 INTEGRATORS = {method.__name__: method for method in (midpoint, rk4, splitting, exponential)}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from gpmpi.job import read_job, reread_job
@@ -25,7 +24,7 @@ def open_job(job: JobLike, overrides: Overrides = ()) -> Job:
     if isinstance(job, Job):
         return open_job(job.source, overrides) if overrides else job
     if isinstance(job, Source):
-        return reread_job(replace(job, overrides=(*job.overrides, *overrides)))
+        return reread_job(job, *overrides)
     if isinstance(job, str | os.PathLike) and is_hdf5(path := os.fspath(job)):
         return open_job(source_to_repeat(read_provenance(path)), overrides)
     return read_job(job, overrides)

@@ -152,9 +152,8 @@ def _steps_and_sampling(observer: Observer) -> tuple[np.ndarray, Sampling]:
     problem = observer.propagator.problem
     # The step check cannot see a pulse that both a step and its halves leap over.
     if problem.job.schedule.steps:
-        return resolve_pulses(observer.propagator, given_steps(problem.job), LEAPT_OVER), Sampling(
-            obstacle(problem)
-        )
+        steps = resolve_pulses(observer.propagator, given_steps(problem.job), LEAPT_OVER)
+        return steps, Sampling(obstacle(problem))
     return automatic_steps(observer)
 
 

@@ -26,10 +26,8 @@ USUAL_BLOCK, LARGEST_BLOCK, CELLS_IN_A_BLOCK = 2**12, 2**14, 2**17
 NUMBERS_IN_A_BLOCK = 2**25  # that its trajectories remember or give at once
 BASE_BYTES = 300e6  # Python, its libraries, and the compiler
 COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache needs
-BYTES_PER_BOND, BUILDING_BYTES_PER_BOND = (
-    24,
-    100,
-)  # in a kernel's table, and in the lists that it is made from
+BYTES_PER_BOND = 24  # in a kernel's table
+BUILDING_BYTES_PER_BOND = 100  # in the lists that the table is made from
 BRIDGE_DEPTH, MOST_BRIDGE_BYTES = 13, 300e6  # that depth serves 4,096 steps
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
@@ -37,9 +35,8 @@ _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versio
 
 def trajectory_seconds(problem: Problem, steps: int) -> float:
     """Roughly, at one scan point."""
-    summing = len(problem.times) * quantity_count(
-        problem.summed
-    ) * SECONDS_PER_QUANTITY + correlating_seconds(problem)
+    summing = len(problem.times) * quantity_count(problem.summed) * SECONDS_PER_QUANTITY
+    summing += correlating_seconds(problem)
     if all(problem.deterministic):
         return summing
     job, variables = problem.job, len(problem.system.variables)

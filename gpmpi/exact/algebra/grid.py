@@ -27,4 +27,4 @@ def as_lattice(grid: Grid, values: Values) -> Lattice:
         pairs = call("mul", potential.strength, name(_ENERGY), call("dag", near), call("dag", far), far, near)
         halves = {_ENERGY: pair_energies(grid, field, values)[apart] / 2}
         terms.append(BondTerm(pairs, (), first, second, halves, "grid.pair_potential"))
-    return Lattice(grid.shape, (True,) * len(grid.shape), True, tuple(hopping), tuple(terms))
+    return Lattice(grid.shape, grid.periodic, True, tuple(hopping), tuple(terms))

@@ -12,7 +12,7 @@ from gpmpi.errors import InputError
 from gpmpi.formula import Formula, evaluate, has, number, rebuild
 from gpmpi.geometry import distance_axes
 from gpmpi.job import reread_job
-from gpmpi.job.spec import Job, Lattice
+from gpmpi.job.spec import Job
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.text.report import is_doubtful
 from gpmpi.statistics.layout import FREQUENCY_AXIS
@@ -38,8 +38,8 @@ def _wrapping_distances(result: Contents, one: Observable) -> list[str]:
     job = _job(result) if "dx" in own else None
     if job is None or job.space is None:
         return []
-    periodic = job.space.periodic if isinstance(job.space, Lattice) else [True] * len(job.space.shape)
-    return [axis.name for axis, wraps in zip(distance_axes(job.space), periodic, strict=True) if wraps]
+    axes = zip(distance_axes(job.space), job.space.periodic, strict=True)
+    return [axis.name for axis, wraps in axes if wraps]
 
 
 def shot_noise(result: Contents, name: str) -> float | None:

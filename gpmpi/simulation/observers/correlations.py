@@ -28,13 +28,11 @@ class Correlations:
         self._no_distance: Any = (slice(None), *[0] * len(space.shape))
         self._space, self._volume, self._shape = space, volume, space.shape
         self._axes = tuple(range(1, len(space.shape) + 1))
-        periodic = space.periodic if isinstance(space, Lattice) else (True,) * len(space.shape)
-        self._open = tuple(axis for axis, wraps in zip(self._axes, periodic, strict=True) if not wraps)
+        self._open = tuple(axis for axis, wraps in zip(self._axes, space.periodic, strict=True) if not wraps)
         # Zeros beyond an open edge keep the transform from wrapping.
-        self._padded = [n if wraps else 2 * n for n, wraps in zip(space.shape, periodic, strict=True)]
-        pairs = [
-            np.full(n, n) - np.arange(n) * (not wraps) for n, wraps in zip(space.shape, periodic, strict=True)
-        ]
+        sides = list(zip(space.shape, space.periodic, strict=True))
+        self._padded = [n if wraps else 2 * n for n, wraps in sides]
+        pairs = [np.full(n, n) - np.arange(n) * (not wraps) for n, wraps in sides]
         self._per_pair = 1 / reduce(np.multiply.outer, pairs)[..., None]
 
     def estimand(self, formula: Formula) -> Estimand:

@@ -130,9 +130,7 @@ def _round_up(points: float) -> int:
 def _regridded(job: Job, points: Sequence[int]) -> Job | None:
     """None if the job is tied to its points, as by a list of values."""
     try:
-        finer = reread_job(
-            replace(job.source, overrides=(*job.source.overrides, f"grid.points={list(points)}"))
-        )
+        finer = reread_job(job.source, f"grid.points={list(points)}")
     except InputError:
         return None
     return finer if finer.stage == job.stage else None

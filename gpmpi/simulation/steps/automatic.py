@@ -34,9 +34,8 @@ LEAST_FACTOR, LARGEST_FACTOR, MARGIN = 1.5, 4.0, 1.2
 LARGEST_PRECAUTION = 3.0  # and by up to this for a bias that may hide in the pilot's noise.
 UNSTABLE = 4.0  # a step that loses so many times the trajectories of its halves is too long
 PULSE_TOLERANCE = 1e-4
-EXTRAPOLATION = (
-    1 / 3
-)  # errors fall as N^(-1/2), and beyond the pilot's sight a bias may fall only as step^(3/2)
+# Errors fall as N^(-1/2), and beyond the pilot's sight a bias may fall only as step^(3/2).
+EXTRAPOLATION = 1 / 3
 ENOUGH_EFFECTIVE = 20  # trajectories; with fewer, the weights' noise hides any bias
 # Of many sites some stand out by chance, so these shares of the entries must be within bounds.
 EVIDENT_SHARE, POSSIBLE_SHARE = 0.9, 0.75

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -180,7 +180,7 @@ def _piece(job: Job) -> Job | None:
     if 2 * math.prod(shape) > math.prod(space.shape):
         return None
     try:
-        piece = reread_job(replace(job.source, overrides=(*job.source.overrides, f"lattice.shape={shape}")))
+        piece = reread_job(job.source, f"lattice.shape={shape}")
     except InputError:
         return None
     # A corner of a trap or of a pump's spot is not like the whole.

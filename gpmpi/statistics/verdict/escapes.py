@@ -42,9 +42,8 @@ def largest_shift(layout: Layout, sums: Sums, name: str, escapes: np.ndarray) ->
     bounded = layout.escapes_bounded and not layout.weighted and tail_length(sums.count) == TAIL - 1
     if not (bounded and escapes.any() and estimand.parts) or estimand.spectral_axes:
         return np.where(escapes > 0, np.inf, 0)
-    levels = np.exp([sums.tails[f"moment/{name}/{part}"][:, 0] for part in range(estimand.parts)]).T[
-        :, :, None
-    ]
+    tails = [sums.tails[f"moment/{name}/{part}"][:, 0] for part in range(estimand.parts)]
+    levels = np.exp(tails).T[:, :, None]
     errors = np.sqrt(np.einsum("rppe->rpe", covariance_of(sums, name)))
     each = np.where(levels > 0, levels / errors, 0).max(axis=1) / sums.count
     shift = np.where(escapes > MOST_ESCAPES, np.inf, np.nan_to_num(escapes * each, nan=np.inf))
