@@ -6,7 +6,7 @@ import pytest
 import gpmpi
 from benchmarks import models
 from benchmarks.calibration.score import Score, score
-from benchmarks.coverage import JOBS, coverage
+from benchmarks.error_bars import JOBS, coverage
 from benchmarks.models import CIRCULAR, NONE, job, run_sums, simulation_of
 from gpmpi.results.text.report import verdict_text
 from gpmpi.statistics.verdict.judge import summarise

@@ -1,6 +1,6 @@
 """How often two errors around the mean hold the truth. For a Gaussian it is 95.4 % of the time.
 
-python -m benchmarks.coverage
+python -m benchmarks.error_bars
 """
 
 import numpy as np
