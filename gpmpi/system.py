@@ -135,6 +135,10 @@ class System:
         return *self.bond_sums, *self.convolutions
 
     @property
+    def noise_entries(self) -> list[Formula]:
+        return [entry for row in self.noise for entry in row.values()]
+
+    @property
     def weighted(self) -> bool:
         return self.variables[-1] == LOG_WEIGHT
 

@@ -122,7 +122,7 @@ class Sde:
         self.start = StateVector(
             {v: Complex(self.row(2 * k), self.row(2 * k + 1)) for k, v in enumerate(self.order)}
         )
-        entries = [entry for row in system.noise for entry in row.values()]
+        entries = system.noise_entries
         entries += [gather.summand for gather in self.gathers if gather.noisy and gather.summand]
         roots = {root for entry in entries for root in square_roots(entry)}
         real_sums = [gather.name for gather in self.gathers if gather.real and not gather.summand]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -33,6 +32,7 @@ from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.analysis.units import largest_parts, unit_of
 from gpmpi.theory.gauges.select import coefficient_values
 from gpmpi.theory.preparation import prepared
+from gpmpi.theory.structure import site_count
 from gpmpi.theory.thermal.start import start_values
 
 # Each site carries its own share of ln Ω. Where a gauge reads the weight, this holds the other sites' shares.
@@ -59,7 +59,7 @@ class Problem:
             job = replace(job, points=tuple({**values, **tuned} for values in job.points))
         self.job = job
         self.times = np.array(job.schedule.visited)
-        self.sites = math.prod(job.space.shape) if job.space else 1
+        self.sites = site_count(job)
         self.points = [{**values, END: self.times[-1], **start_values(job, values)} for values in job.points]
         self.bond_sums = BondSums(job, self.derivation.system)
         for values in self.points:
@@ -169,8 +169,7 @@ class Problem:
 
 
 def _reads_weight(system: System) -> bool:
-    formulas = [*system.drift, *(entry for row in system.noise for entry in row.values())]
-    return any(LOG_WEIGHT in formula.names() for formula in formulas)
+    return any(LOG_WEIGHT in formula.names() for formula in (*system.drift, *system.noise_entries))
 
 
 def _with_other_sites(system: System) -> System:
@@ -201,9 +200,7 @@ def is_deterministic(system: System, values: Values) -> bool:
             return exponent.op == "number" and exponent.value.real > 0 and vanishes(node.args[0])
         return node.op in _ZERO_WITH_FIRST and vanishes(node.args[0])
 
-    return not (system.draws or system.disorder) and all(
-        vanishes(entry) for row in system.noise for entry in row.values()
-    )
+    return not (system.draws or system.disorder) and all(map(vanishes, system.noise_entries))
 
 
 def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusion_gauge: str) -> str:
@@ -232,7 +229,7 @@ def _only_rotates(job: Job) -> bool:
 
 def _has_root(system: System, parameters: ParameterKinds) -> bool:
     """Whether a noise holds the square root of a variable."""
-    entries = [entry for row in system.noise for entry in row.values()]
+    entries = system.noise_entries
     lower = Lowering(parameters, followed={root for entry in entries for root in square_roots(entry)})
     for entry in entries:
         lower(entry)

@@ -85,9 +85,7 @@ class Layout:
     # For the verdict:
     start: float = 0.0  # of the trajectories
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape
-    safe_sizes: tuple[
-        float, ...
-    ] = ()  # by scan point, the size below which nothing escapes; empty if unknown
+    safe_sizes: tuple[float, ...] = ()  # by scan point, the size below which nothing escapes, if known
     untried_gauge: str = ""  # a gauge that is off and known to help, in words that follow "Try"
     far_branches: tuple[float, ...] = ()  # by scan point, the size of the mean field's second branch, or 0
     # By observable and scan point, the most that a trajectory on that branch gives each part; if known.

@@ -55,14 +55,10 @@ class OnDisk(Mapping[Key, Item]):
         return f"<{', '.join(map(str, self._places)) or 'nothing'} in {self._path}>"
 
 
-def read_record(path: str | Path, lazy: bool = True) -> Record:
-    """The record in a file. Where `lazy`, its subtrees and kept trajectories stay OnDisk.
-
-    They can then be read only until the file is replaced.
-    """
+def read_record(path: str | Path) -> Record:
+    """Its subtrees and kept trajectories stay OnDisk, and can be read only until the file is replaced."""
     record, total = read_light(path)
-    record = replace(record, sums=total.get("sums"))
-    return record if lazy else replace(record, subtrees=dict(record.subtrees), kept=dict(record.kept))
+    return replace(record, sums=total.get("sums"))
 
 
 def read_light(path: str | Path) -> tuple[Record, Mapping[str, Sums]]:

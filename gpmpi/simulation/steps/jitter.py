@@ -32,7 +32,7 @@ def resolve_jitter(propagator: Propagator, times: np.ndarray) -> np.ndarray:
         return times
     # The time left, in an adaptive gauge, is no pulse.
     known = {*values, *job.disorder, *CONSTANTS, TIME} - {END}
-    formulas = [*system.drift, *(entry for row in system.noise for entry in row.values())]
+    formulas = [*system.drift, *system.noise_entries]
     landed_on, step = SWITCHES if problem.sites <= MOST_SITES else (), math.inf
     for part in {part for one in formulas for part in _coefficients(one, known)}:
         if _jitters(part, job.disorder.keys(), ()):

@@ -65,9 +65,8 @@ def _of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], name: 
 
 
 def _measured(layout: Layout, sums: Sums, name: str) -> tuple[Sampled, StepShift | None]:
-    return estimates.sampled(layout, sums, name), estimates.step_shift(
-        layout, sums, name
-    ) if sums.checks else None
+    shift = estimates.step_shift(layout, sums, name) if sums.checks else None
+    return estimates.sampled(layout, sums, name), shift
 
 
 def _judge_steady(
@@ -168,9 +167,8 @@ def _in_the_result(layout: Layout, axes: tuple[Axis, ...]) -> np.ndarray:
     """[time, entry]"""
     one_point = replace(layout, scan=())
     shown = np.zeros((len(layout.times), math.prod(len(axis.values) for axis in axes)), bool)
-    shown.flat[one_point.as_result(np.arange(shown.size), axes).ravel() if layout.delays else slice(None)] = (
-        True
-    )
+    places = one_point.as_result(np.arange(shown.size), axes).ravel() if layout.delays else slice(None)
+    shown.flat[places] = True
     return shown
 
 

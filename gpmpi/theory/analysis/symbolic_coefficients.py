@@ -20,9 +20,8 @@ from gpmpi.theory.master import Master, read_master
 
 def coefficient_tables(job: Job, model: Model) -> dict[str, Any]:
     """The tables of a `Coefficients`, by field."""
-    scope = Scope(
-        job, [Mode(name, name, f"{name}†") for name in model.modes]
-    )  # coefficients hold no variables
+    # Coefficients hold no variables, so any names will do for those.
+    scope = Scope(job, [Mode(name, name, f"{name}†") for name in model.modes])
     master, emit = read_master(job, model, scope), Emitter(scope.meanings)
 
     def emitted(table: Mapping[Any, Expr]) -> dict[Any, Formula]:

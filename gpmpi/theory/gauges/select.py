@@ -237,9 +237,7 @@ def _weighed(terms: Strengths, duration: float) -> _Names:
             "none", "kerr", "The Kerr term is weakly damped, but weights would not last under the drive."
         )
     if weakly_damped and terms.kerr_modes <= MOST_WEIGHTED_MODES:
-        return _Names(
-            "kerr", "kerr", "A weakly damped Kerr term would soon swamp plain positive-P with noise."
-        )
+        return _Names("kerr", "kerr", "A weakly damped Kerr term would soon make plain positive-P too noisy.")
     if lossy:
         reason = (
             "Two-boson loss with little one-boson damping lets positive-P trajectories escape to infinity."

@@ -105,9 +105,9 @@ def test_unfilled_parts_have_their_place_and_are_filled_before_the_file_appears(
 
 def test_lazy_parts_are_never_taken_from_a_later_file(path):
     write_record(path, make_record())
-    lazy, whole = read_record(path), read_record(path, lazy=False)
+    lazy = read_record(path)
     write_record(path, lazy)
-    assert whole.subtrees[7, 0, 0].count == 512
+    assert read_record(path).subtrees[7, 0, 0].count == 512
     with pytest.raises(InputError, match="replaced since it was loaded"):
         lazy.subtrees[7, 0, 0]
 
