@@ -10,13 +10,8 @@ from gpmpi.job.spec import Job, Model
 from gpmpi.statistics.layout import Moment
 from gpmpi.system import BondPart, BondSum, Convolution, Derivation, DroppedTerm, Measurement, Mode, System
 from gpmpi.theory.analysis.across_sites import check_real_energies
-from gpmpi.theory.analysis.coefficients import (
-    Coefficients,
-    check_hermitian,
-    coefficients_of,
-    significant_strengths,
-    strengths_of,
-)
+from gpmpi.theory.analysis.coefficients import Coefficients, check_hermitian, coefficients_of
+from gpmpi.theory.analysis.strengths import significant_strengths, strengths_of
 from gpmpi.theory.cache import remembered
 from gpmpi.theory.gauges import DiffusionGauge, DriftGauge
 from gpmpi.theory.gauges.select import Choice, choose_gauges

@@ -11,8 +11,9 @@ from gpmpi.job.spec import Job, Model, Values
 from gpmpi.system import END, LOG_WEIGHT, System, hop_name
 from gpmpi.theory.algebra.monomials import annihilations, creations
 from gpmpi.theory.analysis.across_sites import rates_across_sites
-from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, largest_sizes, strengths_of
+from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, largest_sizes
 from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.analysis.strengths import strengths_of
 
 _NOT_LINEAR = 2
 SLIGHT = 0.1  # the share by which nonlinear terms may change an amplitude over the whole run, and do no harm

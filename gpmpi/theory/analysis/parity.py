@@ -24,10 +24,9 @@ from gpmpi.theory.analysis.coefficients import (
     hopping_rate,
     largest_sizes,
     over_the_run,
-    significant_strengths,
-    steadily_pumped,
 )
 from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.analysis.strengths import significant_strengths, steadily_pumped
 from gpmpi.theory.structure import site_count
 
 _CLASSICAL = ("vacuum", "coherent", "thermal")  # they have Re n ≥ 0

@@ -14,8 +14,8 @@ import numpy as np
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
 from gpmpi.theory.analysis.across_sites import has_density_loss
-from gpmpi.theory.analysis.coefficients import (
-    Coefficients,
+from gpmpi.theory.analysis.coefficients import Coefficients
+from gpmpi.theory.analysis.strengths import (
     Strengths,
     shares_diffusion,
     significant_strengths,

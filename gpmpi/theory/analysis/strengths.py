@@ -1,0 +1,166 @@
+"""How strong each kind of term is, and how full the modes get: what the choice of gauges reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpmpi.formula import Formula, evaluate_all, number
+from gpmpi.job.spec import InitialState, Job, Values
+from gpmpi.theory.algebra.monomials import annihilations, creations
+from gpmpi.theory.analysis.coefficients import (
+    NEGLIGIBLE_EFFECT,
+    Coefficients,
+    hopping_rate,
+    largest_sizes,
+    over_the_run,
+)
+from gpmpi.theory.analysis.disorder import realisations
+from gpmpi.theory.structure import site_count
+
+
+@dataclass(frozen=True, eq=False)
+class Strengths:
+    """The axes are realisation and mode. Each entry is the least safe over sites and times."""
+
+    loss: np.ndarray  # κ of the jump √κ a²
+    kerr: np.ndarray  # |U| of (U/2) a†²a² and U a†b†ab
+    damping: np.ndarray  # γ of the jump √γ a, less any gain; averaged over the run
+    drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
+    coupling: np.ndarray  # Σ |J| of the terms J a†b, hopping included
+    pump: np.ndarray  # of the terms that create pairs, whatever feeds them
+    occupation: np.ndarray  # a rough estimate of the largest <a†a>
+    held: np.ndarray  # a low estimate of the <a†a> that a drive or gain always keeps up against κ
+    sites: int
+
+    @property
+    def kerr_modes(self) -> int:
+        return int(np.count_nonzero(self.kerr.any(axis=0))) * self.sites
+
+
+def strengths_of(job: Job, coefficients: Coefficients) -> Strengths:
+    tables = np.array([_at_point(job, coefficients, values) for values in realisations(job)]).swapaxes(0, 1)
+    return Strengths(*tables, site_count(job))  # type: ignore[call-arg]
+
+
+def significant_strengths(job: Job, coefficients: Coefficients) -> Strengths:
+    """With 0 for the terms that change nothing within the run."""
+    terms = strengths_of(job, coefficients)
+    fullest = terms.occupation.max(axis=1, keepdims=True)
+
+    def kept(rates: np.ndarray, factor: Any) -> np.ndarray:
+        return rates * (rates * job.schedule.duration > NEGLIGIBLE_EFFECT * factor)
+
+    nonlinear = {key: kept(getattr(terms, key), 1 / (1 + fullest)) for key in ("loss", "kerr", "pump")}
+    return replace(terms, drive=kept(terms.drive, np.sqrt(fullest)), **nonlinear)  # type: ignore[arg-type]
+
+
+def shares_diffusion(
+    job: Job, coefficients: Coefficients, densities: Mapping[tuple[int, int], Formula]
+) -> bool:
+    """Whether another term, such as a pair pump, acts on the entry of D that one of `densities` has."""
+    others = {key: own for key, own in coefficients.shared_diffusion.items() if key[0] in densities}
+    if not others:
+        return False
+    fullest = strengths_of(job, coefficients).occupation.max()
+    for values in realisations(job):
+        own, sizes = largest_sizes(densities, job, values), largest_sizes(others, job, values)
+        if any(
+            min(size, own[pair] * (1 + fullest)) * job.schedule.duration > NEGLIGIBLE_EFFECT
+            for (pair, _), size in sizes.items()
+        ):
+            return True
+    return False
+
+
+def steadily_pumped(job: Job, coefficients: Coefficients) -> np.ndarray:
+    """[mode]: whether it loses pairs and has a pair pump that never falls by half.
+
+    Under one root, the two keep its trajectories within the zeros of that root.
+    """
+
+    def lasts(pump: Formula, values: Values) -> bool:
+        size = np.abs(over_the_run([pump], job, values)[0])
+        acts = size[-1].min() * job.schedule.duration > NEGLIGIBLE_EFFECT
+        return bool(acts and np.all(2 * size >= np.maximum.accumulate(size)))
+
+    own = [(mode, mode) for mode in range(len(coefficients.modes))]
+    pumps = [
+        coefficients.shared_diffusion.get((pair, ())) if pair in coefficients.loss else None for pair in own
+    ]
+    return np.array([bool(pump and all(lasts(pump, each) for each in realisations(job))) for pump in pumps])
+
+
+def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:
+    loss, kerr, damping, drive, coupling, pump = np.zeros((6, len(coefficients.modes)))
+    own_loss = {pair: rate for pair, rate in coefficients.loss.items() if pair[0] == pair[1]}
+    for total, table in ((loss, own_loss), (kerr, coefficients.kerr)):
+        for pair, size in largest_sizes(table, job, values).items():
+            total[list(set(pair))] += size
+    for mode, rate in zip(
+        coefficients.damping, over_the_run(coefficients.damping.values(), job, values), strict=True
+    ):
+        damping[mode] = np.nan_to_num(rate.real).mean(axis=0).min()
+    for monomial, size in largest_sizes(coefficients.hamiltonian, job, values).items():
+        raised = [mode for mode, p, q in monomial if p > q]
+        drive[raised] += size * (annihilations(monomial) == 0)
+        coupling[raised] += size * (creations(monomial) == annihilations(monomial) == 1)
+    pairing = {
+        key: term
+        for key, term in coefficients.drift.items()
+        if creations(key[1]) >= max(annihilations(key[1]), 1)
+    }
+    for (mode, _), size in largest_sizes(pairing, job, values).items():
+        pump[mode] += size
+    drive[coupling * job.schedule.duration > NEGLIGIBLE_EFFECT] = drive.max()
+    coupling += [hopping_rate(job, mode, values) for mode in coefficients.modes]
+    initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
+    if job.network:  # it may send any mode's bosons to any other
+        initial = [max(initial)] * len(initial)
+    driven = _driven_occupation(drive, damping, kerr + loss, job.schedule.duration)
+    held = [
+        _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))
+    ]
+    return [loss, kerr, damping, drive, coupling, pump, np.maximum(np.real(initial), driven), np.array(held)]
+
+
+@np.errstate(all="ignore")
+def _held(
+    job: Job, coefficients: Coefficients, values: Values, mode: int, rates: tuple[float, float, float]
+) -> float:
+    """The mean-field steady state at the emptiest site and time, with every frequency shift against it."""
+    loss, kerr, coupling = rates
+    own = [coefficients.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
+    terms = [term or number(0) for term in (*own, coefficients.damping.get(mode))]
+    if loss == 0:
+        return 0.0
+    force, pump, frequency, damping = over_the_run(terms, job, values)
+    detuning, decay, nonlinear = np.abs(frequency) + coupling, np.real(damping) / 2, loss + kerr
+    # |F| = √n |decay + i detuning + nonlinear n|; the linear part is left at most half of it.
+    linear = np.hypot(np.maximum(decay, 0), detuning)
+    forced = np.fmin((np.abs(force) / nonlinear) ** (2 / 3), (np.abs(force) / (2 * linear)) ** 2)
+    pumped = (2 * np.abs(pump) - detuning - decay) / nonlinear
+    # Growth from the vacuum is noisy, and needs twice the bosons to be as safe.
+    return float(np.min(np.fmax(forced, np.fmax(pumped, -decay / loss) / 2)))
+
+
+def _driven_occupation(
+    drive: np.ndarray, damping: np.ndarray, nonlinear: np.ndarray, end: float
+) -> np.ndarray:
+    """On resonance, limited by the time, by damping or by the nonlinearity."""
+    with np.errstate(all="ignore"):
+        limits = [
+            (drive * end) ** 2,
+            (2 * drive / np.maximum(damping, 0)) ** 2,
+            (drive / nonlinear) ** (2 / 3),
+        ]
+    return np.fmin.reduce(limits)
+
+
+def _largest_occupation(state: InitialState, values: Values) -> float:
+    """<a†a> at the fullest site, roughly for a cat."""
+    alpha, n, r = evaluate_all((state.arguments.get(key, number(0)) for key in ("alpha", "n", "r")), values)
+    return float(np.max(np.real(np.abs(alpha) ** 2 + n + np.sinh(r) ** 2)))
