@@ -21,17 +21,17 @@ from gpmpi.simulation.pool import RankPool
 from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import rounded_size
-from gpmpi.simulation.trial.heat import Entrant, Heat, run_heat
+from gpmpi.simulation.trial.pilot_run import Entrant, PilotRun, run_pilot
 from gpmpi.theory.derivation import suits_wigner
 from gpmpi.theory.structure import site_count, site_parameters
 
 StepRule = Callable[[Observer], np.ndarray]
 
-# A heat takes so many counted seconds or this share of the run, whichever is more.
-HEAT_SECONDS, HEAT_SHARE = 0.05, 1 / 128
+# A pilot run takes so many counted seconds or this share of the run, whichever is more.
+PILOT_SECONDS, PILOT_SHARE = 0.05, 1 / 128
 MOST_TRAJECTORIES, MOST_ON_A_PIECE = 2**16, 2**12
 # The verdict needs so many trajectories, and sites in all. If they take longer than this, there is no trial.
-FEWEST_TRAJECTORIES, FEWEST_CELLS, LONGEST_HEAT_SECONDS = 64, 1024, 2.0
+FEWEST_TRAJECTORIES, FEWEST_CELLS, LONGEST_PILOT_SECONDS = 64, 1024, 2.0
 MOST_POINTS = 3  # of a scan: the worst, a middling one and the best
 PIECE_SIDES = {1: 12, 2: 4, 3: 3}  # of the piece that stands for a large lattice, by its dimensions
 CLEAR_LEAD = 0.03  # less may be chance
@@ -57,20 +57,20 @@ def try_gauges(
     named_to_tune = bool(TUNING.keys() & gauges["diffusion"].keys())
     if not (derivation.rivals or named_to_tune) or first.layout.linear or all(first.deterministic):
         return TrialOutcome(gauges, {}, derivation.untried_gauge)
-    count, piece = _heat_size(first, steps, len(steps)), _piece(job)
+    count, piece = _pilot_size(first, steps, len(steps)), _piece(job)
     if not (count or piece):
         return TrialOutcome(gauges, {})
     everywhere = range(len(steps) if count else 0)
-    heats = pool.map(lambda point: run_heat(first, gauges, point, steps[point], count), everywhere)
-    if heats and Entrant(gauges, heats).serves and not named_to_tune:
+    pilots = pool.map(lambda point: run_pilot(first, gauges, point, steps[point], count), everywhere)
+    if pilots and Entrant(gauges, pilots).serves and not named_to_tune:
         return TrialOutcome(gauges, {})
-    points = _telling_points(heats, len(steps))
+    points = _telling_points(pilots, len(steps))
     race = _Race(piece or job, first, steps, points, steps_of, pool)
     if not piece and race.count == count:
-        start = race.tuned(first, [steps[k] for k in points], Entrant(gauges, [heats[k] for k in points]))
+        start = race.tuned(first, [steps[k] for k in points], Entrant(gauges, [pilots[k] for k in points]))
     else:
         start = race.enter(gauges)
-    if not heats and start.serves and not named_to_tune:
+    if not pilots and start.serves and not named_to_tune:
         return TrialOutcome(gauges, {})
     entrants, best = [start], start
     # One weight serves all sites, so a piece says nothing of how long it lasts.
@@ -85,7 +85,7 @@ def try_gauges(
         works = best is not start and (best.lasts or best.trusted > start.trusted + WORTH_ADVISING)
         return TrialOutcome(gauges, choices, derivation.untried_gauge * works)
     if best is not start:
-        fault = "had a large error" if Entrant(gauges, heats or start.heats).lasts else "did not last"
+        fault = "had a large error" if Entrant(gauges, pilots or start.pilots).lasts else "did not last"
         choices["gauge_reason"] = f"The first choice {fault} in a trial, and this one did best."
     elif not named_to_tune:
         choices["gauge_reason"] = f"{derivation.choices['gauge_reason']} Nothing did better in a trial."
@@ -93,9 +93,9 @@ def try_gauges(
     return TrialOutcome(best.gauges, choices, WIGNER_ADVICE * (hopeless and suits_wigner(first.job)))
 
 
-def _telling_points(heats: Sequence[Heat], count: int) -> list[int]:
-    ranks = [(not heat.fails, not heat.noisy, heat.trusted) for heat in heats]
-    ranked = sorted(range(count), key=ranks.__getitem__) if heats else range(count)
+def _telling_points(pilots: Sequence[PilotRun], count: int) -> list[int]:
+    ranks = [(not pilot.fails, not pilot.noisy, pilot.trusted) for pilot in pilots]
+    ranked = sorted(range(count), key=ranks.__getitem__) if pilots else range(count)
     return sorted({ranked[round(place)] for place in np.linspace(0, count - 1, MOST_POINTS)})
 
 
@@ -109,15 +109,15 @@ def _beats(rival: Entrant, best: Entrant) -> bool:
     return rival.lead_over(best) > CLEAR_LEAD and rival.trusted - best.trusted > needed
 
 
-def _heat_size(problem: Problem, steps: Sequence[np.ndarray], points: int) -> int:
+def _pilot_size(problem: Problem, steps: Sequence[np.ndarray], points: int) -> int:
     """The trajectories at each of so many scan points; 0 if too few can be afforded."""
     seconds, run = (
         trajectory_seconds(problem, max(map(len, steps))),
         rounded_size(problem.job.run.trajectories),
     )
-    budget = max(HEAT_SECONDS, HEAT_SHARE * run * seconds * len(steps))
+    budget = max(PILOT_SECONDS, PILOT_SHARE * run * seconds * len(steps))
     fewest = max(FEWEST_TRAJECTORIES, FEWEST_CELLS // problem.sites)
-    if run < FEWEST_TRAJECTORIES or min(fewest, run) * seconds > max(budget / points, LONGEST_HEAT_SECONDS):
+    if run < FEWEST_TRAJECTORIES or min(fewest, run) * seconds > max(budget / points, LONGEST_PILOT_SECONDS):
         return 0
     return min(max(2 ** round(math.log2(budget / seconds / points)), fewest), run, MOST_TRAJECTORIES)
 
@@ -135,11 +135,11 @@ class _Race:
         pool: RankPool,
     ) -> None:
         self.job, self.points, self.steps_of, self.pool = job, points, steps_of, pool
-        self.cooling, self.count, self.place = first.cooling, _heat_size(first, steps, len(points)), ""
+        self.cooling, self.count, self.place = first.cooling, _pilot_size(first, steps, len(points)), ""
         if job.space and (pieces := first.sites // site_count(job)) > 1:
             self.place = f" on {' × '.join(map(str, job.space.shape))} sites"
             seconds = trajectory_seconds(first, max(map(len, steps))) * len(points) / pieces
-            as_many_sites = self.count * pieces or int(LONGEST_HEAT_SECONDS / seconds)
+            as_many_sites = self.count * pieces or int(LONGEST_PILOT_SECONDS / seconds)
             self.count = min(max(as_many_sites, FEWEST_TRAJECTORIES), MOST_ON_A_PIECE)
         if len(job.points) > 1:
             self.place += f" at {len(points)} scan points"
@@ -162,8 +162,8 @@ class _Race:
 
     def _run(self, problem: Problem, steps: list[np.ndarray], field: list[dict[str, dict]]) -> list[Entrant]:
         runs = [(gauges, *own) for gauges in field for own in zip(self.points, steps, strict=True)]
-        heats = iter(self.pool.map(lambda run: run_heat(problem, *run, self.count), runs))
-        return [Entrant(gauges, [next(heats) for _ in self.points]) for gauges in field]
+        pilots = iter(self.pool.map(lambda run: run_pilot(problem, *run, self.count), runs))
+        return [Entrant(gauges, [next(pilots) for _ in self.points]) for gauges in field]
 
 
 def fill_cache(job: Job, gauges: dict[str, dict], cooling: Cooling | None, pool: RankPool) -> None:

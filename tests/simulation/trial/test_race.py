@@ -43,7 +43,7 @@ def test_the_choice_is_the_same_on_two_ranks_and_is_kept_by_a_resumed_run(tmp_pa
     (tmp_path / "job.toml").write_text(result.provenance.source.text)
     running.expect(0, running.gpmpi("run", "job.toml", "-o", "two.h5", ranks=2))
     gpmpi.run("job.toml", "resumed.h5", walltime=0.001)
-    monkeypatch.setattr(race, "run_heat", None)
+    monkeypatch.setattr(race, "run_pilot", None)
     gpmpi.run("job.toml", "resumed.h5", resume=True)
     assert running.differences("one.h5", "two.h5") == running.differences("one.h5", "resumed.h5") == []
 

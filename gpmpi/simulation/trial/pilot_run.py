@@ -30,7 +30,7 @@ MOST_ERROR_RATIO = 2.0  # as a logarithm: a run that has failed may have any err
 
 
 @dataclass(frozen=True, eq=False)
-class Heat:
+class PilotRun:
     """At one scan point."""
 
     fails: bool  # whether trajectories or weights go wrong
@@ -39,7 +39,7 @@ class Heat:
     escapes: int  # trajectories that diverge or spike
     errors: list[np.ndarray]  # by observable, for the same work
 
-    def lead_over(self, other: Heat) -> float:
+    def lead_over(self, other: PilotRun) -> float:
         with np.errstate(all="ignore"):
             ratios = [np.log(theirs / own) for own, theirs in zip(self.errors, other.errors, strict=True)]
         known = [np.clip(own[np.isfinite(own)], -MOST_ERROR_RATIO, MOST_ERROR_RATIO) for own in ratios]
@@ -51,25 +51,25 @@ class Heat:
 
 @dataclass(frozen=True, eq=False)
 class Entrant:
-    """A choice of gauges, with its heats at the scan points of the trial."""
+    """A choice of gauges, with its pilot runs at the scan points of the trial."""
 
     gauges: dict[str, dict]
-    heats: Sequence[Heat]
+    pilots: Sequence[PilotRun]
 
     @property
     def lasts(self) -> bool:
-        return not any(heat.fails for heat in self.heats)
+        return not any(pilot.fails for pilot in self.pilots)
 
     @property
     def serves(self) -> bool:
-        return self.lasts and not any(heat.noisy for heat in self.heats)
+        return self.lasts and not any(pilot.noisy for pilot in self.pilots)
 
     @property
     def trusted(self) -> float:
-        return float(np.mean([heat.trusted for heat in self.heats]))
+        return float(np.mean([pilot.trusted for pilot in self.pilots]))
 
     def lead_over(self, other: Entrant) -> float:
-        return float(np.mean([a.lead_over(b) for a, b in zip(self.heats, other.heats, strict=True)]))
+        return float(np.mean([a.lead_over(b) for a, b in zip(self.pilots, other.pilots, strict=True)]))
 
     def __str__(self) -> str:
         drift, diffusion = (self.gauges[kind]["name"] for kind in ("drift", "diffusion"))
@@ -80,7 +80,9 @@ class Entrant:
 
 
 @np.errstate(all="ignore")
-def run_heat(problem: Problem, gauges: Mapping[str, dict], point: int, steps: np.ndarray, count: int) -> Heat:
+def run_pilot(
+    problem: Problem, gauges: Mapping[str, dict], point: int, steps: np.ndarray, count: int
+) -> PilotRun:
     """`gauges` may differ from the problem's in their coefficients."""
     problem = copy(problem)
     problem.points = [values | coefficient_values(gauges) for values in problem.points]
@@ -95,7 +97,7 @@ def run_heat(problem: Problem, gauges: Mapping[str, dict], point: int, steps: np
     )
     uneven = summary.diagnostics["effective_sample_size"].min() < LEAST_EFFECTIVE_SHARE * count
     work = math.sqrt(trajectory_seconds(problem, len(steps)))
-    return Heat(
+    return PilotRun(
         fails=sampling_fails(layout, sums),
         noisy=bool(uneven or all(scatter > LARGEST_SCATTER for scatter in scatters)),
         trusted=float(np.mean([np.mean(one.reliable) for one in estimates])),
