@@ -60,7 +60,7 @@ def test_runs_merge_whatever_their_trials_chose(tmp_path, monkeypatch, capsys):
 
 def test_a_large_lattice_is_tuned_on_a_piece():
     lattice = {"shape": [32, 32], "boundary": "periodic", "hopping": {"a": 0.02}}
-    plan = prepare(read_job(kerr(2.0, 3, 256, lattice=lattice))).plan
+    plan = prepare(read_job(kerr(1.5, 4, 256, lattice=lattice))).plan
     assert plan.gauges["diffusion"]["name"] == "stationary" and not plan.layout.weighted
     assert "on 4 × 4 sites" in plan.choices["gauge_trial"]
 
