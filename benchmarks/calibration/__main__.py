@@ -97,8 +97,8 @@ def main():
     total, worst = sum(scores.values(), Score()), max(one.wrong_share for one in scores.values())
     print(total.row("all"))
     met = total.wrong_share < MOST_WRONG and worst < MOST_WRONG_IN_A_FAMILY
-    met &= total.gained >= LEAST_GAINED * total.doubted_before
     if not options.families:
+        met &= total.gained >= LEAST_GAINED * total.doubted_before
         print("", reach.HEADER, *reach.rows(), sep="\n")
     print("\nThe targets are met." if met else "\nA target is missed.")
     return 0 if met else 1
