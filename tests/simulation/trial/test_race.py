@@ -85,7 +85,7 @@ def test_only_a_gauge_that_was_seen_to_work_is_advised():
 
 def test_wigner_is_named_where_nothing_lasts_and_bosons_are_many():
     def advice(U, F):
-        tables = kerr(0.5, 20, 500)
+        tables = kerr(0.05, 20, 500)
         tables["parameters"] |= {"U": U, "F": F}
         return prepare(read_job(tables)).plan.layout.untried_gauge
 
