@@ -27,7 +27,7 @@ MIDPOINT = {"slack": 0.0014, "larger": 10}
 
 
 @dataclass(frozen=True)
-class Race:
+class PeerRace:
     title: str
     job: Path
     overrides: list[str]
@@ -41,7 +41,7 @@ class Race:
 
 
 RACES = [
-    Race(
+    PeerRace(
         "figure 1, absorber.xmds",
         JOBS / "absorber.toml",
         FIGURE_1,
@@ -51,7 +51,7 @@ RACES = [
         "absorber",
         **MIDPOINT,
     ),
-    Race(
+    PeerRace(
         "figure 1, batched",
         JOBS / "absorber.toml",
         FIGURE_1,
@@ -62,7 +62,7 @@ RACES = [
         **MIDPOINT,
     ),
     # Each has the longest step whose bias is within half the error. At 0.2, the peer's is 0.002.
-    Race(
+    PeerRace(
         "figure 4 to 0.001",
         JOBS / "absorber_driven.toml",
         ["time.step=0.84", "time.samples=2", "run.trajectories=1e6"],
@@ -72,7 +72,7 @@ RACES = [
         "driven_batched",
         {"paths": 4000, "steps": 80},
     ),
-    Race(
+    PeerRace(
         "Kerr, adaptive gauges",
         JOBS / "kerr.toml",
         ["time.step=0.005", "time.samples=4", "run.trajectories=1e6"],
@@ -84,7 +84,7 @@ RACES = [
         larger=10,
     ),
     # At these steps each has a bias within the sampling error, in n and in g².
-    Race(
+    PeerRace(
         "16 × 16 lattice",
         xmds.SCRIPTS / "lattice.toml",
         ["time.step=0.1", "run.trajectories=256", "run.seed=1"],
@@ -106,7 +106,7 @@ def command_seconds(job: Path, overrides: list[str], folder: Path, **environment
     return time.perf_counter() - started
 
 
-def require_right(who: str, race: Race, mean: float, error: float) -> None:
+def require_right(who: str, race: PeerRace, mean: float, error: float) -> None:
     if not abs(mean - race.exact) < 4 * error + race.slack:
         sys.exit(f"{race.title}: {who} gives {mean:.5f} ± {error:.5f} for {race.exact:.5f}")
 
@@ -115,7 +115,7 @@ def spread(values: list[float]) -> str:
     return f"{statistics.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
-def run_race(race: Race, folder: Path, rounds: int) -> str:
+def run_race(race: PeerRace, folder: Path, rounds: int) -> str:
     peer = xmds.build(race.script, folder, **race.attributes)
     ours, theirs, whole = [], [], []
     gpmpi.run(race.job, overrides=race.overrides)

@@ -32,7 +32,7 @@ ERRORS_ALLOWED = 5
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TimedEstimate:
     mean: np.ndarray
     error: np.ndarray
     seconds: float  # to that error
@@ -41,7 +41,9 @@ class Outcome:
     @staticmethod
     def of_groups(means, seconds, pilot=0.0):
         """From means[group, entry]."""
-        return Outcome(np.mean(means, 0), np.std(means, 0, ddof=1) / math.sqrt(len(means)), seconds, pilot)
+        return TimedEstimate(
+            np.mean(means, 0), np.std(means, 0, ddof=1) / math.sqrt(len(means)), seconds, pilot
+        )
 
     def seconds_to(self, error):
         return self.pilot + self.seconds * (rms(self.error) / error) ** 2
@@ -68,7 +70,7 @@ def run_gpmpi(race, folder):
             f"{race.title}: the verdict doubts some entries of {doubted} of {race.seeds} runs",
             file=sys.stderr,
         )
-    together = Outcome.of_groups([run.mean[entries] for run in runs], statistics.median(seconds))
+    together = TimedEstimate.of_groups([run.mean[entries] for run in runs], statistics.median(seconds))
     stated = np.sqrt(np.mean([run.error[entries] ** 2 for run in runs], axis=0))
     return together, stated, read_light(path)[0].plan
 
@@ -82,7 +84,7 @@ def run_independent(race, folder, error):
         stdout=subprocess.PIPE,
         check=True,
     )
-    return Outcome.of_groups(**json.loads(answer.stdout))
+    return TimedEstimate.of_groups(**json.loads(answer.stdout))
 
 
 def run_xmds(race, folder, plan):
@@ -95,7 +97,7 @@ def run_xmds(race, folder, plan):
         peer = xmds.build("lattice", folder, steps=steps, paths=paths)
         seconds = peer.processor_seconds()
         with h5py.File(peer.program.with_suffix(".h5")) as file:
-            return Outcome(file["1/mean_n"][1:], file["1/stderr_n"][1:], seconds)
+            return TimedEstimate(file["1/mean_n"][1:], file["1/stderr_n"][1:], seconds)
     fields = {"name": "race", "kind": "complex", "noises": "w1 w2", "moments": "top bottom", "lanes": LANES}
     fields |= {"driver": f'<driver name="multi-path" paths="{paths}"/>', "end": times[-1], "steps": steps}
     fields |= {"samples": samples} | race.script
@@ -104,7 +106,7 @@ def run_xmds(race, folder, plan):
     seconds, prefix = peer.processor_seconds(), "1/mean_" if fields["driver"] else "1/"
     with h5py.File(peer.program.with_suffix(".h5")) as file:
         moments = [file[prefix + name][()].reshape(samples, GROUPS, -1) for name in fields["moments"].split()]
-    return Outcome.of_groups(race.value(*moments).T, seconds)
+    return TimedEstimate.of_groups(race.value(*moments).T, seconds)
 
 
 def is_right(race, who, mean, error, truth):

@@ -31,7 +31,6 @@ class Strengths:
     damping: np.ndarray  # γ of the jump √γ a, less any gain; averaged over the run
     drive: np.ndarray  # |F| of F a†, and the same of terms that create pairs
     coupling: np.ndarray  # Σ |J| of the terms J a†b, hopping included
-    pump: np.ndarray  # of the terms that create pairs, whatever feeds them
     occupation: np.ndarray  # a rough estimate of the largest <a†a>
     held: np.ndarray  # a low estimate of the <a†a> that a drive or gain always keeps up against κ
     sites: int
@@ -54,7 +53,7 @@ def significant_strengths(job: Job, coefficients: Coefficients) -> Strengths:
     def kept(rates: np.ndarray, factor: Any) -> np.ndarray:
         return rates * (rates * job.schedule.duration > NEGLIGIBLE_EFFECT * factor)
 
-    nonlinear = {key: kept(getattr(terms, key), 1 / (1 + fullest)) for key in ("loss", "kerr", "pump")}
+    nonlinear = {key: kept(getattr(terms, key), 1 / (1 + fullest)) for key in ("loss", "kerr")}
     return replace(terms, drive=kept(terms.drive, np.sqrt(fullest)), **nonlinear)  # type: ignore[arg-type]
 
 
@@ -95,7 +94,7 @@ def steadily_pumped(job: Job, coefficients: Coefficients) -> np.ndarray:
 
 
 def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:
-    loss, kerr, damping, drive, coupling, pump = np.zeros((6, len(coefficients.modes)))
+    loss, kerr, damping, drive, coupling = np.zeros((5, len(coefficients.modes)))
     own_loss = {pair: rate for pair, rate in coefficients.loss.items() if pair[0] == pair[1]}
     for total, table in ((loss, own_loss), (kerr, coefficients.kerr)):
         for pair, size in largest_sizes(table, job, values).items():
@@ -108,13 +107,6 @@ def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.n
         raised = [mode for mode, p, q in monomial if p > q]
         drive[raised] += size * (annihilations(monomial) == 0)
         coupling[raised] += size * (creations(monomial) == annihilations(monomial) == 1)
-    pairing = {
-        key: term
-        for key, term in coefficients.drift.items()
-        if creations(key[1]) >= max(annihilations(key[1]), 1)
-    }
-    for (mode, _), size in largest_sizes(pairing, job, values).items():
-        pump[mode] += size
     drive[coupling * job.schedule.duration > NEGLIGIBLE_EFFECT] = drive.max()
     coupling += [hopping_rate(job, mode, values) for mode in coefficients.modes]
     initial = [_largest_occupation(job.initial[mode], values) for mode in coefficients.modes]
@@ -124,7 +116,7 @@ def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.n
     held = [
         _held(job, coefficients, values, *each) for each in enumerate(zip(loss, kerr, coupling, strict=True))
     ]
-    return [loss, kerr, damping, drive, coupling, pump, np.maximum(np.real(initial), driven), np.array(held)]
+    return [loss, kerr, damping, drive, coupling, np.maximum(np.real(initial), driven), np.array(held)]
 
 
 @np.errstate(all="ignore")
