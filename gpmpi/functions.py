@@ -177,6 +177,7 @@ DEFINED = {
     "sech": "1/cosh(x)",
     "csch": "1/sinh(x)",
     "coth": "1/tanh(x)",
+    "log10": "log(x)/log(10)",
     "sign": "2*step(x) - 1",
     "mod": "x - y*floor(x/y)",
 }

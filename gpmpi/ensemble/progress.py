@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
+import threading
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from gpmpi.cluster.clock import spoken_duration
@@ -118,6 +120,17 @@ class NotebookBar(Log):
         else:
             self._shown.update(bar, raw=True)
         return 0.25
+
+
+@contextlib.contextmanager
+def telling_if_slow(reporter: Reporter, text: str) -> Iterator[None]:
+    timer = threading.Timer(FIRST_LINE, reporter.say, [text])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def in_notebook() -> bool:

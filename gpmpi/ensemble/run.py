@@ -17,7 +17,7 @@ from gpmpi.ensemble.mpi.communicator import Communicator, connect
 from gpmpi.ensemble.options import RunOptions, run_options
 from gpmpi.ensemble.output import gather_kept, keep_own, write_together, writes_in_parallel
 from gpmpi.ensemble.pilot import prepare_together
-from gpmpi.ensemble.progress import Reporter, choose_reporter, is_interactive
+from gpmpi.ensemble.progress import Reporter, choose_reporter, is_interactive, telling_if_slow
 from gpmpi.ensemble.root import Root
 from gpmpi.ensemble.rounds import Worker
 from gpmpi.ensemble.spill import SpillStore
@@ -31,6 +31,8 @@ from gpmpi.results.stored_job import JobLike
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.judge import has_failed
+
+_PREPARING = "Still preparing: compiling, and choosing steps and gauges by pilot runs."
 
 
 def run(
@@ -100,7 +102,8 @@ def run_on(
         job = common_job(comm, given, options)
         seed, stored_plan = comm.from_root(lambda: root.open(given, job))
         in_parallel = writes_in_parallel(comm, options.output, reporter)
-        simulation = prepare_together(comm, job, stored_plan, options, stop)
+        with telling_if_slow(reporter if comm.rank == 0 else Reporter(), _PREPARING):
+            simulation = prepare_together(comm, job, stored_plan, options, stop)
         plan, processors = simulation.plan, comm.from_each(describe)
         comm.from_root(lambda: root.start(plan, processors, stop))
 

@@ -56,7 +56,7 @@ KEYS = {
     "run": RUN_KEYS,
     "output": OUTPUT_KEYS,
 }
-TABLES = (*KEYS, "parameters", "scan", "initial", "observables")
+TABLES = (*KEYS, "parameters", "scan", "operators", "initial", "observables")
 # Where a lattice has what a grid calls by these keys, and the other way round.
 _COUNTERPARTS = {
     "lattice": {
@@ -134,9 +134,12 @@ class _JobReader:
         self.noises = Names().declare_list(self.keys["sde"]["noises"], "noise")
         names = Names(noises=self.noises)
         self.variables = self._declare(names)
+        for word, entry in self.tables["operators"].named().items():
+            names.declare(word, "operator", entry)
         parameters = Parameters(
             self.tables["parameters"], self.tables["scan"], names, self._coordinates(), held or {}
         )
+        names.define_operators(self.tables["operators"].named())
         if job:
             parameters.scan = dict(job.scan)
             self.keys["model"]["jumps"] = self.keys["model"]["jumps"].holding(None)

@@ -148,7 +148,7 @@ def test_setting_a_scanned_parameter_is_not_ignored(tmp_path):
         ({"parameters": {"gamma1": 1, "g": "gamma2"}}, "Did you mean"),
         ({"parameters": {"g": "cosc(1)"}}, "'cos'"),
         ({"parameters": {"g": "erfc(1)"}}, "'erf'"),
-        ({"parameters": {"g": "log10(2)"}}, "'log'"),
+        ({"parameters": {"g": "log2(2)"}}, "'log'"),
         ({"lattice": {"shape": [2], "box": 1}}, "grid.box"),
         ({"lattice": {"shape": [2], "interaction": 1}}, "grid.interaction"),
         ({"model": {"modes": ["a"], "noise": 1}}, "sde.noise"),

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from gpmpi.formula import CONSTANTS, CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, TIME, Formula, number
+from gpmpi.formula import CONSTANTS, CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, TIME, Formula, number, rebuild
 from gpmpi.job import limits
 from gpmpi.job.errors import shorten, suggestion
 from gpmpi.job.expressions.parser import CALLS, SPECTRA, is_name, parse
@@ -54,6 +54,7 @@ class Names:
     kinds: dict[str, str] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     noises: tuple[str, ...] = ()
+    operators: dict[str, Formula] = field(default_factory=dict)  # of [operators], written out
 
     def declare(self, word: str, kind: str, entry: Entry) -> None:
         if not is_name(word):
@@ -101,6 +102,8 @@ class Names:
             return number(entry.number())
         with entry.blamed():
             formula = parse(entry.value, self.kinds, draws)
+            if self.operators:
+                formula = rebuild(formula, self._written_out)
             check_size(formula)
         for node in formula.walk():
             if node.op in _ONLY_IN and node.op not in allowed:
@@ -108,6 +111,14 @@ class Names:
             if node.op in ("name", "site"):
                 self._check(node.value, entry, allowed)
         return formula
+
+    def define_operators(self, entries: Mapping[str, Entry]) -> None:
+        """They are declared already. Each may use those above it."""
+        for word, entry in entries.items():
+            self.operators[word] = self.read(entry, ("mode", "variable", "site", "mean", "sum", "ordered"))
+
+    def _written_out(self, node: Formula) -> Formula:
+        return self.operators.get(node.value, node) if node.op == "name" else node
 
     def _check(self, word: str, entry: Entry, allowed: Collection[str]) -> None:
         if word == DELAY:
@@ -120,7 +131,13 @@ class Names:
             raise entry.error("'weight' belongs only in [gauge].")
         if kind is None and word not in (*CONSTANTS, TIME, WEIGHT):
             raise entry.error(f"unknown name '{shorten(word)}'.{self._hint(word)}")
+        if kind == "operator":
+            raise entry.error(
+                f"'{word}' is an operator: it takes no site, and must be defined before it is used."
+            )
         if kind in ("mode", "variable") and kind not in allowed:
+            if entry.key.casefold().startswith("parameters."):
+                raise entry.error(f"cannot depend on the {kind} '{word}'. Name operators under [operators].")
             raise entry.error(f"cannot depend on the {kind} '{word}'. Only numbers and parameters fit here.")
 
     def _hint(self, word: str) -> str:

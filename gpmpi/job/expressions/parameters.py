@@ -210,15 +210,34 @@ class Parameters:
                 f"is defined in a circle: {shorten(' -> '.join(circle), 200)}. Give one of them a number."
             ) from None
 
+    def evenly_spaced(self, table: Entry, most: int) -> list[complex]:
+        """From a table like [time] itself: { start = -4, end = 4, samples = 80 }."""
+        keys = table.keywords("start", "end", "samples")
+        if not keys["end"]:
+            raise table.must_be("a list of values, or a range such as { start = 0, end = 4, samples = 8 }")
+        if (count := self.constant(keys["samples"].otherwise(50))) not in range(1, most + 1):
+            raise keys["samples"].must_be(f"a whole number from 1 to {most:,}")
+        low, high, steps = (
+            self.constant(keys["start"].otherwise(0)),
+            self.constant(keys["end"]),
+            int(count.real),
+        )
+        return [(low * (steps - k) + high * k) / steps for k in range(steps + 1)]
+
     def _read_scan(self, table: Entry) -> dict[str, tuple[complex, ...]]:
-        count = math.prod(len(e.value) for e in self._scanned.values() if isinstance(e.value, list))
-        if count > limits.SCAN_POINTS:
+        ranges = {
+            word: self.evenly_spaced(entry, limits.SCAN_POINTS)
+            for word, entry in self._scanned.items()
+            if isinstance(entry.value, dict)
+        }
+        lists = [entry.value for entry in self._scanned.values() if isinstance(entry.value, list)]
+        if math.prod(map(len, [*lists, *ranges.values()])) > limits.SCAN_POINTS:
             raise table.error(f"has more combinations than the limit of {limits.SCAN_POINTS:,}.")
         scan = {}
         for word, entry in self._scanned.items():
-            if entry.value == [] or isinstance(entry.value, dict):
+            if entry.value == []:
                 raise entry.must_be("a list of one or more values")
-            scan[word] = tuple(map(self.constant, entry.items()))
+            scan[word] = tuple(ranges.get(word) or map(self.constant, entry.items()))
         return scan
 
     def _check_memory(self, sites: int) -> None:

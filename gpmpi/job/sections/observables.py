@@ -154,7 +154,7 @@ class _Observable:
         if node.op == "spectrum":
             if not self.by_hand and has(self.ordering.flattened(field), "dag"):
                 raise Refusal(
-                    "what spectrum() takes must hold no creator. For a quadrature, use squeezing()."
+                    "spectrum() takes no creator. For a quadrature or an intensity, use squeezing()."
                 )
             earlier, later = field, call("later", call("dag", field))
             product = call("mul", later, earlier)

@@ -61,12 +61,11 @@ def _delays(entry: Entry, schedule: Schedule, expressions: ExpressionReader) -> 
 
 
 def _frequencies(entry: Entry, expressions: ExpressionReader) -> tuple[float, ...]:
-    """A list, or a table like [time] itself: { start = -4, end = 4, samples = 80 }."""
     if isinstance(entry.value, dict):
-        keys = entry.keywords("start", "end", "samples")
-        count = expressions.whole(keys["samples"].otherwise(50), 1, limits.ENTRIES_OF_AN_AXIS)
-        low, high = expressions.real(keys["start"].otherwise(0)), expressions.real(keys["end"])
-        values = [(low * (count - k) + high * k) / count for k in range(count + 1)]
+        spaced = expressions.parameters.evenly_spaced(entry, limits.ENTRIES_OF_AN_AXIS)
+        if any(value.imag for value in spaced):
+            raise entry.must_be("real")
+        values = [value.real for value in spaced]
     else:
         values = [expressions.real(item) for item in entry.items()]
     if not 0 < len(values) == len(set(values)) <= limits.ENTRIES_OF_AN_AXIS + 1:

@@ -345,10 +345,16 @@ def _legend_entries(
     entries += map(styles.entry, points[:: max(1, math.ceil(len(points) / 24))])
     if not all(trace.reliable.all() for trace in curves):
         mark = line(color="black", marker="x", markersize=4, linestyle=":", linewidth=0.9)
-        entries.append((mark, "not trusted (△▽ off scale, □ no value)"))
+        entries.append((mark, "not trusted" + _edge_marks(curves)))
     if not all(trace.reliable.all() for trace in traces if len(trace.axes) == 2):
         entries.append((Patch(color=_DOUBTFUL_CELL), "not trusted"))
     return entries
+
+
+def _edge_marks(curves: Sequence[Trace]) -> str:
+    """Words for those that can appear."""
+    no_value = any(np.isnan(trace.mean[~trace.reliable]).any() for trace in curves)
+    return f" (△▽ off scale{', □ no value' * no_value})"
 
 
 def _add_legend(owner: Figure | Axes, entries: list[tuple[Any, str]], **placing: Any) -> None:

@@ -38,7 +38,7 @@ CLEAR_LEAD = 0.03  # less may be chance
 WORTH_ADVISING = 0.2  # more of the values trusted, for a gauge that does not last either
 # Each coefficient in turn is tried at these multiples.
 TUNING = {"m": (0.5, 2.0, 4.0), "c": (0.7, 1.4)}
-WIGNER_ADVICE = 'run.representation = "wigner", which is approximate'
+WIGNER_ADVICE = 'run.representation = "wigner", which is approximate, or for a few modes gpmpi exact'
 
 
 @dataclass(frozen=True)

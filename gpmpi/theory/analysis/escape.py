@@ -87,7 +87,7 @@ def _mend(job: Job, derivation: Derivation) -> str:
         return "A drift gauge under [gauge] can remove the path."
     if derivation.untried_gauge:
         return f"Try {derivation.untried_gauge}."
-    return "Trust only the times that the verdict accepts."
+    return "Strong damping often keeps them away from it. Trust only the times that the verdict accepts."
 
 
 def _escapes(job: Job, system: System, count: int, width: int) -> dict[Group, float]:

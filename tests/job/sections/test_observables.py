@@ -99,3 +99,17 @@ def test_a_job_keeps_its_own_names():
 
 def test_a_steady_value_is_another_job():
     assert job_difference(job("steady(<a>)"), job("<a>")).startswith("steady.x")
+
+
+def test_named_operators_are_written_out():
+    operators = {"n": "dag(a)*a", "N": "n + dag(b)*b"}
+    assert job_difference(job("<N^2>", operators=operators), job("<(dag(a)*a + dag(b)*b)^2>")) is None
+    with pytest.raises(InputError, match="operators.N: .*defined before"):
+        job("N", operators={"N": "n", "n": "dag(a)*a"})
+    with pytest.raises(InputError, match=r"parameters.n: .*under \[operators\]"):
+        job("n", parameters={"n": "dag(a)*a"})
+
+
+def test_a_scan_takes_a_range():
+    read = job("log10(g)*a", scan={"g": {"start": 1, "end": 2, "samples": 4}})
+    assert read.scan == {"g": (1, 1.25, 1.5, 1.75, 2)}
