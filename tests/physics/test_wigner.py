@@ -10,6 +10,8 @@ import pytest
 
 import gpmpi
 from gpmpi.cli import main
+from gpmpi.job import read_job
+from gpmpi.simulation.blocks import prepare
 from gpmpi.statistics.estimates import ratios
 from tests.physics.checks import assert_close, assert_right, coherent
 
@@ -62,6 +64,40 @@ def test_a_revival_is_not_trusted_however_small_the_correction_looks():
     assert abs(result["a"].mean[-1]) < 0.5  # and the truth is 3
     assert result["a"].reliable.tolist() == [True, False, False, False, False]
     assert any("revival" in reason for reason in result["a"].reasons)
+
+
+def test_a_short_pulse_of_interaction_has_its_correction_and_its_revival():
+    job = kerr(2, 60_000, U=80, alpha=2)
+    job["model"] = {"modes": ["a"], "hamiltonian": "U/2*step(t - 1.3)*step(1.31 - t)*dag(a)^2*a^2"}
+    job["time"]["step"] = 0.002
+    result = gpmpi.run(job)
+    exact = 2 * np.exp(4 * np.expm1(-0.8j * (result.time > 1.3)))
+    assert_corrected(result, exact, "a")
+    result = gpmpi.run(job, overrides=["parameters.U=200*pi", "run.trajectories=500"])
+    assert result["a"].reliable.tolist() == [True, True, True, False, False]
+    assert any("revival" in reason for reason in result["a"].reasons)
+
+
+def test_the_kicks_of_a_long_run_reach_its_samples_before_the_bath_wipes_them_out():
+    job = kerr(1000, U=1, F=2, gamma=4)
+    job["time"] |= {"step": 0.04, "samples": 2}
+    check, count = prepare(read_job(job)).truncation_check(0), 4000
+    kicks = check.timetable(np.random.default_rng(0), count)
+    ago = 1000 - check.grid.times[np.array(list(kicks)) // 2]
+    spans = np.array([own.sum() for _, own in kicks.values()]) / count
+    assert spans.sum() == pytest.approx(1000, rel=0.01)
+    assert spans @ np.exp(-4 * ago) == pytest.approx(1 / 4, rel=0.15)
+
+
+def test_one_site_revives_however_many_others_there_are():
+    job = wigner(200) | {
+        "model": {"modes": ["a"], "hamiltonian": "step(0.5 - x)/2*dag(a)^2*a^2"},
+        "lattice": {"shape": [12]},
+        "initial": {"a": coherent(4)},
+        "time": {"times": [2 * np.pi]},
+        "observables": {"a": "a[0]"},
+    }
+    assert any("revival" in reason for reason in gpmpi.run(job)["a"].reasons)
 
 
 def test_too_few_bosons_are_not_trusted():
@@ -144,7 +180,7 @@ def test_sites_and_waves_come_in_normal_order():
 
 def test_two_times_and_spectra_come_in_normal_order():
     """A symmetrised product would add the vacuum's line to the spectrum, and give no squeezing below 1."""
-    job = wigner(2000) | {
+    job = wigner(3000) | {
         "model": {"modes": ["a"], "hamiltonian": "0.25*i*(dag(a)^2 - a^2)", "jumps": ["sqrt(2)*a"]},
         "time": {"end": 100, "samples": 500, "steady_from": 10, "delay": 12, "frequencies": [0, 1]},
         "observables": {"V": "squeezing(sqrt(2)*a, pi/2)", "G": "steady(dag(a)*a(tau))"},
@@ -153,6 +189,8 @@ def test_two_times_and_spectra_come_in_normal_order():
     assert_close(result["V"], np.array([1 / 9, 5 / 13]), error_below=0.04)
     tau = result["G"].axes["tau"]
     assert_right(result["G"], np.exp(-tau / 2) / 4 - np.exp(-3 * tau / 2) / 12, error_below=0.01)
+    # The twins of the step check have the same pushes, or their noise would hide any bias.
+    assert np.all(result["V"].step_error < 2 * result["V"].error)
 
 
 @pytest.mark.parametrize(

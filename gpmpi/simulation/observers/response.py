@@ -46,7 +46,7 @@ class Twins:
     ) -> None:
         """`rows` has `rows_of` each kind, and `key` the seed and the number of the first trajectory."""
         self.population, self._modes, self._rows = population, modes, rows
-        self._random = np.random.default_rng([_PUSHES, *key])
+        self._seed = [_PUSHES, *key]
 
     def record(self, read: Recorder, sample: int, out: np.ndarray, pushed: bool) -> None:
         """`out` holds what was read off the trajectories themselves, and gets the pushes and the leads."""
@@ -55,11 +55,13 @@ class Twins:
         read(population, sample, before)
         if pushed:
             after = np.empty(out.shape)
-            for mode in self._modes:
-                sites, tiles, each = population.rows.shape[1:]
-                turns = self._random.integers(4, size=(sites, tiles // population.copies, each))
-                turns = turns.repeat(population.copies, axis=1).reshape(sites, -1)
-                population[mode] = population[mode] + PUSH_SIZE * QUARTER_TURNS[turns]
+            # Tile by tile, so that the step check's fewer trajectories get the pushes that they had.
+            sites, tiles, each = population.rows.shape[1:]
+            shape = tiles // population.copies, each, sites, len(self._modes)
+            turns = np.random.default_rng([*self._seed, sample]).integers(4, size=shape)
+            turns = turns.repeat(population.copies, axis=0).reshape(-1, *shape[2:]).T
+            for mode, own in zip(self._modes, turns, strict=True):
+                population[mode] = population[mode] + PUSH_SIZE * QUARTER_TURNS[own]
             read(population, sample, after)
         for kind, base in ((PUSH, before), (LEAD, out)):
             rows = self._rows[kind]

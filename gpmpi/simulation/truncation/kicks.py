@@ -29,6 +29,7 @@ SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))  # [copy, u or v or
 KICK = 0.35  # against the vacuum's 0.5 in a quadrature. Smaller ones are noisier, and larger ones blur
 MEMORIES_APART, MOST_KICKS = 2.0, 64  # of one site in one trajectory
 FEWEST_TIMES, TIMES_FOR_A_KICK = 12, 6  # at which kicks can fall: the nodes of the integral over s
+_OFF_AN_EDGE = 1e-3  # of a step: a coefficient that jumps is taken on the side that the kick stands for
 _KICKS = 2  # tells these random numbers from others of a run
 
 
@@ -45,10 +46,19 @@ class TruncationCheck:
             np.add.at(load, term.targets[-1][1], size)
         busiest = load.max() or 1.0
         self._chances = [size[:, None] / busiest for size in sizes]
-        kicks = int(np.clip(duration / (MEMORIES_APART * found.memory), 1, MOST_KICKS))
-        self._bounds = _bounds(grid.times, problem.times, max(FEWEST_TIMES, TIMES_FOR_A_KICK * kicks))
+        reach = MEMORIES_APART * found.memory
+        kicks = int(np.clip(duration / reach, 1, MOST_KICKS))
+        bounds = _bounds(grid.times, problem.times, max(FEWEST_TIMES, TIMES_FOR_A_KICK * kicks))
+        # Kicks crowd where they count: in a pulse, and in a long run shortly before each sample.
+        crowding = list(found.pulses)
+        if duration / reach > MOST_KICKS:
+            recent, its_bounds = _before_samples(grid.times, problem.times, reach)
+            crowding.append(recent * min(1 / (kicks * reach), 1 / (recent @ np.diff(grid.times))) * duration)
+            bounds = np.union1d(bounds, its_bounds)
+        self._bounds = np.union1d(bounds, found.changes)
+        self._clock = grid.times + np.concatenate([[0], np.cumsum(sum(crowding) * np.diff(grid.times))])
         even = np.linspace(grid.times[0], grid.times[-1], kicks + 1)
-        self._rounds = grid.times[self._bounds[np.unique(np.searchsorted(grid.times[self._bounds], even))]]
+        self._rounds = self._clock[self._bounds[np.unique(np.searchsorted(grid.times[self._bounds], even))]]
         self._amplified = KICK**3 * kicks / (busiest * (duration or 1.0))  # the terms, as the kicks have them
 
     def samples(self, seed: int, first: int, count: int, rows: int) -> Iterator[Samples]:
@@ -64,15 +74,18 @@ class TruncationCheck:
 
         The key is 2k + 1 on leaving the time of step k, and 2k on reaching it: a sample lies between.
         """
-        times, lengths = self.grid.times[self._bounds], np.diff(self._rounds)
+        times, lengths = self._clock[self._bounds], np.diff(self._rounds)
         drawn = self._rounds[:-1] + lengths * random.random((count, len(lengths)))
         cell = np.searchsorted(times, drawn, side="right").clip(1, len(times) - 1)
         start, stop = self._bounds[cell - 1], self._bounds[cell]
         # The middle of a cell; where that lies within a step, either end of the step.
         middle = (start + stop + (2 * drawn > times[cell - 1] + times[cell])) // 2
         keys = 2 * middle + (middle == start)
-        places = {key: np.nonzero(keys == key) for key in np.unique(keys).tolist()}
-        return {key: (trajectories, lengths[own]) for key, (trajectories, own) in places.items()}
+        spans = lengths * (np.diff(self.grid.times[self._bounds]) / np.diff(times))[cell - 1]
+        order = np.argsort(keys, axis=None, kind="stable")
+        found, starts = np.unique(keys.flat[order], return_index=True)
+        places = zip(found.tolist(), np.split(order, starts[1:]), strict=False)
+        return {key: (own // len(lengths), spans.flat[own]) for key, own in places}
 
     def draw(self, random: np.random.Generator, lengths: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """u and v as [mode, site, trajectory]; and for each term, w over its coefficient at each place."""
@@ -131,10 +144,12 @@ class _KickedCopies(Propagator):
         rows = population.rows[:-1, :, tiles, lanes]
         state = dict(zip(population.variables, rows[::2] + 1j * rows[1::2], strict=True))
         moved = _by_copy(u, SIGNS[:, 0]) + _by_copy(v, SIGNS[:, 1])
+        here, beside = self._check.grid.times[[key // 2, key // 2 + (1 if key % 2 else -1)]]
+        time = here + _OFF_AN_EDGE * (beside - here)
         for term, factor in zip(self._check.terms, factors, strict=True):
             # A second derivative has no v, so its last kick carries that sign too.
             signed = _by_copy(factor, SIGNS[:, len(term.targets) - 1 :].prod(axis=1))
-            _add(moved, term.targets[-1], term.coefficient(state, self._check.grid.times[key // 2]) * signed)
+            _add(moved, term.targets[-1], term.coefficient(state, time) * signed)
         rows[: 2 * len(moved) : 2] += moved.real
         rows[1 : 2 * len(moved) : 2] += moved.imag
         population.rows[:-1, :, tiles, lanes] = rows
@@ -164,6 +179,14 @@ def _bounds(steps: np.ndarray, samples: np.ndarray, cells: int) -> np.ndarray:
     return np.unique(
         np.concatenate([at_samples, *(np.linspace(a, b, n + 1).astype(int) for a, b, n in ends)])
     )
+
+
+def _before_samples(steps: np.ndarray, samples: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """[step]: the mean of exp(-time to the next sample / reach); and the steps that cut it into cells."""
+    following = samples[np.searchsorted(samples, (steps[:-1] + steps[1:]) / 2).clip(max=len(samples) - 1)]
+    areas = np.exp((steps[1:] - following) / reach) - np.exp((steps[:-1] - following) / reach)
+    cells = np.floor(TIMES_FOR_A_KICK * np.cumsum(areas))
+    return areas * reach / np.diff(steps), 1 + np.flatnonzero(np.diff(cells))
 
 
 def _add(out: np.ndarray, target: tuple[int, Any, bool], values: np.ndarray) -> None:

@@ -22,6 +22,7 @@ from gpmpi.simulation.steps.automatic import SEED
 from gpmpi.statistics.layout import Layout
 from gpmpi.system import DroppedTerm
 from gpmpi.theory.bonds.two_sites import bond_terms
+from gpmpi.timeline import MOST_VALUES
 
 MOST_TRAJECTORIES, FEWEST_TRAJECTORIES, CELLS, LOOKS = 64, 2, 4096, 48
 # One boson more shifts the frequency by U, and Wigner's function does not know that bosons are whole. So it
@@ -29,6 +30,10 @@ MOST_TRAJECTORIES, FEWEST_TRAJECTORIES, CELLS, LOOKS = 64, 2, 4096, 48
 LONGEST_TWIST = 1.0
 # Losing a boson at the rate Γ dims a revival by exp(-Γt). From Γ = 2U on, that of <a²> stays below 0.2 %.
 ERASING = 2.0
+# A coefficient that depends on time is looked at anew when it has changed by this factor, unless it is fainter
+# than that share of its mean.
+CHANGED, FAINT = 2**0.5, 1e-3
+_ANY_AMPLITUDE, _ANY_DISORDER = 1.3 + 0.4j, 0.7
 
 
 class Placed:
@@ -59,7 +64,7 @@ class Placed:
         # For each derivative: the mode, the site at each place, and whether it is by α*.
         self.targets = [(mode % modes, self._ends[mode // modes], own) for mode, own in term.derivatives]
 
-    def coefficient(self, state: dict[str, np.ndarray], time: float) -> Any:
+    def coefficient(self, state: dict[str, np.ndarray], time: Any) -> Any:
         """[place, trajectory], from each variable's [site, trajectory]."""
         read = {word: state[variable][sites] for word, variable, sites in self._read}
         return evaluate(self.term.coefficient, {**self._values, **read, TIME: time})
@@ -71,6 +76,8 @@ class Survey:
     sizes: list[np.ndarray]  # [place]: of each term's coefficient, when it is large
     memory: float  # the time in which the baths renew the vacuum's noise in the modes that the terms act on
     beyond: np.ndarray  # [sample]: whether first order has lost its meaning
+    pulses: list[np.ndarray]  # [step]: each coefficient that depends on time, over its mean
+    changes: np.ndarray  # the steps that begin with one of those changed
 
 
 @np.errstate(all="ignore")
@@ -79,7 +86,11 @@ def survey(propagator: Propagator, steps: np.ndarray) -> Survey:
     terms = [Placed(term, propagator) for term in system.dropped]
     squares = [np.zeros((2, term.places)) for term in terms]
     twist, renewal, twisted = *np.zeros((2, len(system.modes))), math.inf
-    for time, span, state in _looks(propagator, steps):
+    pulses = [own for term in terms if (own := _in_time(term, propagator, steps)) is not None]
+    levels = np.floor(np.log(np.maximum(pulses or [[1]], FAINT)) / math.log(CHANGED) + 0.5)
+    changes = 1 + np.flatnonzero(np.diff(levels).any(axis=0))
+    for end, span, state in _looks(propagator, steps, changes):
+        time = end - span / 2  # and so on no edge
         strength = np.zeros((len(system.modes), problem.sites))
         for term, total in zip(terms, squares, strict=True):
             square = _mean(np.abs(term.coefficient(state, time) * term.reach) ** 2, term.places)
@@ -90,15 +101,19 @@ def survey(propagator: Propagator, steps: np.ndarray) -> Survey:
         filling = np.array([_mean(np.abs(state[mode.name]) ** 2, problem.sites) for mode in system.modes])
         noise, shares = _bath_noise(propagator, state, time), filling / filling.sum(axis=1, keepdims=True)
         # A Kerr term has the coefficient Uα/4, and a loss γ the noise γ/2.
-        shift = np.nan_to_num((shares * 4 * strength / np.sqrt(filling)).sum(axis=1))
+        shifts, usual = 4 * strength / np.sqrt(filling), (shares * filling).sum(axis=1, keepdims=True)
+        # One site with a stronger interaction revives alone, however many others there are.
+        strongest = (shifts * np.minimum(filling / usual, 1)).max(axis=1)
+        shift = np.nan_to_num(np.maximum((shares * shifts).sum(axis=1), strongest))
         fading = np.nan_to_num((shares * 2 * noise * (filling + 0.5)).sum(axis=1)) * span / ERASING + 1e-12
         twist = twist * np.exp(-fading) - shift * span * np.expm1(-fading) / fading
-        twisted = min(twisted, time) if twist.max() > LONGEST_TWIST else twisted
+        twisted = min(twisted, end) if twist.max() > LONGEST_TWIST else twisted
         renewal += span * np.nan_to_num((shares * noise).sum(axis=1))
     sizes = [np.nan_to_num(np.sqrt(fourth / second), posinf=0) for second, fourth in squares]
     acted_on = sorted({mode for term in terms for mode, *_ in term.targets})
     memory = (steps[-1] - steps[0]) / (2 * renewal[acted_on].min())
-    return Survey(terms, sizes, float(np.nan_to_num(memory, nan=np.inf)), problem.times >= twisted)
+    memory = float(np.nan_to_num(memory, nan=np.inf))
+    return Survey(terms, sizes, memory, problem.times >= twisted, pulses, changes)
 
 
 def with_first_order_limit(
@@ -110,13 +125,29 @@ def with_first_order_limit(
     return replace(layout, beyond_first_order=tuple(np.flatnonzero(beyond).tolist()))
 
 
-def _looks(propagator: Propagator, steps: np.ndarray) -> Iterator[tuple[float, float, dict[str, np.ndarray]]]:
+def _in_time(term: Placed, propagator: Propagator, steps: np.ndarray) -> np.ndarray | None:
+    """[step]: the size of its coefficient for a fixed state, over its mean; None where that is constant."""
+    if TIME not in term.term.coefficient.names() or len(steps) < 2:
+        return None
+    system, sites = propagator.problem.system, propagator.problem.sites
+    fixed = dict.fromkeys(system.variables, _ANY_AMPLITUDE) | dict.fromkeys(system.disorder, _ANY_DISORDER)
+    state = {key: np.full((sites, 1), value) for key, value in fixed.items()}
+    middles, at_once = (steps[:-1] + steps[1:]) / 2, max(MOST_VALUES // term.places, 1)
+    pieces = np.split(middles, range(at_once, len(middles), at_once))
+    size = np.concatenate([np.abs(np.atleast_2d(term.coefficient(state, own))).sum(axis=0) for own in pieces])
+    size = np.nan_to_num(size, posinf=0)
+    return size / np.average(size, weights=np.diff(steps)) if size.any() else None
+
+
+def _looks(
+    propagator: Propagator, steps: np.ndarray, changes: np.ndarray
+) -> Iterator[tuple[float, float, dict[str, np.ndarray]]]:
     """The time, that since the last look, and the trajectories. Steps are short where much happens."""
     problem = propagator.problem
     count = min(max(CELLS // problem.sites, FEWEST_TRAJECTORIES), MOST_TRAJECTORIES)
     population, grid = propagator.start(SEED, 0, count), propagator.bound.time_grid(steps)
     evenly = np.linspace(0, len(steps) - 1, LOOKS).astype(int)
-    looks = np.union1d(evenly, np.searchsorted(steps[:-1], problem.times)).tolist()
+    looks = np.unique([*evenly, *changes, *np.searchsorted(steps[:-1], problem.times)]).tolist()
     for before, look in zip(looks, looks[1:], strict=False):
         propagator.advance(population, grid, before, look)
         state = {key: population[key][:, ~population.diverged()] for key in population.variables}
