@@ -7,6 +7,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.stats import poisson
 
 import gpmpi
 from benchmarks.calibration import families as shared
@@ -30,6 +32,19 @@ def damped_collapse(tables, times):
         return A**m * np.exp(own + A**2 * 1j * U * m / rate * np.expm1(-rate * times))
 
     return {"a": power(1), "square": power(2), "n": A**2 * np.exp(-gamma * times)}
+
+
+def dimer_by_number(tables, times):
+    """Each total number of bosons evolves alone, and all of them start in the first mode."""
+    U, J, A = (tables["parameters"][name] for name in "UJA")
+    sums = np.zeros((4, len(times)))
+    for total in range(1, int(poisson.isf(1e-14, A**2))):
+        a = np.arange(total + 1.0)
+        b = total - a
+        energies, states = eigh_tridiagonal(U / 2 * (a * a + b * b), J * np.sqrt(a[1:] * b[:-1]))
+        chances = np.abs(states * states[-1] @ np.exp(-1j * np.outer(energies, times))) ** 2
+        sums += poisson.pmf(total, A**2) * np.array([a, a * (a - 1), b, a * b]) @ chances
+    return {"n": sums[0], "g2": sums[1] / sums[0] ** 2, "nb": sums[2], "nab": sums[3]}
 
 
 def _collapse(d):
@@ -70,7 +85,9 @@ FAMILIES = {
         model(f"{KERR} + {shared.PUMP}", [LOSS], {"square": "a^2", "n": N, "g2": G2}), _parametric
     ),
     "Josephson dimer": Family(
-        model(f"{KERR} + {shared.KERR_B} + {shared.EXCHANGE}", [], shared.TWO_MODES, a=COHERENT), _dimer
+        model(f"{KERR} + {shared.KERR_B} + {shared.EXCHANGE}", [], shared.TWO_MODES, a=COHERENT),
+        _dimer,
+        dimer_by_number,
     ),
     "Kerr with pair loss": Family(model(KERR, [LOSS, shared.PAIR_LOSS], MOMENTS, a=COHERENT), _absorber),
 }
