@@ -113,12 +113,15 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
         return replace(found, truncation_error=unknown if layout.wigner else None)
     shares = [None, *range(min(groups, np.count_nonzero(sums.correction.weight[0])))]
     shifts = [function(_means(layout, sums, k, groups, _CORRECTED)) - mean for k in shares]
-    return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0))
+    return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0), layout)
 
 
-def _with_truncation_error(found: Estimate, error: np.ndarray) -> Estimate:
-    """A difference of trusted values can be all truncation."""
-    small = error <= TOLERATED * np.max(np.abs(found.mean), where=found.reliable, initial=0)
+def _with_truncation_error(found: Estimate, error: np.ndarray, layout: Layout) -> Estimate:
+    """A difference of trusted values can be all truncation. Each scan point has its own size."""
+    scanned = len(layout.scan) * (found.mean.shape[: len(layout.scan)] == layout.shape[:-1])
+    within = tuple(range(scanned, found.mean.ndim))
+    size = np.max(np.abs(found.mean), axis=within, where=found.reliable, initial=0, keepdims=True)
+    small = error <= TOLERATED * size
     reason = f"The error of truncated Wigner exceeds {100 * TOLERATED:g} % of this function's size."
     reasons = found.reasons + (reason,) * bool(np.any(found.reliable & ~small))
     return replace(found, reliable=found.reliable & small, reasons=reasons, truncation_error=error)

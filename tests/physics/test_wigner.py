@@ -67,13 +67,13 @@ def test_a_revival_is_not_trusted_however_small_the_correction_looks():
 
 
 def test_a_short_pulse_of_interaction_has_its_correction_and_its_revival():
-    job = kerr(2, 60_000, U=80, alpha=2)
+    job = kerr(2, 200_000, U=80, alpha=2)
     job["model"] = {"modes": ["a"], "hamiltonian": "U/2*step(t - 1.3)*step(1.31 - t)*dag(a)^2*a^2"}
-    job["time"]["step"] = 0.002
+    job["time"]["step"], job["run"]["truncation_check"] = 0.5, 1  # the pulse is one step
     result = gpmpi.run(job)
     exact = 2 * np.exp(4 * np.expm1(-0.8j * (result.time > 1.3)))
     assert_corrected(result, exact, "a")
-    result = gpmpi.run(job, overrides=["parameters.U=200*pi", "run.trajectories=500"])
+    result = gpmpi.run(job, overrides=["parameters.U=200*pi", "run.trajectories=200", "time.step=0.001"])
     assert result["a"].reliable.tolist() == [True, True, True, False, False]
     assert any("revival" in reason for reason in result["a"].reasons)
 
@@ -104,6 +104,20 @@ def test_too_few_bosons_are_not_trusted():
     result = gpmpi.run(kerr(0.9, 200_000, U=1, F=1, gamma=1))
     assert not result["pairs"].reliable[-1]
     assert any("truncated Wigner" in reason for reason in result["pairs"].reasons)
+
+
+def test_a_faint_value_is_not_told_that_its_size_is_zero():
+    reasons = gpmpi.run(kerr(1, 200, U=0.1, alpha=0.1))["pairs"].reasons
+    assert any("too faint" in reason and "gpmpi exact" in reason for reason in reasons)
+    assert not any("size is 0. " in reason for reason in reasons)
+
+
+def test_a_function_of_values_has_its_own_size_at_each_scan_point():
+    job = kerr(0.5, 20_000, U=0.1, alpha=3) | {"scan": {"F": [0.0, 0.01]}}
+    result = gpmpi.run(job)
+    offset = result["a"].mean * np.array([[1], [0]])
+    found = result.estimate(lambda means: means["a"] - offset)
+    assert found.reliable[1].all() and not found.reliable[0, 1:].any()
 
 
 def test_an_unmeasured_truncation_is_not_trusted():
@@ -138,7 +152,7 @@ def test_shards_merge_to_the_same_bits_and_every_output_says_approximate(tmp_pat
 
 
 def test_bonds_have_their_correction_too():
-    job = wigner(100_000, truncation_check=0.25) | {
+    job = wigner(100_000, truncation_check=0.5) | {
         "model": {"modes": ["a"]},
         "lattice": {
             "shape": [3],
@@ -146,7 +160,7 @@ def test_bonds_have_their_correction_too():
             "terms": [{"offset": [1], "hamiltonian": "dag(a)*a*dag(other(a))*other(a)"}],
         },
         "initial": {"a": coherent(1.2)},
-        "time": {"times": [0.4, 0.8]},
+        "time": {"times": [0.2, 0.4]},  # first order holds until 2Vt = 1
         "observables": {"a": "mean(a)"},
     }
     result = gpmpi.run(job)

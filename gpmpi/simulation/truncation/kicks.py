@@ -36,8 +36,11 @@ _KICKS = 2  # tells these random numbers from others of a run
 class TruncationCheck:
     def __init__(self, observer: Observer, grid: TimeGrid) -> None:
         self._observer, problem = observer, observer.propagator.problem
-        self.grid = replace(grid, sobol=False)
         found, duration = survey(observer.propagator, grid.times), grid.times[-1] - grid.times[0]
+        if len(finer := _with_room_for_kicks(grid.times, found.pulses)) > len(grid.times):
+            grid = replace(observer.propagator.bound.time_grid(finer), single_noise=grid.single_noise)
+            found = survey(observer.propagator, finer)
+        self.grid = replace(grid, sobol=False)
         self.terms, self._problem = found.terms, problem
         # Each place kicks for one of its terms, by their sizes; the busiest site once on average.
         sizes = [size * _weight(term) for term, size in zip(found.terms, found.sizes, strict=True)]
@@ -167,6 +170,14 @@ def _is_laplacian(term: Placed) -> bool:
 def _weight(term: Placed) -> float:
     """Of its coefficient, so that the last kick is as long as the others."""
     return KICK if len(term.targets) == 2 else 0.5 if _is_laplacian(term) else 1.0
+
+
+def _with_room_for_kicks(steps: np.ndarray, pulses: list[np.ndarray]) -> np.ndarray:
+    """Kicks fall between steps, and a method that is exact for a Kerr rotation may take just one."""
+    shares = np.diff(steps) / np.ptp(steps) * np.max([np.ones(len(steps) - 1), *pulses], axis=0)
+    parts = np.ceil(shares * FEWEST_TIMES).astype(int)
+    inside = (np.linspace(steps[k], steps[k + 1], parts[k] + 1) for k in np.flatnonzero(parts > 1))
+    return np.unique(np.concatenate([steps, *inside]))
 
 
 def _bounds(steps: np.ndarray, samples: np.ndarray, cells: int) -> np.ndarray:

@@ -30,8 +30,8 @@ MOST_TRAJECTORIES, FEWEST_TRAJECTORIES, CELLS, LOOKS = 64, 2, 4096, 48
 LONGEST_TWIST = 1.0
 # Losing a boson at the rate Γ dims a revival by exp(-Γt). From Γ = 2U on, that of <a²> stays below 0.2 %.
 ERASING = 2.0
-# A coefficient that depends on time is looked at anew when it has changed by this factor, unless it is fainter
-# than that share of its mean.
+# A coefficient that depends on time is looked at anew when it has changed by this factor, unless it is
+# fainter than that share of its mean.
 CHANGED, FAINT = 2**0.5, 1e-3
 _ANY_AMPLITUDE, _ANY_DISORDER = 1.3 + 0.4j, 0.7
 
@@ -87,7 +87,7 @@ def survey(propagator: Propagator, steps: np.ndarray) -> Survey:
     squares = [np.zeros((2, term.places)) for term in terms]
     twist, renewal, twisted = *np.zeros((2, len(system.modes))), math.inf
     pulses = [own for term in terms if (own := _in_time(term, propagator, steps)) is not None]
-    levels = np.floor(np.log(np.maximum(pulses or [[1]], FAINT)) / math.log(CHANGED) + 0.5)
+    levels = np.floor(np.log(np.maximum(pulses or [np.ones(1)], FAINT)) / math.log(CHANGED) + 0.5)
     changes = 1 + np.flatnonzero(np.diff(levels).any(axis=0))
     for end, span, state in _looks(propagator, steps, changes):
         time = end - span / 2  # and so on no edge

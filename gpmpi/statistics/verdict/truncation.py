@@ -18,7 +18,7 @@ TOLERATED = 0.05  # of the observable's size
 NOISES = 2.0  # standard errors of the correction, which count as part of it
 BLUR = 1.25  # kicks of a finite size smooth the correction, and take up to a fifth off it
 _SURELY = 4  # errors: g² of the vacuum is noise over noise here, and must not set the size
-_GAUGE_P = 'try run.representation = "gauge-P"'
+_OTHERS = 'try run.representation = "gauge-P", or `gpmpi exact` for a few modes'
 
 
 def size_and_noise(shifts: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def of_the_order(layout: Layout, sums: Sums) -> Iterator[Doubt]:
         "and no correction to truncated Wigner knows of that"
     )
     where = np.isin(np.arange(len(sums.lost)), layout.beyond_first_order)
-    yield Doubt(where, finding, (), f"End the run sooner, or {_GAUGE_P}.", lasting=True)
+    yield Doubt(where, finding, (), f"End the run sooner, or {_OTHERS}.", lasting=True)
 
 
 def of_the_correction(layout: Layout, sums: Sums, sampled: Sampled, found: np.ndarray) -> Iterator[Doubt]:
@@ -57,11 +57,13 @@ def of_the_correction(layout: Layout, sums: Sums, sampled: Sampled, found: np.nd
         yield Doubt(defined & np.isnan(size), finding, (), "Set run.truncation_check above 0.")
         return
     limit = f"{100 * TOLERATED:g} % of the observable's size is {{:.2g}}"
-    evident = size - noise > allowed
+    too_large = defined & ~(size + noise <= allowed)
+    faint = too_large & (allowed == 0)
+    finding = "the value is too faint beside the vacuum's noise to judge the error of truncated Wigner by it"
+    yield Doubt(faint, finding, (), f"Run more trajectories, or {_OTHERS}.")
+    evident = ~faint & (size - noise > allowed)
     finding = f"the terms that truncated Wigner drops shift the value by {{:.2g}}, and {limit}"
-    yield Doubt(
-        evident, finding, (size, allowed), f"It needs more bosons or weaker interactions; {_GAUGE_P}."
-    )
+    yield Doubt(evident, finding, (size, allowed), f"It needs more bosons or weaker interactions; {_OTHERS}.")
     finding = f"the error of truncated Wigner may be as large as {{:.2g}}, and {limit}"
     remedy = "Its estimate is noisy: run more trajectories, or raise run.truncation_check."
-    yield Doubt(defined & ~evident & ~(size + noise <= allowed), finding, (size + noise, allowed), remedy)
+    yield Doubt(too_large & ~faint & ~evident, finding, (size + noise, allowed), remedy)
