@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -29,6 +29,7 @@ from gpmpi.results.io.reader import read_light
 ROOT, EARLIER = Path(__file__).parents[2], "943914b"
 GROUPS, LANES, PEER_STEPS = 50, 250, 4e7  # the last is of all its trajectories together
 ERRORS_ALLOWED = 5
+STEP_SHARES = (0.5, 1, 2, 4, 8)  # of gpmpi's steps, for XMDS2
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class TimedEstimate:
     error: np.ndarray
     seconds: float  # to that error
     pilot: float = 0.0
+    floor: float = 0.0  # of the errors against which the answer is checked
 
     @staticmethod
     def of_groups(means, seconds, pilot=0.0):
@@ -87,11 +89,20 @@ def run_independent(race, folder, error):
     return TimedEstimate.of_groups(**json.loads(answer.stdout))
 
 
-def run_xmds(race, folder, plan):
-    """With half of gpmpi's steps, although with noise its Runge–Kutta is only of first order."""
+def best_of_xmds(race, folder, plan, truth):
+    """With the fewest steps that give the right answer within the typical error of its own short run."""
+    for share in STEP_SHARES:
+        found = run_xmds(race, folder, plan, share)
+        found = replace(found, floor=rms(found.error))
+        if errors_off(race, found.mean, np.maximum(found.error, found.floor), truth) <= ERRORS_ALLOWED:
+            break
+    return found
+
+
+def run_xmds(race, folder, plan, share):
     times = plan.layout.times
     samples = (race.script or {}).get("samples", len(times) - 1)
-    steps = samples * math.ceil((len(plan.steps[0]) - 1) / 2 / samples)
+    steps = samples * math.ceil((len(plan.steps[0]) - 1) * share / samples)
     paths = math.ceil(PEER_STEPS / steps / LANES)
     if race.script is None:
         peer = xmds.build("lattice", folder, steps=steps, paths=paths)
@@ -109,9 +120,13 @@ def run_xmds(race, folder, plan):
     return TimedEstimate.of_groups(race.value(*moments).T, seconds)
 
 
-def is_right(race, who, mean, error, truth):
+def errors_off(race, mean, error, truth):
     excess = np.abs(mean[-len(truth) :] - truth) - race.slack - 1e-6 * np.abs(truth).max()
-    if (errors := np.max(excess / error[-len(truth) :])) > ERRORS_ALLOWED:
+    return np.max(excess / error[-len(truth) :])
+
+
+def is_right(race, who, mean, error, truth):
+    if not (errors := errors_off(race, mean, error, truth)) <= ERRORS_ALLOWED:
         print(f"{race.title}: {who} is off by {errors:.1f} errors", file=sys.stderr)
     return errors <= ERRORS_ALLOWED
 
@@ -123,12 +138,9 @@ def run_race(race, folder):
     error, truth = max(seen, rms(stated)), race.exact
     if truth is None:
         truth = gpmpi.solve_exact(race.job)[next(iter(race.job["observables"]))].mean[slice(*race.entries)]
-    others = {EARLIER: run_independent(race, folder, error), "XMDS2": run_xmds(race, folder, plan)}
-    # XMDS2's bias need only stay within its typical error, not within the small early ones.
-    floors = {EARLIER: 0.0, "XMDS2": rms(others["XMDS2"].error)}
+    others = {EARLIER: run_independent(race, folder, error), "XMDS2": best_of_xmds(race, folder, plan, truth)}
     right = [
-        is_right(race, who, one.mean, np.maximum(one.error, floors[who]), truth)
-        for who, one in others.items()
+        is_right(race, who, one.mean, np.maximum(one.error, one.floor), truth) for who, one in others.items()
     ]
     right.append(is_right(race, "gpmpi", ours.mean, stated / math.sqrt(race.seeds), truth))
     seconds = [one.seconds_to(error) for one in others.values()]
