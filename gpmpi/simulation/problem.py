@@ -139,7 +139,9 @@ class Problem:
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),
-            escapes_bounded=bool(self.system.modes) and not self.parities,
+            # Joined noises need no watch only because they stay confined, which an escape disproves.
+            escapes_bounded=bool(self.system.modes)
+            and (self.job.run.wigner or not watched_parities(self.job)),
             far_branches=branches,
             on_far_branches=self._on_far_branches(branches),
             units={

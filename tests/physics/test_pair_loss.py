@@ -32,3 +32,13 @@ def test_an_ising_machine_without_pump_modes():
     vacuum, jumps = qutip.basis([10, 10], [0, 0]), [*its, *more, a + b]
     (exact,) = qutip.mesolve(first + second, vacuum, [0, *times], jumps, e_ops=[a.dag() * b]).expect
     assert_right(result["ab"], np.real(exact[1:]), error_below=0.02)
+
+
+@pytest.mark.parametrize("detuning", [0.5, 2])
+def test_a_detuning_frees_the_trajectories_and_their_boundary_terms_are_doubted(detuning):
+    tables = oscillator(2, 1.2, 1) | {"time": {"end": 3, "samples": 6}, "observables": {"n": "dag(a)*a"}}
+    tables["model"]["hamiltonian"] += " + detuning*dag(a)*a"
+    tables["parameters"]["detuning"] = detuning
+    found = gpmpi.run(tables | {"run": {"trajectories": 8000, "seed": 1}})["n"]
+    off = np.abs(found.mean - gpmpi.solve_exact(tables)["n"].mean)
+    assert found.reliable[1] and np.all((off <= 4 * found.error)[found.reliable])

@@ -26,7 +26,7 @@ from gpmpi.theory.analysis.coefficients import (
     over_the_run,
 )
 from gpmpi.theory.analysis.disorder import realisations
-from gpmpi.theory.analysis.strengths import significant_strengths, steadily_pumped
+from gpmpi.theory.analysis.strengths import confined_by_pump, significant_strengths
 from gpmpi.theory.structure import site_count
 
 _CLASSICAL = ("vacuum", "coherent", "thermal")  # they have Re n ≥ 0
@@ -118,7 +118,7 @@ def exposed_modes(job: Job, joined: bool = False) -> list[int]:
     if not terms.loss.any() or _stays_classical(job, terms.occupation.max()):
         return []
     # Unseen trajectories that have no weight and stay bounded can carry the parity, but no moment.
-    bounded = steadily_pumped(job, coefficients) & (joined and classical)
+    bounded = confined_by_pump(job, coefficients) & (joined and classical)
     return [
         mode
         for mode in np.flatnonzero(terms.loss.any(axis=0) & ~bounded).tolist()

@@ -76,10 +76,7 @@ def shares_diffusion(
 
 
 def steadily_pumped(job: Job, coefficients: Coefficients) -> np.ndarray:
-    """[mode]: whether it loses pairs and has a pair pump that never falls by half.
-
-    Under one root, the two keep its trajectories within the zeros of that root.
-    """
+    """[mode]: whether it loses pairs and has a pair pump that never falls by half."""
 
     def lasts(pump: Formula, values: Values) -> bool:
         size = np.abs(over_the_run([pump], job, values)[0])
@@ -91,6 +88,26 @@ def steadily_pumped(job: Job, coefficients: Coefficients) -> np.ndarray:
         coefficients.shared_diffusion.get((pair, ())) if pair in coefficients.loss else None for pair in own
     ]
     return np.array([bool(pump and all(lasts(pump, each) for each in realisations(job))) for pump in pumps])
+
+
+def confined_by_pump(job: Job, coefficients: Coefficients) -> np.ndarray:
+    """[mode]: whether joined noises keep its trajectories on the line between the zeros of their root.
+
+    Too little damping lets them past the ends. A detuning, or any other term of H, takes them off the line.
+    """
+    terms = significant_strengths(job, coefficients)
+    confined = steadily_pumped(job, coefficients) & np.all(terms.damping >= terms.loss, axis=0)
+    for values, occupations in zip(realisations(job), terms.occupation, strict=True):
+        sizes = largest_sizes(coefficients.hamiltonian, job, values)
+        for mode, name in enumerate(coefficients.modes):
+            others = hopping_rate(job, name, values) + sum(
+                size * (1 + occupations.max()) ** ((creations(monomial) + annihilations(monomial)) / 2 - 1)
+                for monomial, size in sizes.items()
+                if mode in (own for own, _, _ in monomial)
+                and monomial not in [((mode, 2, 0),), ((mode, 0, 2),)]
+            )
+            confined[mode] &= others * job.schedule.duration <= NEGLIGIBLE_EFFECT
+    return confined & ~terms.kerr.any(axis=0)
 
 
 def _at_point(job: Job, coefficients: Coefficients, values: Values) -> list[np.ndarray]:

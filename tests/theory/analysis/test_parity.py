@@ -56,6 +56,21 @@ def test_a_parity_is_watched_only_where_it_can_be_missed_and_matter(state, pump,
     assert exposed_modes(job_of("G*(a^2 + dag(a)^2)", ["a^2", "sqrt(gamma)*a"], **tables)) == [0] * exposed
 
 
+@pytest.mark.parametrize(
+    ("term", "gamma", "exposed"),
+    [
+        ("1e-9*dag(a)*a", 2, False),
+        ("1e-9*dag(a)*a", 0.4, True),
+        ("0.1*dag(a)*a", 2, True),
+        ("0.1*dag(a)^2*a^2", 2, True),
+        ("0.1*(a + dag(a))", 2, True),
+    ],
+)
+def test_joined_noises_spare_the_watch_only_where_they_confine(term, gamma, exposed):
+    job = job_of(f"a^2 + dag(a)^2 + {term}", ["a^2", f"sqrt({gamma})*a"], time={"end": 3})
+    assert exposed_modes(job, joined=True) == [0] * exposed
+
+
 @pytest.mark.parametrize("size", [2, 4])
 def test_the_parities_after_a_lossy_network(size):
     """Within each of two sites, or across them. Faint states keep the parity within reach of draws."""
