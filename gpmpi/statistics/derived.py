@@ -107,13 +107,36 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
     error = jackknife_error(np.stack(left_out, axis=-1))
     halves = [np.asarray(function(_means(layout, sums, check=check))) for check in sums.checks]
     step_error = BIAS_PER_SHIFT * np.abs(halves[0] - halves[1]) if halves else np.full(mean.shape, np.nan)
-    found = _judged(mean, error, step_error, whole.used, summarise(layout, sums), layout)
+    summary = summarise(layout, sums)
+    error = error * _widening(mean.shape, whole.used, summary, layout, sums)
+    found = _judged(mean, error, step_error, whole.used, summary, layout)
     if not (layout.wigner and sums.correction):
         unknown = np.full(mean.shape, np.nan if layout.drops_terms else 0.0)
         return replace(found, truncation_error=unknown if layout.wigner else None)
     shares = [None, *range(min(groups, np.count_nonzero(sums.correction.weight[0])))]
     shifts = [function(_means(layout, sums, k, groups, _CORRECTED)) - mean for k in shares]
     return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0), layout)
+
+
+def _widening(
+    shape: tuple[int, ...], used: set[str], summary: Summary, layout: Layout, sums: Sums
+) -> np.ndarray:
+    """The most by which escapes have widened the error of a source. The batches know nothing of that."""
+    unharmed, factor = (
+        summarise(replace(layout, escapes_bounded=False), _with_none_lost(sums)),
+        np.ones(shape),
+    )
+    for name in used:
+        source = summary.estimates[name]
+        ratio = source.error / unharmed.estimates[name].error
+        ratio = np.where(source.reliable & np.isfinite(ratio), ratio, 1)
+        factor = np.maximum(factor, _largest(ratio, shape, len(layout.shape) - source.steady))
+    return factor
+
+
+def _with_none_lost(sums: Sums) -> Sums:
+    sections = {name: _with_none_lost(own) for name, own in sums.sections.items()}
+    return replace(sums, lost=np.zeros_like(sums.lost), sections=sections)
 
 
 def _with_truncation_error(found: Estimate, error: np.ndarray, layout: Layout) -> Estimate:
@@ -146,18 +169,18 @@ def _judged(
     sources = [summary.estimates[name] for name in sorted(used)]
     reliable = np.isfinite(mean) & np.isfinite(error)
     for source in sources:
-        reliable = reliable & _fitted(source.reliable, mean.shape, len(layout.shape) - source.steady)
+        reliable = reliable & ~_largest(~source.reliable, mean.shape, len(layout.shape) - source.steady)
     alike = next((source for source in sources if source.mean.shape == mean.shape), None)
     axes, steady = (alike.axes, alike.steady) if alike else ((), mean.shape == layout.shape[:-1])
     reasons = tuple(dict.fromkeys(reason for source in sources for reason in source.reasons))
     return Estimate(mean, error, step_error, reliable, reasons, axes, steady)
 
 
-def _fitted(reliable: np.ndarray, shape: tuple[int, ...], leading: int) -> np.ndarray:
-    """The verdict of a source, for a function that may have changed its shape."""
-    if reliable.shape == shape:
-        return reliable
-    if not leading or reliable.shape[:leading] != shape[:leading]:
-        return np.asarray(reliable.all())
-    by_row = reliable.reshape(*shape[:leading], -1).all(axis=-1)
+def _largest(values: np.ndarray, shape: tuple[int, ...], leading: int) -> np.ndarray:
+    """Of a source's values, those that bear on each entry of a function that may have changed the shape."""
+    if values.shape == shape:
+        return values
+    if not leading or values.shape[:leading] != shape[:leading]:
+        return np.asarray(values.max())
+    by_row = values.reshape(*shape[:leading], -1).max(axis=-1)
     return np.reshape(by_row, (*shape[:leading], *[1] * (len(shape) - leading)))

@@ -7,6 +7,7 @@ import pytest
 
 import gpmpi
 from benchmarks import models
+from gpmpi.statistics.derived import jackknife
 from gpmpi.statistics.verdict.judge import summarise
 from tests.statistics.made_up import layout_of, sums_of
 
@@ -28,6 +29,15 @@ def test_the_error_bar_holds_what_the_lost_could_have_changed(lost):
     assert np.all(np.abs(found.mean - whole.mean) < 1.3 * found.error) and np.all(
         found.error < 3 * whole.error
     )
+
+
+def test_a_later_function_of_the_values_takes_the_bound_in_too():
+    log_weight = np.zeros((3, COUNT))
+    log_weight[1:, :60] = -np.inf
+    sums = sums_of(BOSONS, VALUES, log_weight=log_weight)
+    stored, doubled = summarise(BOSONS, sums).estimates["x"], jackknife(lambda m: 2 * m["x"], BOSONS, sums)
+    assert doubled.reliable.all() and stored.error[1] > 2 * stored.error[0]
+    np.testing.assert_allclose(doubled.error, 2 * stored.error, rtol=0.3)
 
 
 def test_spikes_count_as_losses_do_and_many_are_too_many():

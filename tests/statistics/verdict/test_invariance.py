@@ -1,5 +1,7 @@
 """No negligible term and no change of units may change a choice or a verdict."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ import gpmpi
 from benchmarks import faults
 from benchmarks.calibration.families import Dice
 from gpmpi.job import read_job
+from gpmpi.simulation.blocks import prepare
+from gpmpi.statistics.verdict.judge import summarise
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.linearity import safe_sizes
 from gpmpi.theory.analysis.parity import watched_parities
@@ -86,5 +90,8 @@ def test_the_verdict_of_a_run():
 
 
 def test_a_negligible_kerr_term_does_not_switch_the_spike_check_off():
-    found = gpmpi.run(faults.tables_of("negligible_kerr_term"))["n"]
-    assert found.reliable[:4].all() and not found.reliable[-1] and any("spike" in x for x in found.reasons)
+    """The bound on escapes excuses the first spikes, so it is left out."""
+    simulation = prepare(read_job(faults.tables_of("negligible_kerr_term")))
+    layout = replace(simulation.plan.layout, escapes_bounded=False)
+    found = summarise(layout, simulation.run_block(1, 0, 2000)).estimates["n"]
+    assert found.reliable[:4].all() and not found.reliable[8:].any() and "spike" in found.reasons[0]
