@@ -21,6 +21,7 @@ from gpmpi.results.io.atomic import check_output
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import EXACT, FINISHED, UNFINISHED, Record, Span
+from gpmpi.statistics.estimates import replicate_sizes
 from gpmpi.statistics.layout import Plan
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
@@ -114,10 +115,19 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
     estimands = {name: one for name, one in model.plan.layout.estimands.items() if name in total.spreads}
     replicates = max(one.record.plan.layout.replicates for one in inputs)
     layout = replace(
-        model.plan.layout, estimands=estimands, weighted="weight" in total.tails, replicates=replicates
+        model.plan.layout,
+        estimands=estimands,
+        weighted="weight" in total.tails,
+        replicates=replicates,
+        escapes_bounded=all(one.record.plan.layout.escapes_bounded for one in inputs),
     )
+    sizes = [
+        replicate_sizes(span.first + span.trajectories, replicates) - replicate_sizes(span.first, replicates)
+        for span in spans
+    ]
+    summary = summarise(replace(layout, replicate_sizes=tuple(np.sum(sizes, axis=0))), total)
     plan = replace(model.plan, layout=layout)
-    return Record(provenance, plan, summarise(plan.layout, total), total.count, FINISHED, total, kept=kept)
+    return Record(provenance, plan, summary, total.count, FINISHED, total, kept=kept)
 
 
 def _tree(inputs: list[_Input]) -> ReductionTree:

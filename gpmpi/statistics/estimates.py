@@ -236,6 +236,11 @@ def step_shift(layout: Layout, sums: Sums, name: str) -> StepShift:
     return StepShift(shift, jackknife_error(left_out[0] - left_out[1]), left_out[0].shape[-1])
 
 
+def replicate_sizes(count: int, replicates: int) -> np.ndarray:
+    """How many of a run's first `count` trajectories each has."""
+    return (count - 1 - np.arange(replicates)) // replicates + 1
+
+
 @np.errstate(all="ignore")
 def log_mean_weight(layout: Layout, sums: Sums) -> Sampled:
     """ln<Ω>, which is ln Z in a thermal run."""
@@ -246,7 +251,7 @@ def log_mean_weight(layout: Layout, sums: Sums) -> Sampled:
     mean = sums.batches.scale + np.log(total / sums.count)
     variance = relative_variance[:, None]
     if layout.replicates:
-        counts = (sums.count - 1 - np.arange(layout.replicates)) // layout.replicates + 1
+        counts = layout.replicate_sizes or replicate_sizes(sums.count, layout.replicates)
         weight = folded(sums.batches.weight, layout.replicates)[:, None, None]
         replicated = np.sqrt(_among_replicates(weight, np.tile(counts, (len(total), 1)))[:, 0, 0])
         variance = _credited(sums, by_row(sums.count / total, replicated), np.sqrt(variance)) ** 2

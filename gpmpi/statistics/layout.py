@@ -82,6 +82,7 @@ class Layout:
     order: tuple[str, ...] = ()  # of the observables in the job, if some are steady
     window: tuple[float, float] | None = None  # the times that a section averages over
     replicates: int = 0  # of Sobol's points. Only trajectories of different replicates are independent
+    replicate_sizes: tuple[int, ...] = ()  # where merged runs have not taken the replicates in turn
     # For the verdict:
     start: float = 0.0  # of the trajectories
     linear: bool = False  # whether the equations are linear, so that no trajectory can escape

@@ -1,7 +1,9 @@
 """Sobol's points: smaller errors that are still honest, and everything that a run can do with them."""
 
+import tomllib
 from dataclasses import replace
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,6 +98,20 @@ def test_a_plain_run_merges_with_one_of_sobol_points(tmp_path):
     np.testing.assert_allclose(merged.mean, (plain.mean + auto.mean) / 2, atol=1e-14)
     assert 0.8 < np.mean(merged.error[1:] / (np.hypot(plain.error, auto.error)[1:] / 2)) < 1.2
     assert "sampling" in warnings[0]
+
+
+def test_runs_that_leave_the_replicates_unequal_merge_to_a_smaller_error_of_ln_z(tmp_path):
+    paths, job = (
+        [tmp_path / f"{seed}.h5" for seed in range(4)],
+        tomllib.loads((Path(__file__).parents[2] / "jobs/thermal.toml").read_text()),
+    )
+    errors = [
+        gpmpi.run(job | {"run": {"trajectories": 1000, "seed": seed}}, path)["lnZ"].error[-1]
+        for seed, path in enumerate(paths)
+    ]
+    merged = merge(paths, pytest.fail)
+    assert merged.plan.sobol
+    assert merged.summary.estimates["lnZ"].error[-1] == pytest.approx(np.mean(errors) / 2, rel=0.4)
 
 
 def test_a_given_step_keeps_trajectories_independent():
