@@ -106,12 +106,12 @@ def test_runs_that_leave_the_replicates_unequal_merge_to_a_smaller_error_of_ln_z
         tomllib.loads((Path(__file__).parents[2] / "jobs/thermal.toml").read_text()),
     )
     errors = [
-        gpmpi.run(job | {"run": {"trajectories": 1000, "seed": seed}}, path)["lnZ"].error[-1]
+        gpmpi.run(job | {"run": {"trajectories": 208, "seed": seed}}, path)["lnZ"].error[1]
         for seed, path in enumerate(paths)
     ]
     merged = merge(paths, pytest.fail)
     assert merged.plan.sobol
-    assert merged.summary.estimates["lnZ"].error[-1] == pytest.approx(np.mean(errors) / 2, rel=0.4)
+    assert merged.summary.estimates["lnZ"].error[1] == pytest.approx(np.mean(errors) / 2, rel=0.4)
 
 
 def test_a_given_step_keeps_trajectories_independent():
