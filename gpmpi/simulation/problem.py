@@ -206,7 +206,7 @@ def is_deterministic(system: System, values: Values) -> bool:
 
 
 def choose_method(job: Job, system: System, parameters: ParameterKinds, diffusion_gauge: str) -> str:
-    """docs/performance.md has the measurements behind the choice."""
+    """benchmarks/methods.py measures what lies behind the choice."""
     if system.ito:
         return "euler"
     if job.schedule.method != "auto":
