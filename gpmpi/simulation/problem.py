@@ -27,7 +27,7 @@ from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
 from gpmpi.theory import derive
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
-from gpmpi.theory.analysis.linearity import is_linear, safe_sizes
+from gpmpi.theory.analysis.linearity import has_only_kerr_terms, is_linear, safe_sizes
 from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.analysis.units import largest_parts, unit_of
 from gpmpi.theory.gauges.select import coefficient_values
@@ -139,9 +139,7 @@ class Problem:
             linear=is_linear(self.derivation.system)
             and (not self.cooling or self.cooling.problem.layout.linear),
             safe_sizes=self._safe_sizes(),
-            # Joined noises need no watch only because they stay confined, which an escape disproves.
-            escapes_bounded=bool(self.system.modes)
-            and (self.job.run.wigner or not watched_parities(self.job)),
+            escapes_bounded=self.job.run.wigner or has_only_kerr_terms(self.job),
             far_branches=branches,
             on_far_branches=self._on_far_branches(branches),
             units={

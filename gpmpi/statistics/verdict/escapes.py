@@ -1,8 +1,8 @@
 """What a few trajectories that diverge or spike could have changed.
 
 Each might have had any value that ordinary ones reach. So m of N shift a moment by at most m/N times the
-level at which its tail begins. A weight has no such bound. Nor does it hold for equations by hand, or where
-two-boson loss brings a parity to light: their boundary terms were seen to be several times as large.
+level at which its tail begins. A weight has no such bound. Nor does it hold for equations by hand, or for any
+nonlinearity but Kerr terms: under two-boson loss, boundary terms are tens of times as large.
 """
 
 from __future__ import annotations

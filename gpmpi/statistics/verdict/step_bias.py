@@ -27,7 +27,12 @@ def with_slight_bias(layout: Layout, sampled: Sampled, step: StepShift) -> Sampl
     """A trace of noise must not cost a value the trust it has without: its error bar takes the bias in."""
     size = largest_value(layout, sampled)
     bias, blur = BIAS_PER_SHIFT * np.abs(step.shift), BIAS_PER_SHIFT * SIGNIFICANT * step.noise
-    slight = (bias - blur > sampled.error + NEGLIGIBLE * size) & (bias + blur < NOISELESS_ACCURACY * size)
+    harmless = sampled.error + NEGLIGIBLE * size
+    # Where the step is clearly too long at other times, what may hide in the noise counts too.
+    suspect = at_any_time(layout, bias - blur > harmless + NOISELESS_ACCURACY * size) & (
+        bias + blur > harmless
+    )
+    slight = (suspect | (bias - blur > harmless)) & (bias + blur < NOISELESS_ACCURACY * size)
     widened = slight & (sampled.error > 0)
     return replace(sampled, error=np.where(widened, np.hypot(sampled.error, bias + blur), sampled.error))
 

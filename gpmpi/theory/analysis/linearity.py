@@ -11,7 +11,7 @@ from gpmpi.job.spec import Job, Model, Values
 from gpmpi.system import END, LOG_WEIGHT, System, hop_name
 from gpmpi.theory.algebra.monomials import annihilations, creations
 from gpmpi.theory.analysis.across_sites import rates_across_sites
-from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, largest_sizes
+from gpmpi.theory.analysis.coefficients import NEGLIGIBLE_EFFECT, Coefficients, coefficients_of, largest_sizes
 from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.analysis.strengths import strengths_of
 
@@ -37,20 +37,37 @@ def safe_sizes(job: Job, system: System) -> tuple[float, ...]:
 def _of_a_model(job: Job, coefficients: Coefficients) -> np.ndarray:
     """Damping counts against Kerr terms and a mode's own two-boson loss, which depend on n alone."""
     terms, slight = strengths_of(job, coefficients), np.divide(SLIGHT, job.schedule.duration)
-    gain, kerr, *others = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
+    gain, kerr, *_ = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
     damping, density = terms.damping - gain[:, None], terms.kerr + 2 * terms.loss + kerr[:, None]
     damped = ((np.maximum(damping, 0) + slight) / density).min(axis=1)
+    quadratic, cubic = _other_nonlinearities(job, coefficients)
+    return np.fmin.reduce([damped, (slight / quadratic) ** 2, slight / cubic])
+
+
+def _other_nonlinearities(job: Job, coefficients: Coefficients) -> list[np.ndarray]:
+    """The drift's quadratic and cubic terms, by realisation, without Kerr terms and own pair loss."""
     degrees = {key: creations(key[1]) + annihilations(key[1]) for key in coefficients.drift}
     tables = {
         degree: {key: formula for key, formula in coefficients.drift.items() if degrees[key] == degree}
         for degree in (2, 3)
     }
     tables[3] |= {pair: rate for pair, rate in coefficients.loss.items() if pair[0] != pair[1]}  # type: ignore[misc]
-    quadratic, cubic = (
+    _, _, *across = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
+    return [
         np.array([sum(largest_sizes(table, job, values).values()) for values in realisations(job)]) + more
-        for table, more in zip(tables.values(), others, strict=True)
-    )
-    return np.fmin.reduce([damped, (slight / quadratic) ** 2, slight / cubic])
+        for table, more in zip(tables.values(), across, strict=True)
+    ]
+
+
+def has_only_kerr_terms(job: Job) -> bool:
+    """Whether no nonlinear term that does anything within the run changes a number of bosons."""
+    if not isinstance(job.dynamics, Model):
+        return False
+    coefficients = coefficients_of(job, job.dynamics)
+    terms, (quadratic, cubic) = strengths_of(job, coefficients), _other_nonlinearities(job, coefficients)
+    fullest = 1 + terms.occupation.max(axis=1)
+    rates = quadratic * np.sqrt(fullest) + (cubic + terms.loss.max(axis=1)) * fullest
+    return bool(np.all(rates * job.schedule.duration <= NEGLIGIBLE_EFFECT))
 
 
 def _of_equations(job: Job, system: System, values: Values) -> float:
