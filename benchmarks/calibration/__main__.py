@@ -22,6 +22,7 @@ from benchmarks.calibration.score import HEADER, Score, score
 
 FIRST_FRESH = 3000  # the thresholds were chosen on earlier draws
 MOST_WRONG, MOST_WRONG_IN_A_FAMILY = 3e-4, 3e-3
+MOST_LOST = 0.02  # of all points, from the share that the earlier commit has trusted and right
 LEAST_GAINED = 0.2  # of the points that the earlier commit doubts
 
 
@@ -64,6 +65,9 @@ def scored(drawn, options, checkout, earlier):
             if found.trusted_and_wrong:
                 print(f"{drawn.family} {drawn.number}: {name} is wrong for seed {seed}", file=sys.stderr)
             total += found
+            if earlier and not isinstance(before, str):
+                then = score(*(np.asarray(values)[later] for values in (truths[name], *before[k][name])))
+                total += Score(right_before=then.trusted_and_right)
     return total
 
 
@@ -97,6 +101,9 @@ def main():
     total, worst = sum(scores.values(), Score()), max(one.wrong_share for one in scores.values())
     print(total.row("all"))
     met = total.wrong_share < MOST_WRONG and worst < MOST_WRONG_IN_A_FAMILY
+    if earlier:
+        print(f"\nThe earlier commit has {100 * total.right_before / total.points:.1f} % trusted and right.")
+        met &= total.right_before - total.trusted_and_right <= MOST_LOST * total.points
     if not options.families:
         met &= total.gained >= LEAST_GAINED * total.doubted_before
         print("", reach.HEADER, *reach.rows(), sep="\n")

@@ -17,6 +17,7 @@ class Score:
     doubted_but_right: int = 0
     doubted_before: int = 0  # by an earlier commit
     gained: int = 0  # those of them that are trusted and right
+    right_before: int = 0  # trusted and right at that commit
 
     def __add__(self, other):
         return Score(*np.add(astuple(self), astuple(other)).tolist())
