@@ -3,6 +3,7 @@
 python -m benchmarks.steady [cost] [memory] [coverage]
 """
 
+import itertools
 import sys
 import time
 import tracemalloc
@@ -13,7 +14,7 @@ import gpmpi
 from benchmarks.models import run_sums, simulation_of
 from gpmpi.statistics.verdict.judge import summarise
 
-SEEDS = 200
+SEEDS = 600
 N, G2 = "steady(dag(a)*a)", "steady(<dag(a)*dag(a(tau))*a(tau)*a> / <dag(a)*a>^2)"
 KERR = {"modes": ["a"], "hamiltonian": "0.05*dag(a)^2*a^2 + a + dag(a)", "jumps": ["a"]}
 OSCILLATOR = {"modes": ["a"], "hamiltonian": "0.25*i*(dag(a)^2 - a^2)", "jumps": ["sqrt(2)*a"]}
@@ -23,9 +24,14 @@ SPECTRA = {
 }
 
 
-def long_run(model, spacing, observables, samples=4096, trajectories=4096):
-    """One step for each sample, the least that a run can take, so that the spectrum weighs the most."""
-    schedule = {"end": samples * spacing, "samples": samples, "step": spacing, "steady_from": 600 * spacing}
+def long_run(model, spacing, observables, samples=4096, trajectories=4096, steps=1):
+    """With one step for each sample, the least that a run can take, the spectrum weighs the most."""
+    schedule = {
+        "end": samples * spacing,
+        "samples": samples,
+        "step": spacing / steps,
+        "steady_from": 600 * spacing,
+    }
     return {
         "model": model,
         "time": schedule | {"delay": 512 * spacing},
@@ -41,11 +47,13 @@ def seconds(job):
 
 
 def cost():
-    print("| job | without | with 512 delays | ratio |\n" + "| --- " * 4 + "|")
-    for label, (model, spectrum, spacing) in SPECTRA.items():
-        jobs = [long_run(model, spacing, {"n": "dag(a)*a"} | more) for more in ({}, {"S": spectrum})]
-        plain, full = np.min([[seconds(job) for job in jobs] for _ in range(3)], axis=0)
-        print(f"| {label} | {plain:.2f} s | {full:.2f} s | {full / plain:.2f} |", flush=True)
+    print("| job | steps for each sample | without | with 512 delays | ratio |\n" + "| --- " * 5 + "|")
+    for (label, (model, spectrum, spacing)), steps in itertools.product(SPECTRA.items(), (1, 4)):
+        jobs = [
+            long_run(model, spacing, {"n": "dag(a)*a"} | more, steps=steps) for more in ({}, {"S": spectrum})
+        ]
+        plain, full = np.min([[seconds(job) for job in jobs] for _ in range(2)], axis=0)
+        print(f"| {label} | {steps} | {plain:.2f} s | {full:.2f} s | {full / plain:.2f} |", flush=True)
 
 
 def block_megabytes(job):
@@ -60,14 +68,14 @@ def block_megabytes(job):
 
 
 def memory():
-    """Any run keeps its diagnostics at each sample, so the same run with only a steady n is taken off."""
-    print("| samples | a block's peak | less the run without delays | steady sums |\n" + "| --- " * 4 + "|")
+    """The peak also holds the diagnostics, which any run keeps at each sample."""
+    print("| samples | a block's peak | the same without delays | steady sums |\n" + "| --- " * 4 + "|")
     for samples in (4096, 40960):
         (full, sums), (plain, _) = (
             block_megabytes(long_run(KERR, 0.04, observables, samples))
             for observables in ({"n": N, "S": "spectrum(a)"}, {"n": N})
         )
-        print(f"| {samples:,} | {full:.0f} MB | {full - plain:.0f} MB | {sums:.1f} MB |", flush=True)
+        print(f"| {samples:,} | {full:.0f} MB | {plain:.0f} MB | {sums:.1f} MB |", flush=True)
 
 
 def coverage(trajectories=512):

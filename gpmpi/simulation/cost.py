@@ -90,7 +90,8 @@ def _remembered(problem: Problem) -> int:
 
 def block_size(problem: Problem, steps: int) -> int:
     """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
-    seconds = trajectory_seconds(problem, steps) * len(problem.points)
+    # The bookkeeping comes with each sample, and a spectrum's transforms do nothing to hide it.
+    seconds = (trajectory_seconds(problem, steps) - correlating_seconds(problem)) * len(problem.points)
     # The kicked copies of a truncation check have eight times the bookkeeping.
     shortest = BLOCK_SECONDS if problem.kicked_share else SHORTEST_BLOCK_SECONDS
     by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), shortest / seconds)

@@ -6,6 +6,7 @@ A series is a complex array [sample, site, trajectory], with one site if it does
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -95,12 +96,12 @@ class Correlator:
         held = {key: buffer[own, :, : self._filled] for key, buffer in self._buffers.items()}
         forward: dict[Hashable, np.ndarray] = {}
         backward: dict[Hashable, np.ndarray] = {}
+        summed = cache(lambda key: held[key][..., :earlier].sum(axis=-1))
         for (first, second), total in self._totals.items():
             if first is None or second is None:
-                values = held[second if first is None else first]
-                total[own, :, 0] += values[..., :earlier].sum(axis=-1)
+                total[own, :, 0] += summed(second if first is None else first)
                 if first is None:
-                    total[own, :, 1:] += values[..., earlier:] - values[..., : self._delays]
+                    total[own, :, 1:] += held[second][..., earlier:] - held[second][..., : self._delays]
                 continue
             if first not in backward:
                 backward[first] = fft.ifft(held[first][..., :earlier], self._length, norm="forward")
