@@ -54,6 +54,7 @@ def _philox(rounds: int) -> Any:
 
 # Its authors find that seven rounds pass BigCrush, and add three as a margin.
 philox, short_philox = _philox(10), _philox(7)
+HALF_STEP_SPREAD = math.sqrt(0.5)
 
 
 @inlined
@@ -115,7 +116,8 @@ def _fill_single(y: Pointer, start: int, sizes: Pointer, address: int, step: int
     for place in range(start, start + cells, SINGLE_LANES):
         radius = signed_radius(halves_of(load_singles(y, place)), halves_of(load_singles(y, place + stride)))
         store(y, place, joined(radius))
-    spread = math.sqrt(variance)
+    # The variance is 1, ½ or 0. For the root of a number, Numba 0.61 would call the C library.
+    spread = HALF_STEP_SPREAD if variance == 0.5 else variance
     for place in range(start, start + cells, SINGLE_LANES):
         radius = from_bits(halves_of(load_singles(y, place)))
         c, s = on_half_circle(halves_of(load_singles(y, place + stride)))
