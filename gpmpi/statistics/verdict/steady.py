@@ -32,8 +32,10 @@ def steady_doubts(layout: Layout, sums: Sums, name: str, sampled: Sampled) -> It
     yield _drift(layout, sums, name)
     if layout.steady[name].spectral_axes:
         yield from _coarse_samples(layout, sums, name, sampled)
-        yield from _between_samples(layout, sums, name)
-        yield from _cut_short(layout, sums, name)
+        steady, between = (_both(layout, sums, key, name, _correlations) for key in (STEADY, BETWEEN))
+        rounding = _rounding(layout, sums, name)
+        yield from _between_samples(steady, between, rounding)
+        yield from _cut_short(steady, rounding)
 
 
 def _both(layout: Layout, sums: Sums, section: str, name: str, read: Callable) -> list[np.ndarray]:
@@ -117,17 +119,18 @@ def _coarse_samples(layout: Layout, sums: Sums, name: str, sampled: Sampled) -> 
     yield Doubt(bias > allowed, finding, (bias, sampled.error), remedy)
 
 
-def _between_samples(layout: Layout, sums: Sums, name: str) -> Iterator[Doubt]:
+def _between_samples(
+    steady: list[np.ndarray], looks: list[np.ndarray], rounding: np.ndarray
+) -> Iterator[Doubt]:
     """Nearly whole turns from sample to sample look like a slow rotation, except between the samples."""
-    pairs = zip(*(_both(layout, sums, key, name, _correlations) for key in (STEADY, BETWEEN)), strict=True)
-    for sampled, between in pairs:
+    for sampled, between in zip(steady, looks, strict=True):
         (expected, error), (rougher, _) = (
             _split(np.einsum("n,rn...->r...", _between(nodes), sampled[:, :nodes]))
             for nodes in (spectra.NODES, spectra.NODES - 2)
         )
         found, noise = _split(between[:, 0])
         allowed = _chance(between, found.shape[1]) * np.hypot(error, noise) + np.abs(expected - rougher)
-        allowed += UNSEEN_LINE * np.abs(sampled[..., 0]).max(axis=1) + _rounding(layout, sums, name)
+        allowed += UNSEEN_LINE * np.abs(sampled[..., 0]).max(axis=1) + rounding
         finding = "the correlation turns faster than the samples follow, and shows lines at false frequencies"
         remedy = "Raise time.samples, or go to a rotating frame."
         yield Doubt((np.abs(found - expected) > allowed).any(axis=1), finding, (), remedy)
@@ -145,13 +148,13 @@ def _rounding(layout: Layout, sums: Sums, name: str) -> np.ndarray:
     return ROUNDING * len(layout.times) * np.max([term.max(axis=1) for term in terms], axis=0)[:, None]
 
 
-def _cut_short(layout: Layout, sums: Sums, name: str) -> Iterator[Doubt]:
+def _cut_short(steady: list[np.ndarray], rounding: np.ndarray) -> Iterator[Doubt]:
     """What is left of C at the longest delay follows from the last quarter of the delays that shows any."""
-    for both in _both(layout, sums, STEADY, name, _correlations):
+    for both in steady:
         value, error = _split(both)
         largest = np.abs(value).max(axis=1)
         _, second, third, last = (_rms(quarter) for quarter in np.array_split(value, 4, axis=1))
-        floor = NEGLIGIBLE * largest + _rounding(layout, sums, name)
+        floor = NEGLIGIBLE * largest + rounding
         noise = _rms(np.array_split(error, 4, axis=1)[-1]) + floor
         evident = _chance(both, value.shape[2]) * noise
         from_third = np.minimum(_at_the_end(third, second) * _decay(third, second), last)
