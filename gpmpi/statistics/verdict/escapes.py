@@ -59,8 +59,9 @@ def where_they_matter(layout: Layout, doubts: list[Doubt], shift: np.ndarray) ->
     return [narrowed(doubt) if doubt.of_escapes and doubt.where.any() else doubt for doubt in doubts]
 
 
-def with_shift(layout: Layout, sums: Sums, name: str, found: Sampled, shift: np.ndarray) -> Sampled:
+def sampled_with_shift(layout: Layout, sums: Sums, name: str, shift: np.ndarray) -> Sampled:
     """A value that keeps its trust has the bound in its error bar."""
+    found = sampled(layout, sums, name)
     if not np.any(excused := (shift > 0) & (shift <= MOST_SHIFT)):
         return found
     plain = sampled(replace(layout, replicates=0), sums, name).error

@@ -26,14 +26,12 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
     shared += truncation.of_the_order(layout, sums)
     found, escaped = {}, escapes.escape_count(layout, sums, shared)
     for name, estimand in layout.shown.items():
-        own = [
-            *_of_the_moments(layout, sums, tails[name]),
-            *_of_far_branches(layout, sums, tails[name], name),
+        sampled, shift, bound = _measured(layout, sums, name, escaped)
+        doubts = [
+            *escapes.where_they_matter(layout, shared, bound),
+            *signs.of_the_moments(layout, sums, tails[name]),
+            *unseen.of_far_branches(layout, sums, tails[name], name),
         ]
-        sampled, shift = _measured(layout, sums, name)
-        bound = escapes.largest_shift(layout, sums, name, escaped)
-        sampled = escapes.with_shift(layout, sums, name, sampled, bound)
-        doubts = escapes.where_they_matter(layout, shared, bound) + own
         found[name] = _judge(layout, sums, estimand.axes, sampled, shift, doubts, name=name)
     found |= {name: _judge_steady(layout, sums, name, shared, escaped) for name in layout.steady}
     found = {name: found[name] for name in layout.order or found}
@@ -56,45 +54,32 @@ def _tails(layout: Layout, sums: Sums, name: str) -> list[np.ndarray]:
     return moment_tails(sums, name, [moment.real for moment in layout.estimands[name].moments])
 
 
-def _of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> list[Doubt]:
-    return [signs.of_the_moments(layout, sums, tails)] if tails else []
-
-
-def _of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], name: str = "") -> list[Doubt]:
-    return list(unseen.of_far_branches(layout, sums, tails, name)) if tails else []
-
-
-def _measured(layout: Layout, sums: Sums, name: str) -> tuple[Sampled, StepShift | None]:
+def _measured(
+    layout: Layout, sums: Sums, name: str, escaped: np.ndarray
+) -> tuple[Sampled, StepShift | None, np.ndarray]:
+    """The value, its shift by the step, and the bound on its shift by the `escaped` trajectories."""
+    bound = escapes.largest_shift(layout, sums, name, escaped)
     shift = estimates.step_shift(layout, sums, name) if sums.checks else None
-    return estimates.sampled(layout, sums, name), shift
+    return escapes.sampled_with_shift(layout, sums, name, bound), shift, bound
 
 
 def _judge_steady(
     layout: Layout, sums: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
 ) -> Estimate:
     """It is trusted if the run is at every sample that it reads, and its own signs are sound."""
-    section, averages = layout.sections[STEADY], sums.sections[STEADY]
-    tails, (sampled, shift) = _tails(section, averages, name), _measured(section, averages, name)
-    bound = escapes.largest_shift(section, averages, name, escaped.reshape(-1, len(layout.times))[:, -1])
-    at_each_time = bound.max(axis=1, keepdims=True).repeat(len(layout.times), axis=0)
-    shared = escapes.where_they_matter(layout, shared, at_each_time)
-    sampled = escapes.with_shift(section, averages, name, sampled, bound)
-    in_window = (np.arange(len(layout.times)) >= layout.segment_bounds[0])[:, None]
-    branches = _of_far_branches(layout, sums, [tail.repeat(len(layout.times), axis=0) for tail in tails])
-    spoilt, reasons = _weigh(layout, shared + branches, in_window)
-    unsound = np.asarray((spoilt & in_window).any(axis=(1, 2)))
-    own = [*_of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
+    section, averages, samples = layout.sections[STEADY], sums.sections[STEADY], len(layout.times)
+    sampled, shift, bound = _measured(section, averages, name, escaped[samples - 1 :: samples])
+    tails = _tails(section, averages, name)
+    of_the_run = [
+        *escapes.where_they_matter(layout, shared, bound.max(axis=1, keepdims=True).repeat(samples, axis=0)),
+        *unseen.of_far_branches(layout, sums, [tail.repeat(samples, axis=0) for tail in tails]),
+    ]
+    in_window = (np.arange(samples) >= layout.segment_bounds[0])[:, None]
+    spoilt, reasons = _weigh(layout, of_the_run, in_window)
+    sound = ~np.any(spoilt & in_window, axis=(1, 2), keepdims=True)
+    own = [*signs.of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
     # The run's failure is told in its own words, and all that follows from it stays unsaid.
-    found = _judge(
-        section,
-        averages,
-        section.estimands[name].result_axes,
-        sampled,
-        shift,
-        own,
-        ~unsound[:, None, None],
-        name,
-    )
+    found = _judge(section, averages, section.estimands[name].result_axes, sampled, shift, own, sound, name)
     return replace(found, reasons=reasons + found.reasons, steady=True)
 
 

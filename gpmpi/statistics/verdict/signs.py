@@ -119,12 +119,14 @@ def _weight_drift(layout: Layout, diagnostics: Mapping[str, np.ndarray]) -> Doub
     return Doubt(drifted, finding, (mean, error), remedies.for_mean_weight(layout), lasting=True)
 
 
-def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Doubt:
+def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Iterator[Doubt]:
+    if not tails:
+        return
     index = np.max([tail_index(tail, sums.count) for tail in tails], axis=0)
     lone = np.max([outlier_height(tail) for tail in tails], axis=0) > LONE_OUTLIERS
     heavy = (_episodes(layout, heaviness(index, sums, MOMENTS)) | lone) & (sums.count >= FEWEST_TRAJECTORIES)
     finding = "a few trajectories carry the mean (tail index {:.2f}), and the error bar misses rarer ones"
-    return Doubt(heavy, finding, (index,), remedies.for_moments(layout))
+    yield Doubt(heavy, finding, (index,), remedies.for_moments(layout))
 
 
 def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Doubt]:

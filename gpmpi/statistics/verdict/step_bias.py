@@ -61,7 +61,7 @@ def step_doubt(layout: Layout, sampled: Sampled, step: StepShift, count: int, sp
 
 
 def largest_value(layout: Layout, sampled: Sampled) -> np.ndarray:
-    """[row, 1]: the largest size so far at the row's scan point, less its error, or the next sample's."""
+    """[row, 1]: the largest size so far at the row's scan point, less its error; at least the median."""
     sizes = np.nan_to_num(np.abs(sampled.mean) - sampled.error, posinf=0).max(axis=1, initial=0)
     by_time = sizes.reshape(-1, len(layout.times))
     # The median looks ahead, and values that blow up late cannot set it.

@@ -68,7 +68,7 @@ def _worst_so_far(layout: Layout, values: np.ndarray) -> np.ndarray:
 
 def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], label: str = "") -> Iterator[Doubt]:
     """Trajectories stay long on such a branch, so a tail towards it grows heavier beyond the sample."""
-    if not any(layout.far_branches):
+    if not (tails and any(layout.far_branches)):
         return
     branch, peaks = np.repeat(layout.far_branches, len(layout.times)), np.exp(sums.tails["peak"])
     largest = peaks[_worst_so_far(layout, peaks[:, -1]), -1]
