@@ -6,7 +6,8 @@ weight, the losses and the verdict are those of any other observable.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -98,6 +99,16 @@ def looks_between(layout: Layout) -> list[int]:
     return np.unique(np.linspace(first, stop - 1, LOOKS_BETWEEN).astype(int)).tolist()
 
 
+class _RowSums:
+    """Each trajectory's sums over the samples of one row of a section. A place numbers the row's delays."""
+
+    def __init__(self) -> None:
+        self.weight: Any = 0.0
+        self.values: dict[str, Any] = defaultdict(float)  # of the observables of one time
+        self.products: dict[tuple[Formula, int], Any] = defaultdict(float)  # by product and place
+        self.terms: dict[int, int] = defaultdict(int)  # in each of those, by place
+
+
 class History:
     """Takes what is read off some trajectories, piece by piece in time, and gives the layout's samples."""
 
@@ -113,7 +124,8 @@ class History:
             self._correlator = Correlator(pairs, stop - first, layout.delays) if pairs else None
         self._reference: Any = None  # ln|Ω| at the window's start; later weights are taken relative to it
         self._recent: dict[Any, np.ndarray] = {}  # the factors since one lag ago, at the segments' stride
-        self._sums: dict[tuple[str, int, Hashable], Any] = {}
+        self._segments: dict[int, _RowSums] = defaultdict(_RowSums)
+        self._between = _RowSums()
 
     @np.errstate(all="ignore")
     def passed(self, samples: Samples, between: Mapping[int, Samples]) -> Samples:
@@ -182,14 +194,14 @@ class History:
         if self._correlator:
             self._correlator.add(series, len(modulus))
         for segment, own in _in_segments(np.arange(start, self._row), bounds):
-            self._add_rows(segment, samples.rows(own), modulus[own])
+            self._add_rows(self._segments[segment], samples.rows(own), modulus[own])
         if series:
             self._add_segments_products(series, start)
         for row in sorted(between.keys() & range(start, self._row)):
             look, look_modulus = between[row], self._modulus(between[row])
-            self._add((BETWEEN, 0, None), look.cosine[0] * look_modulus[0])
+            self._between.weight += look.cosine[0] * look_modulus[0]
             later = self._series(look, self._steady, look_modulus[:, None])
-            self._add_products((BETWEEN, 0), 0, _cut(series, slice(row - start, row - start + 1)), later)
+            self._add_products(self._between, 0, _cut(series, slice(row - start, row - start + 1)), later)
 
     def _add_segments_products(self, series: Mapping[Any, np.ndarray], start: int) -> None:
         layout = self._layout
@@ -202,65 +214,51 @@ class History:
         self._recent = _cut(earlier, slice(len(rows), None))
         for place, (times, factors) in enumerate([(rows, later), (rows - lag, earlier)]):
             for segment, own in _in_segments(times, bounds):
-                self._add_products((SEGMENTS, segment), place, _cut(factors, own), _cut(later, own))
+                self._add_products(self._segments[segment], place, _cut(factors, own), _cut(later, own))
 
     def _modulus(self, samples: Samples) -> np.ndarray:
         return np.exp(samples.log_weight - self._reference) if self._readings.weighted else samples.cosine
 
-    def _add(self, key: tuple[str, int, Hashable], values: Any) -> None:
-        self._sums[key] = self._sums.get(key, 0.0) + values
+    def _add_rows(self, sums: _RowSums, samples: Samples, modulus: np.ndarray) -> None:
+        def total(values: np.ndarray) -> np.ndarray:
+            weighted = self._readings.weighted
+            return np.einsum("r...n,rn->...n", values, modulus) if weighted else values.sum(axis=0)
 
-    def _add_rows(self, segment: int, samples: Samples, modulus: np.ndarray) -> None:
-        read: dict[Any, np.ndarray] = {
-            label: samples.values[label] for label in self._layout.steady if label in samples.values
-        }
-        for label, values in {None: samples.cosine, **read}.items():
-            total = (
-                np.einsum("r...n,rn->...n", values, modulus)
-                if self._readings.weighted
-                else values.sum(axis=0)
-            )
-            self._add((SEGMENTS, segment, label), total)
+        sums.weight += total(samples.cosine)
+        for label in self._layout.steady.keys() & samples.values.keys():
+            sums.values[label] += total(samples.values[label])
 
-    def _add_products(self, row: tuple[str, int], place: int, earlier: Series, later: Series) -> None:
-        """At the section's delay of that `place`."""
-        self._add((*row, place), len(next(iter(later.values()))))
+    def _add_products(self, sums: _RowSums, place: int, earlier: Series, later: Series) -> None:
+        sums.terms[place] += len(next(iter(later.values())))
         for node in self._steady:
             first, second = self._keys(node)
             if first or second:
-                self._add(
-                    (*row, (node, place)), np.sum(earlier.get(first, 1.0) * later.get(second, 1.0), axis=0)
-                )
+                sums.products[node, place] += np.sum(earlier.get(first, 1.0) * later.get(second, 1.0), axis=0)
 
     def _sections(self, lost: np.ndarray) -> dict[str, Samples]:
         """Each row holds the means over its samples. A trajectory that is lost by the end adds to none."""
         sections, lengths = self._layout.sections, np.diff(self._layout.segment_bounds).tolist()
         spacing = self._layout.times[1] - self._layout.times[0]
         delays = [0.0, self._layout.segment_lag * spacing]
-        rows = {SEGMENTS: [self._means(SEGMENTS, row, length, delays) for row, length in enumerate(lengths)]}
-        if (BETWEEN, 0, None) in self._sums:
-            rows[BETWEEN] = [
-                self._means(BETWEEN, 0, len(looks_between(self._layout)), [BETWEEN_SAMPLES * spacing])
-            ]
+        rows = {
+            SEGMENTS: [self._means(SEGMENTS, self._segments[k], n, delays) for k, n in enumerate(lengths)]
+        }
+        if looks := self._between.terms[0]:
+            rows[BETWEEN] = [self._means(BETWEEN, self._between, looks, [BETWEEN_SAMPLES * spacing])]
         rows[STEADY] = [self._whole_window(rows[SEGMENTS], lengths)]
         for values in (values for own in rows.values() for row in own for values in row.values()):
             lost = lost | ~np.isfinite(values.reshape(-1, len(lost)).sum(axis=0))
         return {key: self._samples(own, sections[key], lost) for key, own in rows.items()}
 
-    def _means(self, section: str, row: int, samples: int, delays: list[float]) -> dict[Any, Any]:
+    def _means(self, section: str, sums: _RowSums, samples: int, delays: list[float]) -> dict[Any, Any]:
         """The mean weight under None, and each observable's parts."""
-        sums = {key[2]: value for key, value in self._sums.items() if key[:2] == (section, row)}
-        means = {
-            node: np.stack([sums[node, k] / sums[k] for k in range(len(delays))])
-            if (node, 0) in sums
-            else _UNITY
-            for node in self._steady
-        }
-        layout, count = self._layout.sections[section], len(sums[None])
-        return {None: sums[None] / samples} | {
-            label: sums[label] / samples
-            if label in sums
-            else self._parts(label, layout, means, delays, count)
+        layout, products = self._layout.sections[section], dict.fromkeys(self._steady, _UNITY)
+        for node in (node for node, place in sums.products if place == 0):
+            products[node] = np.stack([sums.products[node, k] / sums.terms[k] for k in range(len(delays))])
+        return {None: sums.weight / samples} | {
+            label: self._parts(label, layout, products, delays, len(sums.weight))
+            if label in self._readings.parts
+            else sums.values[label] / samples
             for label in layout.estimands
         }
 
