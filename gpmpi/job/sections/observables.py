@@ -34,8 +34,8 @@ from gpmpi.job.expressions.parser import SPECTRA
 from gpmpi.job.expressions.reader import POSITIVE, Demand, ExpressionReader
 from gpmpi.job.spec import Grid, Lattice, Schedule
 from gpmpi.job.toml.entry import Entry
+from gpmpi.statistics.estimates import PARTITION_FUNCTION
 
-LOG_PARTITION = "lnZ"
 _OVER_SITES = ("mean", "sum")
 _LONGEST_NAME = 200
 _ROUNDING = 1e-4  # of factors that were typed with a few digits
@@ -68,7 +68,7 @@ def _check_label(label: str, entry: Entry, expressions: ExpressionReader) -> Non
         raise entry.error(
             f"cannot name a group of the result file. Use up to {_LONGEST_NAME} characters, without /."
         )
-    if expressions.timeless and label == LOG_PARTITION:
+    if expressions.timeless and label == PARTITION_FUNCTION:
         raise entry.error("a thermal run stores ln Z under this name. Choose another.")
 
 
