@@ -23,7 +23,7 @@ from gpmpi.simulation.space.hopping import Hops
 from gpmpi.simulation.space.pair_potential import contact_values
 from gpmpi.statistics.layout import Axis, CoolingPlan, Layout
 from gpmpi.statistics.verdict.unseen import PARITY, parity_name
-from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
+from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System, joins_noises
 from gpmpi.theory import derive
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
@@ -90,7 +90,7 @@ class Problem:
         )
         self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
         self.parities = (
-            [] if job.run.wigner else watched_parities(job, joined="noises" in self.derivation.gauges)
+            [] if job.run.wigner else watched_parities(job, joined=joins_noises(self.derivation.gauges))
         )
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of

@@ -16,6 +16,7 @@ from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.sampling import pilot_sums
 from gpmpi.statistics.verdict.escapes import spike_count
 from gpmpi.statistics.verdict.judge import sampling_fails, summarise
+from gpmpi.system import joins_noises
 from gpmpi.theory.gauges.select import coefficient_values
 
 # An error is large if the weights leave less than this share of the trajectories,
@@ -76,7 +77,7 @@ class Entrant:
         tuned = ", ".join(f"{key} = {x:g}" for key, x in self.gauges["diffusion"].items() if key != "name")
         parts = [f"{drift} drift"] * (drift != "none")
         parts += [f"{diffusion} diffusion" + f" ({tuned})" * bool(tuned)] * (diffusion != "none")
-        return " and ".join(parts or ["no gauge"]) + " with joined noises" * ("noises" in self.gauges)
+        return " and ".join(parts or ["no gauge"]) + " with joined noises" * joins_noises(self.gauges)
 
 
 @np.errstate(all="ignore")

@@ -22,6 +22,7 @@ from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import rounded_size
 from gpmpi.simulation.trial.pilot_run import Entrant, PilotRun, run_pilot
+from gpmpi.system import joins_noises
 from gpmpi.theory.derivation import suits_wigner
 from gpmpi.theory.structure import site_count, site_parameters
 
@@ -102,7 +103,7 @@ def _telling_points(pilots: Sequence[PilotRun], count: int) -> list[int]:
 def _beats(rival: Entrant, best: Entrant) -> bool:
     """No error is small enough to pay for trust, and where most is doubted the error counts for nothing."""
     # Two-boson loss without its gauge fails by boundary terms, which the real run's verdict may miss.
-    unguarded = rival.gauges["drift"]["name"] == "none" and "noises" not in rival.gauges
+    unguarded = rival.gauges["drift"]["name"] == "none" and not joins_noises(rival.gauges)
     if unguarded and best.gauges["drift"]["name"] == "circular" and not rival.lasts:
         return False
     needed = -CLEAR_LEAD if rival.trusted > 0.5 else CLEAR_LEAD

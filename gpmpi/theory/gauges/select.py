@@ -13,6 +13,7 @@ import numpy as np
 
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
+from gpmpi.system import joins_noises
 from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import Coefficients
 from gpmpi.theory.analysis.strengths import (
@@ -87,7 +88,7 @@ def choose_gauges(job: Job, coefficients: Coefficients | None, stored: Mapping[s
 
 def _restored(stored: Mapping[str, dict], reason: str) -> Choice:
     gauges = _gauge(DRIFT_GAUGES, **stored["drift"]), _gauge(DIFFUSION_GAUGES, **stored["diffusion"])
-    return Choice(*gauges, dict(stored), reason, joined="noises" in stored)
+    return Choice(*gauges, dict(stored), reason, joined=joins_noises(stored))
 
 
 def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
