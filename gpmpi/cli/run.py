@@ -44,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def default_output(job: str, resume: bool = False, suffix: str = "") -> Path:
-    if resume and job.endswith(".h5") and not suffix:
+    if resume and job.endswith(f"{suffix}.h5"):
         return Path(job)
     return Path(f"{Path(job).stem}{suffix}.h5")
 

@@ -55,6 +55,12 @@ def test_a_shard_resumes_only_as_itself(job):
     assert differences("part.h5", "whole.h5") == []
 
 
+def test_a_shard_s_own_file_resumes_in_place_when_its_shard_is_named(job):
+    assert main(["run", job, "--shard", "2/3", "--walltime", "0.001s"]) == 75
+    assert main(["run", "job.shard-2.h5", "--shard", "2/3", "--resume"]) == 0
+    assert [path.name for path in Path().glob("*.h5")] == ["job.shard-2.h5"]
+
+
 def test_shards_need_a_seed(job):
     Path(job).write_text(JOB.replace("seed = 5", ""))
     with pytest.raises(InputError, match="share a seed"):
