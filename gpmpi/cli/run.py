@@ -65,12 +65,12 @@ def _run(arguments: argparse.Namespace, options: RunOptions, stop: Stop) -> int:
         comm = connect()
     with closing(comm):
         from gpmpi.ensemble.options import EmptyShard
-        from gpmpi.ensemble.progress import Reporter, choose_reporter
+        from gpmpi.ensemble.progress import choose_reporter
         from gpmpi.ensemble.run import insist_on_trust, run_on
         from gpmpi.results.record import UNFINISHED
         from gpmpi.results.result import Result
 
-        reporter = choose_reporter() if comm.rank == 0 else Reporter()
+        reporter = choose_reporter(comm.rank)
         try:
             record = run_on(comm, arguments.job, options, stop, reporter)
 

@@ -142,10 +142,12 @@ def is_interactive() -> bool:
     return in_notebook() or hasattr(sys, "ps1")
 
 
-def choose_reporter(quiet: bool | None = False) -> Reporter:
-    """Where `quiet` is None, only a notebook gets its bar."""
-    if in_notebook() and not quiet:
+def choose_reporter(rank: int, quiet: bool | None = False) -> Reporter:
+    """Only the root speaks. Where `quiet` is None, only a notebook gets its bar."""
+    if rank or quiet:
+        return Reporter()
+    if in_notebook():
         return NotebookBar(talks=quiet is not None)
-    if quiet or quiet is None:
+    if quiet is None:
         return Reporter()
     return Bar() if writes_to_terminal() and os.environ.get("TERM") != "dumb" else Log()

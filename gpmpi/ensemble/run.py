@@ -72,7 +72,7 @@ def run(
             stop.listening() if at_prompt or output is not None else nullcontext(),
             closing(connect(comm)) as ranks,
         ):
-            found = run_on(ranks, job, options, stop, choose_reporter(quiet))
+            found = run_on(ranks, job, options, stop, choose_reporter(ranks.rank, quiet))
             # The other ranks get no subtrees, which serve only to resume.
             shared = ranks.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
@@ -102,7 +102,7 @@ def run_on(
         job = common_job(comm, given, options)
         seed, stored_plan = comm.from_root(lambda: root.open(given, job))
         in_parallel = writes_in_parallel(comm, options.output, reporter)
-        with telling_if_slow(reporter if comm.rank == 0 else Reporter(), _PREPARING):
+        with telling_if_slow(reporter, _PREPARING):
             simulation = prepare_together(comm, job, stored_plan, options, stop)
         plan, processors = simulation.plan, comm.from_each(describe)
         comm.from_root(lambda: root.start(plan, processors, stop))
