@@ -66,7 +66,7 @@ def run(
     )
     stop = Stop()
     # At a prompt, Ctrl-C ends only this call. A script that was told to end must not go on.
-    at_prompt, record = is_interactive(), None
+    at_prompt = is_interactive()
     try:
         with (
             stop.listening() if at_prompt or output is not None else nullcontext(),
@@ -77,7 +77,7 @@ def run(
             shared = ranks.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
     finally:
-        if not (at_prompt and record and stop.signal == signal.SIGINT):
+        if not (at_prompt and stop.signal == signal.SIGINT):
             stop.pass_on()
     assert record is not None
     if stop.signal == signal.SIGINT and record.status == UNFINISHED:
