@@ -68,11 +68,11 @@ def run_options(
     started: float,
     *,
     overrides: Sequence[str],
-    overwrite: bool,
-    resume: bool,
-    shard: str | None,
-    walltime: float | str | None,
-    checkpoint_every: float | str | None,
+    overwrite: bool = False,
+    resume: bool = False,
+    shard: str | None = None,
+    walltime: float | str | None = None,
+    checkpoint_every: float | str | None = None,
 ) -> RunOptions:
     if resume and overwrite:
         raise InputError("--resume continues a run and --overwrite discards it. Give one of them.")

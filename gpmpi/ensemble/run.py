@@ -40,30 +40,17 @@ def run(
     output: str | os.PathLike | None = None,
     *,
     overrides: Overrides = (),
-    overwrite: bool = False,
-    resume: bool = False,
-    walltime: float | str | None = None,
-    checkpoint_every: float | str | None = None,
-    shard: str | None = None,
     strict: bool = False,
     quiet: bool | None = None,
     comm: Any = None,
+    **given: Any,
 ) -> Record:
     """`gpmpi.run`, which describes the arguments. Every rank gets the same record.
 
     With an output, Ctrl-C and SIGTERM first write a checkpoint and then take their usual course; SIGUSR1
     and the end of the walltime return an unfinished record.
     """
-    options = run_options(
-        output,
-        time.monotonic(),
-        overrides=to_overrides(overrides),
-        overwrite=overwrite,
-        resume=resume,
-        shard=shard,
-        walltime=walltime,
-        checkpoint_every=checkpoint_every,
-    )
+    options = run_options(output, time.monotonic(), overrides=to_overrides(overrides), **given)
     stop = Stop()
     # At a prompt, Ctrl-C ends only this call. A script that was told to end must not go on.
     at_prompt = is_interactive()
