@@ -134,12 +134,14 @@ def derive(job: JobLike, *, overrides: Overrides = ()) -> PrintedEquations:
     return printed_equations(open_job(job, overrides))
 
 
-def __getattr__(name: str) -> Any:
-    if name == "Result":
-        from gpmpi.results.result import Result
+if not TYPE_CHECKING:  # or a type checker would let any misspelt name pass
 
-        return Result
-    raise AttributeError(f"module 'gpmpi' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name == "Result":
+            from gpmpi.results.result import Result
+
+            return Result
+        raise AttributeError(f"module 'gpmpi' has no attribute {name!r}")
 
 
 def __dir__() -> Sequence[str]:
