@@ -20,7 +20,7 @@ class Comparison:
 
     reference: np.ndarray
     distance: np.ndarray  # signed for a real mean
-    source: str = "exact"  # of the reference, in a table's head
+    source: str  # the reference's solver, for a table's head
 
 
 def compare(result: Contents, reference: Contents, names: Iterable[str]) -> dict[str, Comparison]:
@@ -39,22 +39,20 @@ def compare(result: Contents, reference: Contents, names: Iterable[str]) -> dict
                 f"{name} has the axes ({mine}) in {result.path} and ({theirs}) in {reference.path}. "
                 f"Make the reference from the same job: `gpmpi exact {result.path} -o FILE`."
             )
-    comparisons = {name: _compare(result[name], reference[name]) for name in shared}
+    solver = reference.provenance.solver
+    comparisons = {name: _compare(result[name], reference[name], solver) for name in shared}
     if all(np.isnan(one.reference).all() for one in comparisons.values()):
         raise InputError(f"{reference.path} and {result.path} have no sample time and scan point in common.")
     if reference.exact or not (result.approximate or reference.approximate):
         return comparisons
-    solver = reference.provenance.solver
-    return {
-        name: replace(_compare(result[name], _trusted(reference[name])), source=solver) for name in shared
-    }
+    return {name: _compare(result[name], _trusted(reference[name]), solver) for name in shared}
 
 
 def _trusted(one: Observable) -> Observable:
     return replace(one, mean=np.where(one.reliable, one.mean, np.nan))
 
 
-def _compare(mine: Observable, theirs: Observable) -> Comparison:
+def _compare(mine: Observable, theirs: Observable, source: str) -> Comparison:
     order = [list(theirs.axes).index(name) for name in mine.axes]
     places = np.ix_(*(_places(values, theirs.axes[name]) for name, values in mine.axes.items()))
 
@@ -72,7 +70,8 @@ def _compare(mine: Observable, theirs: Observable) -> Comparison:
         # Where nothing is random, as at the start or in a linear model, only the step makes an error.
         noiseless = error <= RESOLUTION * np.abs(reference)
         unit = np.where(noiseless, np.fmax(resolution, mine.step_error), error)
-        return Comparison(reference, np.asarray((np.abs(gap) if np.iscomplexobj(gap) else gap) / unit))
+        distance = (np.abs(gap) if np.iscomplexobj(gap) else gap) / unit
+    return Comparison(reference, np.asarray(distance), source)
 
 
 def _places(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -116,7 +116,8 @@ def test_the_distance_from_an_exact_file_is_taken_where_both_have_values(show):
 def test_a_value_with_no_sampling_error_is_not_infinitely_far_by_rounding(show):
     record = with_estimate(make_record(), "n", error=np.zeros(5), step_error=np.zeros(5))
     write_record("exact.h5", with_estimate(record, "n", mean=record.summary.estimates["n"].mean + 1e-12))
-    assert "n: at most 0 over 5 trusted values" in show(record, "--exact", "exact.h5").out
+    shown = show(record, "--exact", "exact.h5").out
+    assert "n: at most 0 over 5 trusted values" in shown and "gauge-P   distance" in shown
 
 
 def test_what_cannot_be_compared_or_found_is_refused(show):
