@@ -15,8 +15,10 @@ from gpmpi.results.contents import Contents, Observable, unused
 from gpmpi.results.io.hdf5 import FORMAT_VERSION
 
 _ROWS_AT_ONCE = 10_000
-_TRUNCATION = "truncation_error"
-_RESERVED = ("observable", "mean", "mean_imag", "error", "step_error", "reliable", "exact", "distance")
+_COLUMNS = (
+    *("mean", "mean_imag", "error", "step_error", "truncation_error", "reliable"),
+    *("exact", "exact_imag", "distance"),
+)
 
 
 def write_csv(
@@ -24,14 +26,11 @@ def write_csv(
 ) -> None:
     """One row for each entry of each observable. What is missing or not finite is an empty cell."""
     tables = {
-        name: (_axis_columns(result[name], result.approximate), _arrays(result, name, comparisons.get(name)))
-        for name in names
+        name: (_axis_columns(result[name]), _arrays(result, name, comparisons.get(name))) for name in names
     }
     axis_heads = dict.fromkeys(head for axes, _ in tables.values() for head in axes)
     present = {head for _, arrays in tables.values() for head in arrays}
-    order = ["mean", "mean_imag", "error", "step_error", _TRUNCATION, "reliable"]
-    order += ["exact", "exact_imag", "distance"]
-    heads = [*axis_heads, *(head for head in order if head in present)]
+    heads = [*axis_heads, *(head for head in _COLUMNS if head in present)]
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, ["observable", *heads]))
     for name, (axes, arrays) in tables.items():
@@ -55,9 +54,9 @@ def _inert(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _axis_columns(one: Observable, approximate: bool) -> dict[str, np.ndarray]:
+def _axis_columns(one: Observable) -> dict[str, np.ndarray]:
     grids = np.meshgrid(*one.axes.values(), indexing="ij", sparse=True)
-    taken = *_RESERVED, *[_TRUNCATION] * approximate
+    taken = "observable", *_COLUMNS
     columns = {unused(name, taken): grid for name, grid in zip(one.axes, grids, strict=True)}
     return {name: np.broadcast_to(grid, one.mean.shape) for name, grid in _split(columns).items()}
 
@@ -97,7 +96,7 @@ def _described(result: Contents, name: str, comparison: Comparison | None) -> di
 def _arrays(result: Contents, name: str, comparison: Comparison | None) -> dict[str, np.ndarray]:
     one = result[name]
     arrays = {"mean": one.mean, "error": one.error, "step_error": one.step_error, "reliable": one.reliable}
-    arrays |= {_TRUNCATION: one.truncation_error} if result.approximate else {}
+    arrays |= {"truncation_error": one.truncation_error} if result.approximate else {}
     return _split(
         arrays | ({"exact": comparison.reference, "distance": comparison.distance} if comparison else {})
     )
