@@ -6,7 +6,6 @@ import math
 import signal
 import time
 from dataclasses import replace
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,16 @@ from gpmpi.ensemble.spill import SpillStore
 from gpmpi.ensemble.target import is_met, lies_between_looks, next_look
 from gpmpi.errors import RunError
 from gpmpi.results.io.writer import write_record
-from gpmpi.results.record import FINISHED, LIMIT, TARGET_ERROR, UNFINISHED, Provenance, Record, Span
+from gpmpi.results.record import (
+    FINISHED,
+    LIMIT,
+    TARGET_ERROR,
+    UNFINISHED,
+    Provenance,
+    Record,
+    Span,
+    timestamp,
+)
 from gpmpi.statistics.layout import Plan
 from gpmpi.statistics.reduction_tree import ReductionTree, Subtree
 from gpmpi.statistics.verdict.judge import summarise
@@ -150,7 +158,7 @@ class Controller:
             self.provenance,
             spans=tuple(Span(self.seed, span.start, len(span)) for span in self.tree.spans()),
             seconds=self.provenance.seconds + time.monotonic() - self.options.started,
-            created=datetime.now(UTC).isoformat(timespec="seconds"),
+            created=timestamp(),
         )
         return Record(
             provenance,

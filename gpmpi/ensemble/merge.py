@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from functools import reduce
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +19,7 @@ from gpmpi.kernel.runtime.numpy_loops import portable_numpy
 from gpmpi.results.io.atomic import check_output
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import write_record
-from gpmpi.results.record import EXACT, FINISHED, UNFINISHED, Record, Span
+from gpmpi.results.record import EXACT, FINISHED, UNFINISHED, Record, Span, timestamp
 from gpmpi.statistics.estimates import replicate_sizes
 from gpmpi.statistics.layout import Plan
 from gpmpi.statistics.reduction_tree import ReductionTree
@@ -108,7 +107,7 @@ def _combine(inputs: list[_Input], model: Record, total: Sums, spans: tuple[Span
         seconds=max(origin.seconds for origin in origins),
         processor=processor_kinds(origin.processor for origin in origins),
         writer="serial",
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        created=timestamp(),
     )
     kept = next((dict(one.record.kept) for one in inputs if one.record.kept), {})
     # Files of an earlier release lack some of the sums that the verdict reads.

@@ -16,7 +16,7 @@ from gpmpi.kernel.runtime.target import PORTABLE
 from gpmpi.results.io.hdf5 import is_hdf5
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.record import EXACT, Provenance, Record
-from gpmpi.results.stored_job import JobLike, open_job
+from gpmpi.results.stored_job import JobLike
 from gpmpi.statistics.layout import Plan
 
 
@@ -32,8 +32,7 @@ class Restart:
 
 def open_run(given: JobLike, job: Job, options: RunOptions) -> Restart:
     shard = options.shard
-    is_result = isinstance(given, str | os.PathLike) and is_hdf5(os.fspath(given))
-    result_path = Path(given) if is_result else None  # type: ignore[arg-type]
+    result_path = Path(given) if isinstance(given, str | os.PathLike) and is_hdf5(os.fspath(given)) else None
     if shard.count > 1:
         check_shardable(job)
     if options.resume and options.output is not None and options.output.exists():
@@ -73,12 +72,10 @@ def _same_steps_apply(job: Job, repeated: Record, name: Path, options: RunOption
             f"{name} is merged from the seeds {', '.join(map(str, provenance.seeds))}, and no one run "
             "repeats it. Repeat each with --set run.seed=... and merge them, or give a new seed."
         )
-    return (
-        provenance.solver != EXACT
-        and provenance.requested == job.run.trajectories
-        and open_job(provenance.source).run.sampling == job.run.sampling
-        and job_difference(open_job(provenance.source), job) is None
-    )
+    if provenance.solver == EXACT or provenance.requested != job.run.trajectories:
+        return False
+    stored = reread_job(provenance.source)
+    return stored.run.sampling == job.run.sampling and job_difference(stored, job) is None
 
 
 def _shard_of(record: Record) -> Shard:

@@ -94,9 +94,13 @@ def provenance_of(job: Job, **facts: Any) -> Provenance:
         "spans": (),
         "sites": site_axes(job),
         "versions": versions("numpy", "h5py", "sympy", "numba", "llvmlite", "scipy", "mpi4py"),
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "created": timestamp(),
     }
     return Provenance(**known | facts)
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 @cache

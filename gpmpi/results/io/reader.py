@@ -165,11 +165,8 @@ def _estimand(described: dict[str, Any], axes: AxisReader) -> Estimand:
 
 def _read_summary(file: h5py.File, row_axes: int, axes: AxisReader) -> Summary:
     def estimate(group: h5py.Group) -> Estimate:
-        parts = {
-            part: group[part][()]
-            for part in (*ESTIMATE_PARTS, "truncation_error")
-            if part in ESTIMATE_PARTS or part in group
-        }
+        names = ESTIMATE_PARTS + ("truncation_error",) * ("truncation_error" in group)
+        parts = {part: group[part][()] for part in names}
         if "crc32" in group.attrs and group.attrs["crc32"] != checksum(parts.values()):
             raise ValueError(f"the numbers of {group.name} are not those that were written")
         steady = "/time" not in group.attrs["axes"][:row_axes]

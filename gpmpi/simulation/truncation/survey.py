@@ -18,7 +18,7 @@ from gpmpi.job.local_names import far_name
 from gpmpi.job.spec import Grid
 from gpmpi.simulation.pool import RankPool
 from gpmpi.simulation.propagator import Propagator
-from gpmpi.simulation.steps.automatic import SEED
+from gpmpi.simulation.sampling import SEED
 from gpmpi.statistics.layout import Layout
 from gpmpi.system import DroppedTerm
 from gpmpi.theory.bonds.two_sites import bond_terms
