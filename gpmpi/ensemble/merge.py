@@ -54,7 +54,7 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
     if len({frozenset(one.record.plan.layout.estimands) for one in inputs}) > 1:
         warn(
             "some of these files are of an earlier release, and lack the sums that check the parity. The "
-            "merged verdict goes without that check, so heed the doubts of the newer files."
+            "merged verdict goes without that check, so read the verdicts of the newer files too."
         )
     same_steps = all(_same_steps(first.plan, one.record.plan) for one in inputs)
     if any(one.record.plan.gauges != first.plan.gauges for one in inputs):

@@ -135,7 +135,7 @@ def test_what_hides_at_no_delay_or_in_the_noise_or_in_the_weights_is_doubted():
     assert_right(sound["S"], [1], error_below=0.04)
     assert "still drifts" in relaxing(start=10)["msd"].reasons[0]
     assert "has not died" in relaxing(slow=0.12)["S"].reasons[0]
-    assert "beyond the range" in relaxing(potential=60)["msd"].reasons[0]
+    assert "weights overflow" in relaxing(potential=60)["msd"].reasons[0]
 
 
 def test_equations_by_hand_with_weights():

@@ -110,7 +110,7 @@ def _remedy(problem: Problem, found: dict[int, _Overflow], steps: int) -> str:
         except InputError:
             break
         if not found:
-            return f"Set {setting}, which holds them."
+            return f"Set {setting}, which resolves the field."
     return f"Set {setting} at least, and smooth any sharp edge."
 
 

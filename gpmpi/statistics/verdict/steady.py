@@ -28,7 +28,7 @@ def steady_doubts(layout: Layout, sums: Sums, name: str, sampled: Sampled) -> It
     """`layout` and `sums` are the whole run's. The doubts have one row for each scan point."""
     overflowing = sums.sections[STEADY].lost > sums.lost[len(layout.times) - 1 :: len(layout.times)]
     remedy = "Shorten the window, or take a constant out of sde.potential."
-    yield Doubt(overflowing, "the weights grow beyond the range of the numbers", (), remedy)
+    yield Doubt(overflowing, "the weights overflow", (), remedy)
     yield _drift(layout, sums, name)
     if layout.steady[name].spectral_axes:
         yield from _coarse_samples(layout, sums, name, sampled)

@@ -51,7 +51,7 @@ def of_parities(layout: Layout, sums: Sums) -> Iterator[Doubt]:
         yield Doubt(
             missed[worst] * exposure * np.sqrt(sums.count * estimates.largest_gain(layout, sums))
             > HARMLESS_SHIFT,
-            f"two-boson loss brings the parity of {label.removeprefix(parity_name(''))} to light, "
+            f"two-boson loss makes the result depend on the parity of {label.removeprefix(parity_name(''))}, "
             "and the trajectories have not sampled it: theirs is off by {:.2g} ± {:.2g}",
             (gap[worst], error[worst]),
             "More trajectories hardly help. End the run sooner, or use gpmpi exact for a few modes.",
@@ -79,7 +79,7 @@ def of_far_branches(layout: Layout, sums: Sums, tails: list[np.ndarray], label: 
     yield Doubt(
         unvisited & leaning[_worst_so_far(layout, leaning)] & _feels_the_branch(layout, sums, label),
         "the mean field has a second branch at a size of {:.3g}, which too few trajectories reach, "
-        "and this moment leans on the largest values (tail index {:.2f})",
+        "and the largest values weigh heavily in this mean (tail index {:.2f})",
         (branch, index),
         "Run many more trajectories, until some dozens reach the branch.",
     )

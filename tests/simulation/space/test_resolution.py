@@ -25,7 +25,7 @@ def packet(wave=0, force=0, ripple=0, times=(0, 0.2)):
 
 def advised(job, result):
     (reason,) = result["centre"].reasons
-    return gpmpi.run(job, overrides=[re.search(r"Set (grid.points = \d+), which holds", reason)[1]])
+    return gpmpi.run(job, overrides=[re.search(r"Set (grid.points = \d+), which resolves", reason)[1]])
 
 
 @pytest.mark.parametrize("wave", [9, 15, 20.1, -35])

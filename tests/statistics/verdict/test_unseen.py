@@ -55,7 +55,7 @@ def test_fock_states_on_five_sites_are_doubted_once_their_parity_shows():
     assert total_score([found], right).trusted_and_wrong == 0
     assert abs(found.mean[-1] - right[-1]) > 10 * found.error[-1]
     assert found.reliable[:2].all() and not found.reliable[3:].any()
-    assert "parity of a to light" in found.reasons[0] and "off by -1 " in found.reasons[0]
+    assert "parity of a, and" in found.reasons[0] and "off by -1 " in found.reasons[0]
 
 
 def test_a_plan_without_the_parity_runs_on_and_merges():
