@@ -6,7 +6,9 @@ import codecs
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from statistics import fmean
 
 from gpmpi.errors import Refusal
 from gpmpi.job.errors import suggestion
@@ -20,14 +22,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Each with a narrower form that holds its common letters, and those that text in it must consist of.
-_DOUBLE_BYTE_PAGES = (
-    ("Shift-JIS", "cp932", "shift_jis", r"[^\uff61-\uff9f]*"),
-    ("EUC-KR", "cp949", "euc_kr", r"[^\u3040-\u30ff\u4e00-\u9fff\uf900-\ufaff]*"),
-    ("GBK", "gbk", "gb2312", r"[^\u3040-\u30ff]*"),
-    ("EUC-JP", "euc_jp", "euc_jp", r".*"),
-    ("Big5", "cp950", "big5", r".*"),
-)
+# Each with the bytes of its everyday letters and signs. Of pages that fit equally well, the first is taken.
+_CODE_PAGES = {
+    "Windows-1252": (
+        "cp1252",
+        rb"(?<![\x80-\xff])[\x80\x84-\x86\x91-\x94\x96\x97\xa0\xa7\xa9\xab\xb0-\xb5\xb7\xbb\xbd\xc0-\xff]{1,2}"
+        rb"(?![\x80-\xff\\])",
+    ),
+    "Shift-JIS": ("cp932", rb"[\x81-\x84\x87-\x98]."),
+    "EUC-KR": ("cp949", rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]|\xa5[\xe1-\xf8]"),
+    "GBK": ("gb18030", rb"[\xa1\xa3\xa6\xb0-\xd7][\xa1-\xfe]"),
+    "EUC-JP": ("euc_jp", rb"[\xa1-\xa6\xb0-\xcf]."),
+    "Big5": ("cp950", rb"[\xa1-\xc6]."),
+}
+_LETTERS_JUDGED = 1000
 _OTHER_FORMATS = {
     b"\x89HDF": "an HDF5 file, perhaps a result",
     b"PK\x03\x04": "a workbook, a document or an archive; save it as plain text or CSV",
@@ -41,7 +49,7 @@ _OTHER_FORMATS = {
 @dataclass(frozen=True)
 class DecodedText:
     content: str  # with "\n" line ends
-    legacy: str  # the code page that was guessed for its letters beyond ASCII; empty for Unicode
+    legacy: str  # the code pages that its letters beyond ASCII suggest; empty for Unicode
 
 
 def read_text(path: Path, limit: int) -> DecodedText:
@@ -85,18 +93,15 @@ def in_doubt(code_page: str) -> str:
 
 
 def _in_code_page(data: bytes) -> tuple[str, str]:
-    """The text, and the page's name. In East Asian pages a letter's second byte may be a backslash."""
-    for name, _, narrow, letters in _DOUBLE_BYTE_PAGES:
+    """The text, and the pages that fit best. An East Asian letter's second byte may be a backslash."""
+    fits, texts = {}, {}
+    for name, (codec, everyday) in _CODE_PAGES.items():
         with suppress(UnicodeDecodeError):
-            text = data.decode(narrow)
-            # A lone pair of bytes may as well be the ö and the d of Schrödinger.
-            if re.fullmatch(letters, text, re.S) and re.search(r"[\u3000-\ud7af]{2}", text):
-                return text, name
-    for name, wide, _, letters in _DOUBLE_BYTE_PAGES if re.search(rb"[\x81-\xfe]\\", data) else ():
-        with suppress(UnicodeDecodeError):
-            if re.fullmatch(letters, text := data.decode(wide), re.S):
-                return text, name
-    return data.decode("cp1252", "replace"), "Windows-1252"
+            texts[name] = data.decode(codec, "replace" if codec == "cp1252" else "strict")
+            letters = islice(re.finditer(rb"(%b)|[\x80-\xff].?" % everyday, data), _LETTERS_JUDGED)
+            fits[name] = fmean(bool(letter[1]) for letter in letters)
+    best = [name for name, fit in fits.items() if fit == max(fits.values())]
+    return texts[best[0]], " or ".join(best)
 
 
 def _line_ends(found: re.Match[str]) -> str:

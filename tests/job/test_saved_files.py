@@ -72,11 +72,16 @@ def test_a_missing_file_and_a_folder(tmp_path):
     [
         ("cp932", "Shift-JIS", "ソリトンの予測表"),
         ("cp932", "Shift-JIS", "表"),
+        ("cp932", "Shift-JIS", "光"),
+        ("cp932", "Shift-JIS", "①髙橋の実験～その２"),
         ("euc_jp", "EUC-JP", "吸収体の図表"),
         ("gbk", "GBK", "双光子吸收"),
+        ("gbk", "GBK", "雙光子吸收"),
+        ("gb18030", "GBK", "双光子吸收 a†²"),
         ("cp950", "Big5", "雷射成功"),
         ("cp949", "EUC-KR", "광자 흡수"),
         ("cp1252", "Windows-1252", "Größe à 5 µs"),
+        ("cp1252", "Windows-1252", "Kerr’s"),
     ],
 )
 def test_a_code_page_is_read_in_a_title_and_named_elsewhere(tmp_path, encoding, name, title):
@@ -84,3 +89,17 @@ def test_a_code_page_is_read_in_a_title_and_named_elsewhere(tmp_path, encoding, 
     text = edited("Driven absorber", title)
     assert read_job(saved(tmp_path, text.encode(encoding))).title == title
     assert name in refusal(saved(tmp_path, text.replace('n = "dag', f'"{title}" = "dag').encode(encoding)))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "label"),
+    [("euc_jp", "EUC-JP", "二光子吸収"), ("gbk", "GBK", "激光器（泵浦）"), ("cp950", "Big5", "第1次")],
+)
+def test_every_code_page_that_fits_is_named(tmp_path, encoding, name, label):
+    assert name in refusal(saved(tmp_path, edited('n = "dag', f'"{label}" = "dag').encode(encoding)))
+
+
+@pytest.mark.parametrize("encoding", ["cp932", "euc_jp"])
+def test_a_lone_japanese_dagger_is_read(tmp_path, encoding):
+    typed = read_job(saved(tmp_path, edited("dag(a)", "a†").encode(encoding)))
+    assert job_difference(read_job(saved(tmp_path, TEXT)), typed) is None

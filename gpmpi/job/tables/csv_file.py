@@ -38,7 +38,7 @@ class Table:
     """Rows of numbers under an optional header. Titles, comments, empty rows and columns are skipped."""
 
     def __init__(self, name: str, text: str) -> None:
-        self.name = shorten(name, 200)
+        self.name = name
         self._text = plain_signs(text)
         self._delimiter = find_delimiter(self._text)
         sample = list(itertools.islice(split_rows(self._text, self._delimiter), SAMPLE))

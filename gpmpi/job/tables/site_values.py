@@ -30,6 +30,7 @@ class Files:
     folder: Path | None
     texts: dict[str, str]
     _tables: dict[str, Table] = field(default_factory=dict)
+    _code_pages: dict[str, str] = field(default_factory=dict)
 
     def text(self, entry: Entry) -> str:
         if (name := entry.text()) not in self.texts:
@@ -40,8 +41,13 @@ class Files:
     def table(self, entry: Entry) -> Table:
         if (name := entry.text()) not in self._tables:
             with entry.blamed():
-                self._tables[name] = Table(name, self.text(entry))
+                self._tables[name] = self.parsed(entry, self.text(entry))
         return self._tables[name]
+
+    def parsed(self, entry: Entry, text: str) -> Table:
+        """Its messages name a code page that was guessed, for a wrong guess garbles the header."""
+        page = self._code_pages.get(entry.text())
+        return Table(shorten(entry.text(), 200) + (f" (probably in {page})" if page else ""), text)
 
     def _read(self, name: str) -> str:
         if self.folder is None:
@@ -50,9 +56,11 @@ class Files:
             raise Refusal(f'"{shorten(name)}" holds an escape. Write a path with / between its folders.')
         path = self.folder / name.strip().replace("\\", "/")
         try:
-            return read_text(path, limits.TABLE_BYTES).content
+            read = read_text(path, limits.TABLE_BYTES)
         except Refusal as refusal:
             raise Refusal(f"{shorten(str(path), 200)}: {refusal}") from None
+        self._code_pages[name] = read.legacy
+        return read.content
 
 
 def read_numbers(entry: Entry, parameters: Parameters) -> np.ndarray:

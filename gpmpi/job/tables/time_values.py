@@ -66,7 +66,9 @@ def _from_file(keys: dict[str, Entry], name: str, sites: Sites) -> Rows:
     if keys["values"]:
         raise keys["values"].error("cannot go with file. Choose the file's values with column.")
     text, label = sites.files.text(keys["file"]), keys["t"].value
-    table = Table(keys["file"].text(), _without_preamble(text, label if isinstance(label, str) else None))
+    table = sites.files.parsed(
+        keys["file"], _without_preamble(text, label if isinstance(label, str) else None)
+    )
     time = choose_column(table, keys["t"], "t", ()) if keys["t"] else _time_column(table)
     column = choose_column(table, keys["column"], name, [time])
     if column == time:

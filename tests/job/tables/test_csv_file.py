@@ -100,3 +100,9 @@ def test_tables_lie_beside_the_job_and_travel_with_it(tmp_path):
     table.write_text(BONDS.replace("1.5", "1.25"))
     assert job_difference(first, reread_job(first.source)) is None
     assert "factors[0] is 1.5 in one job and 1.25" in job_difference(first, read_job(path))
+
+
+def test_a_table_in_a_code_page_is_read_and_its_messages_name_the_page(tmp_path):
+    path = saved(tmp_path, "①損失,光\n1,4\n2,−5\n3,6".encode("cp932"), "u.csv")
+    assert job(**by_site(path, column="光")).points[0]["U"].tolist() == [4, -5, 6]
+    assert "u.csv (probably in Shift-JIS) has no column" in refusal(by_site(path, column="U"))
