@@ -20,6 +20,8 @@ from gpmpi.job.errors import describe, listing, shorten, suggestion
 from gpmpi.job.toml.entry import plain_name
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{point}\d*)?"
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|[kMGT]?Hz|[mµμun][ms]|[mµμ]?eV|[nmµμ]K|rad(/s)?|1/s|a\.u\.")
 SAMPLE = 40  # the rows from which a table's form is judged
 _DELIMITERS = "\t;|, "
@@ -79,7 +81,7 @@ class Table:
         if self._matrix is not None:
             return self._matrix[:, index]
         cells = [row.cell(self._columns[index]) for row in self._rows]
-        values = list(map(to_number, self._with_points(cells)))
+        values = list(map(to_number, self._with_points(_ungrouped(cells))))
         if None in values:
             row = values.index(None)
             label = f"'{shorten(self.header[index])}'" if self.header else index
@@ -153,10 +155,20 @@ class Table:
         return [cell.replace(",", ".") for cell in cells]
 
 
+def _ungrouped(cells: list[str]) -> list[str]:
+    """Without marks for thousands. One cell such as 1,234.5 or 1.234,5 tells which mark its column uses."""
+    cells = [cell if cell.isascii() else _SPACE_IN_NUMBER.sub("", cell) for cell in cells]
+    for group, point in (",.", ".,") if any("," in cell and "." in cell for cell in cells) else ():
+        grouped = re.compile(_GROUPED.format(group=re.escape(group), point=re.escape(point)))
+        if all(grouped.fullmatch(cell) for cell in cells if group in cell):
+            return [cell.replace(group, "").replace(point, ".") for cell in cells]
+    return cells
+
+
 def _begins_data(rows: list[Row]) -> bool:
     """Whether the first of these rows is data. A title or header may have a number among its words."""
     row = rows[0]
-    values = sum(to_number(cell.replace(",", ".")) is not None for cell in row.cells)
+    values = sum(to_number(_ungrouped([cell])[0].replace(",", ".")) is not None for cell in row.cells)
     is_faulty = any(meant_as_number(cell) and not re.search(r"[1-9]", cell) for cell in row.cells)
     is_note = values < row.filled < max(later.filled for later in rows) and any(not r.numbers for r in rows)
     return bool(values or is_faulty) and not is_note

@@ -77,6 +77,8 @@ def test_the_same_values_by_site(tmp_path, content, keys):
         (graph, "0,1,(0.25)", 'has "(0.25)"'),
         (graph, "0,1,2\n1,2,", "line 2: column 2 is empty"),
         (graph, "0;1;1,250", "ambiguous"),
+        (graph, "0;1;1,250\n1;2;0.5", "ambiguous"),
+        (graph, "0;1;1,234.5\n1;2;0,5", "ambiguous"),
         (graph, "0,1,0,5", "in doubt"),
         (graph, "i,j,phase\n0,1,2", "in doubt"),
         (graph, "i,j,factor\n0,1,0,5", "more cells than the header"),
@@ -106,3 +108,15 @@ def test_a_table_in_a_code_page_is_read_and_its_messages_name_the_page(tmp_path)
     path = saved(tmp_path, "①損失,光\n1,4\n2,−5\n3,6".encode("cp932"), "u.csv")
     assert job(**by_site(path, column="光")).points[0]["U"].tolist() == [4, -5, 6]
     assert "u.csv (probably in Shift-JIS) has no column" in refusal(by_site(path, column="U"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"1,234.5"\n-0.25\n"2,000"',
+        "x;U\n0;1.234,5\n1;-0,25\n2;2.000",
+        "x;U\n0;1\xa0234,5\n1;-0,25\n2;2\u202f000",
+    ],
+)
+def test_marks_for_thousands_are_read_where_the_column_shows_them(tmp_path, content):
+    assert job(**by_site(saved(tmp_path, content, "u.csv"))).points[0]["U"].tolist() == [1234.5, -0.25, 2000]
