@@ -107,8 +107,7 @@ def _end_columns(table: Table) -> tuple[int, int]:
         i, j = table.find(first), table.find(second)
         if i is not None and j is not None:
             return i, j
-    # A data frame saves its row numbers first, under no name.
-    return (1, 2) if table.header[:1] == [""] and table.shape[1] > 2 else (0, 1)
+    return (1, 2) if table.is_numbered and table.shape[1] > 2 else (0, 1)
 
 
 def _factors(table: Table, others: list[int]) -> np.ndarray:

@@ -57,6 +57,11 @@ class Table:
     def shape(self) -> tuple[int, int]:
         return len(self._rows if self._matrix is None else self._matrix), len(self._columns)
 
+    @property
+    def is_numbered(self) -> bool:
+        """A data frame saves its row numbers first, under no name."""
+        return self.header[:1] == [""]
+
     def find(self, *labels: str) -> int | None:
         """The column with the first of these labels that the header has. The same letter case wins."""
         for label in labels:
@@ -109,7 +114,8 @@ class Table:
     def _find_header(self, above: list[Row], first: Row) -> Row:
         """The last row above the numbers that is no title or row of units, or a comment as savetxt writes."""
         for row in reversed(above):
-            if (row.filled > 1 or first.filled == 1) and not all(map(_UNIT.fullmatch, row.cells)):
+            of_frame = above == [row] and not row.cells[0] and len(row.cells) == len(first.cells)
+            if (row.filled > 1 or first.filled == 1 or of_frame) and not all(map(_UNIT.fullmatch, row.cells)):
                 return row
         before = "".join(
             itertools.islice(lines(self._text), max(self.first_line - 2, 0), self.first_line - 1)
@@ -200,10 +206,11 @@ def meant_as_number(cell: str) -> bool:
 
 
 def to_number(cell: str) -> complex | None:
-    """Also 1+2i as spreadsheets write it, and (1+2j) as NumPy does. (1) is not: to an accountant it is -1."""
+    """Also 1+2i, (1+2j), 1+2im, 1D-3 and 1*^-3, as programs write. Not (1): to an accountant it is -1."""
     text = cell.removeprefix("'")
     if not _REAL.fullmatch(text):
-        text = re.sub(r"\*?[iI]", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
+        text = re.sub(r"\*?(im?|I)", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
+        text = re.sub(r"[dD](?=[-+])|\*\^", "e", text)
         text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
         if not (_COMPLEX.fullmatch(text) or (_REAL.fullmatch(text) and "(" not in cell)):
             return None

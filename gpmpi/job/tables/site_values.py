@@ -169,7 +169,7 @@ def choose_column(table: Table, column: Entry, key: str, labels: Collection[int]
         return table.require(column.value)
     if column:
         raise column.must_be(f"a column's name, or its number from 0 to {width - 1}")
-    others = [index for index in range(width) if index not in labels] or list(labels)
+    others = [index for index in range(table.is_numbered, width) if index not in labels] or list(labels)
     index = others[0] if len(others) == 1 else table.find(key)
     if index is None:
         hint = f'column = "..." from {listing(table.header)}' if table.header else "column = 0, 1, ..."

@@ -14,6 +14,7 @@ FILES = {
     "no header": ROWS,
     "savetxt": "# t F\n" + ROWS.replace(",", " "),
     "units in the header": "Time (s),Voltage (V)\n" + ROWS,
+    "data frame": ",t,volts\n0,0,0\n1,0.5,2\n2,1,1\n",
     "times last": "F,t\n0,0\n2,0.5\n1,1\n",
     "temperature beside time": "T,time,F\n300,0,0\n290,0.5,2\n295,1,1\n",
     "spreadsheet": "\ufeffPulse 3;;\r\n;;\r\nt;F;\r\n0;0;\r\n0,5;2;\r\n1;1;\r\n;;\r\n",
