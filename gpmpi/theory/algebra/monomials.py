@@ -20,6 +20,10 @@ def annihilations(monomial: Monomial) -> int:
     return sum(q for _, _, q in monomial)
 
 
+def degree(monomial: Monomial) -> int:
+    return creations(monomial) + annihilations(monomial)
+
+
 def adjoint(monomial: Monomial) -> Monomial:
     return tuple((mode, q, p) for mode, p, q in monomial)
 

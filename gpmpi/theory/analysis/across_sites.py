@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ import numpy as np
 from gpmpi.formula import call, evaluate, number
 from gpmpi.geometry import pair_energies
 from gpmpi.job.spec import Grid, Job, Model, Values
-from gpmpi.theory.algebra.monomials import annihilations, creations, density_pair
+from gpmpi.theory.algebra.monomials import creations, degree, density_pair
 from gpmpi.theory.analysis.coefficients import (
     NEGLIGIBLE_EFFECT,
     bond_coefficients,
@@ -21,6 +22,7 @@ from gpmpi.theory.bonds.two_sites import two_site_jobs
 from gpmpi.theory.structure import site_count
 
 _ROUNDING = 1e-10
+GAIN, KERR = 0, 1  # kinds of rate; any other is the degree of a term of the drift
 
 
 def check_real_energies(job: Job) -> None:
@@ -39,16 +41,14 @@ def has_density_loss(job: Job) -> bool:
     return (has_pairs and not job.stage.keeps_trace) or any(own.loss for _, own in bond_coefficients(job))
 
 
-def rates_across_sites(job: Job, values: Values) -> np.ndarray:
-    """The most that one site feels of: gain, Kerr terms, and other drifts of second and of third degree."""
-    rates = np.zeros((4, site_count(job)))
+def rates_across_sites(job: Job, values: Values) -> dict[int, float]:
+    """By kind, the most that one site feels of gain, of Kerr terms, and of the other nonlinear drifts."""
+    rates: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(site_count(job)))
     for term, own in bond_coefficients(job):
-        sources = [(0, mode, call("max", call("neg", rate), number(0))) for mode, rate in own.damping.items()]
-        for kind, table in ((1, own.kerr), (3, own.loss)):
+        sources = [(GAIN, j, call("max", call("neg", rate), number(0))) for j, rate in own.damping.items()]
+        for kind, table in ((KERR, own.kerr), (3, own.loss)):
             sources += [(kind, mode, rate) for pair, rate in table.items() for mode in set(pair)]
-        for (mode, monomial), rate in own.drift.items():
-            if (degree := creations(monomial) + annihilations(monomial)) > 1:
-                sources.append((degree, mode, rate))
+        sources += [(degree(m), mode, rate) for (mode, m), rate in own.drift.items() if degree(m) > 1]
         sizes = over_the_run([rate for *_, rate in sources], job, term.values(values), len(term.near))
         for (kind, mode, _), size in zip(sources, sizes, strict=True):
             sites = term.far if 2 * mode >= len(own.modes) else term.near
@@ -56,8 +56,8 @@ def rates_across_sites(job: Job, values: Values) -> np.ndarray:
     if isinstance(job.space, Grid):
         for field, potential in job.space.pair_potential.items():
             (strength,) = over_the_run([potential.strength], job, values)
-            rates[1] += np.abs(strength).max() * np.abs(pair_energies(job.space, field, values)).sum()
-    return rates.max(axis=1)
+            rates[KERR] += np.abs(strength).max() * np.abs(pair_energies(job.space, field, values)).sum()
+    return {kind: by_site.max() for kind, by_site in rates.items()}
 
 
 def terms_keep_parities(job: Job, values: Values) -> bool:

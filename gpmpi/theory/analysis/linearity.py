@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from gpmpi.formula import TIME, Formula, call, evaluate_all, name
 from gpmpi.job.spec import Job, Model, Values
 from gpmpi.system import END, LOG_WEIGHT, System, hop_name
-from gpmpi.theory.algebra.monomials import annihilations, creations
-from gpmpi.theory.analysis.across_sites import rates_across_sites
+from gpmpi.theory.algebra.monomials import degree
+from gpmpi.theory.analysis.across_sites import GAIN, KERR, rates_across_sites
 from gpmpi.theory.analysis.coefficients import NEGLIGIBLE_EFFECT, Coefficients, coefficients_of, largest_sizes
 from gpmpi.theory.analysis.disorder import realisations
 from gpmpi.theory.analysis.strengths import strengths_of
@@ -37,26 +38,26 @@ def safe_sizes(job: Job, system: System) -> tuple[float, ...]:
 def _of_a_model(job: Job, coefficients: Coefficients) -> np.ndarray:
     """Damping counts against Kerr terms and a mode's own two-boson loss, which depend on n alone."""
     terms, slight = strengths_of(job, coefficients), np.divide(SLIGHT, job.schedule.duration)
-    gain, kerr, *_ = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
+    gain, kerr, others = _rates(job, coefficients)
     damping, density = terms.damping - gain[:, None], terms.kerr + 2 * terms.loss + kerr[:, None]
     damped = ((np.maximum(damping, 0) + slight) / density).min(axis=1)
-    quadratic, cubic = _other_nonlinearities(job, coefficients)
-    return np.fmin.reduce([damped, (slight / quadratic) ** 2, slight / cubic])
+    return np.fmin.reduce([damped, *((slight / rate) ** (2 / (power - 1)) for power, rate in others.items())])
 
 
-def _other_nonlinearities(job: Job, coefficients: Coefficients) -> list[np.ndarray]:
-    """The drift's quadratic and cubic terms, by realisation, without Kerr terms and own pair loss."""
-    degrees = {key: creations(key[1]) + annihilations(key[1]) for key in coefficients.drift}
-    tables = {
-        degree: {key: formula for key, formula in coefficients.drift.items() if degrees[key] == degree}
-        for degree in (2, 3)
-    }
-    tables[3] |= {pair: rate for pair, rate in coefficients.loss.items() if pair[0] != pair[1]}  # type: ignore[misc]
-    _, _, *across = np.array([rates_across_sites(job, values) for values in realisations(job)]).T
-    return [
-        np.array([sum(largest_sizes(table, job, values).values()) for values in realisations(job)]) + more
-        for table, more in zip(tables.values(), across, strict=True)
-    ]
+def _rates(job: Job, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """By realisation: gain and Kerr terms across sites; and by degree, all nonlinear terms of the drift
+    but Kerr terms and a mode's own two-boson loss. Only truncated Wigner has degrees above 3.
+    """
+    terms = [(degree(m), rate) for (_, m), rate in coefficients.drift.items() if degree(m) > 1]
+    terms += [(3, rate) for (j, k), rate in coefficients.loss.items() if j != k]
+    formulas, cases = {index: rate for index, (_, rate) in enumerate(terms)}, realisations(job)
+    rates: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(cases)))
+    for case, values in enumerate(cases):
+        for index, size in largest_sizes(formulas, job, values).items():
+            rates[terms[index][0]][case] += size
+        for kind, size in rates_across_sites(job, values).items():
+            rates[kind][case] += size
+    return rates[GAIN], rates[KERR], {kind: rate for kind, rate in rates.items() if kind > KERR}
 
 
 def has_only_kerr_terms(job: Job) -> bool:
@@ -64,9 +65,10 @@ def has_only_kerr_terms(job: Job) -> bool:
     if not isinstance(job.dynamics, Model):
         return False
     coefficients = coefficients_of(job, job.dynamics)
-    terms, (quadratic, cubic) = strengths_of(job, coefficients), _other_nonlinearities(job, coefficients)
+    terms, (_, _, others) = strengths_of(job, coefficients), _rates(job, coefficients)
     fullest = 1 + terms.occupation.max(axis=1)
-    rates = quadratic * np.sqrt(fullest) + (cubic + terms.loss.max(axis=1)) * fullest
+    rates = terms.loss.max(axis=1) * fullest
+    rates += sum(rate * fullest ** ((power - 1) / 2) for power, rate in others.items())
     return bool(np.all(rates * job.schedule.duration <= NEGLIGIBLE_EFFECT))
 
 
@@ -93,21 +95,21 @@ def is_linear(system: System) -> bool:
     summands = {own.name: own.summand for own in system.sums if own.summand}
 
     @cache
-    def degree(formula: Formula) -> int:
+    def order(formula: Formula) -> int:
         if formula.op == "name":
             return (
-                degree(summands[formula.value]) if formula.value in summands else int(formula.value in moving)
+                order(summands[formula.value]) if formula.value in summands else int(formula.value in moving)
             )
-        degrees = [degree(arg) for arg in formula.args]
+        orders = [order(arg) for arg in formula.args]
         if formula.op in ("add", "neg", "conj", "re", "im"):
-            return max(degrees)
-        if formula.op == "mul" or (formula.op == "div" and not degrees[1]):
-            return sum(degrees)
-        return _NOT_LINEAR if any(degrees) else 0
+            return max(orders)
+        if formula.op == "mul" or (formula.op == "div" and not orders[1]):
+            return sum(orders)
+        return _NOT_LINEAR if any(orders) else 0
 
     equations = zip(system.variables, system.drift, system.noise, strict=True)
     return all(
-        degree(term) < _NOT_LINEAR
+        order(term) < _NOT_LINEAR
         for variable, drift, noise in equations
         if variable != LOG_WEIGHT
         for term in (

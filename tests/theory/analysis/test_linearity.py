@@ -36,3 +36,13 @@ def test_equations_by_hand_are_safe_while_they_are_nearly_linear():
     sde = {"variables": ["x"], "noises": ["w"], "drift": {"x": "1 - x + c*x^3"}, "noise": {"x": {"w": "x"}}}
     strong, faint, absent = safe(job_of(sde=sde, scan={"c": [1, 1e-12, 0]}, time={"end": 1}))
     assert strong < 1 and 1e4 < faint < 1e6 and absent > 1e100
+
+
+@pytest.mark.parametrize(
+    ("own", "across", "rate"),
+    [("dag(a)^3*a^3", "0*other(a)", 3), ("0", "dag(a)^2*a^2*dag(other(a))*other(a)", 2)],
+)
+def test_a_wigner_run_may_have_terms_of_any_degree(own, across, rate):
+    lattice = {"shape": [2], "boundary": "open", "terms": [{"hamiltonian": across}]}
+    job = job_of(own, lattice=lattice, run={"representation": "wigner"})
+    assert safe(job) == pytest.approx([(SLIGHT / rate) ** 0.5])
