@@ -172,7 +172,7 @@ def _rate_and_operator(formula: Formula, algebra: Algebra) -> tuple[Expr, Polyno
 
 def _refuse_high_powers(operator: Polynomial, scope: Scope) -> None:
     for monomial in operator:
-        order = max(2 * creations(monomial), creations(monomial) + annihilations(monomial))
+        order = max(2 * creations(monomial), monomials.degree(monomial))
         if order > 2:
             raise Refusal(
                 f"{monomials.spelt(monomial, scope.modes)} {_needs(order)}; "

@@ -68,7 +68,7 @@ class SiteAlgebra(Algebra):
         return _in_order([Cluster(place, monomials.adjoint(own), s.conj(c)) for place, own, c in monomial])
 
     def order(self, monomial: Clusters) -> int:
-        return sum(p + q for cluster in monomial for _, p, q in cluster.operators)
+        return sum(monomials.degree(cluster.operators) for cluster in monomial)
 
     def ordered_product(self, left: Clusters, right: Clusters) -> Iterator[tuple[int, Clusters]]:
         clusters = [*left, *right]

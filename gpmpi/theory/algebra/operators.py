@@ -180,7 +180,7 @@ class Algebra:
         return monomials.adjoint(monomial)
 
     def order(self, monomial: Any) -> int:
-        return monomials.creations(monomial) + monomials.annihilations(monomial)
+        return monomials.degree(monomial)
 
     def _degree(self, polynomial: Polynomial) -> int:
         return max(map(self.order, polynomial), default=0)
@@ -207,6 +207,12 @@ def by_creator(polynomial: Polynomial) -> dict[int, Polynomial]:
             if p:
                 terms[mode].append((monomials.merged([*monomial, (mode, -1, 0)]), p * coefficient))
     return {mode: collected(terms[mode]) for mode in sorted(terms)}
+
+
+def commuting_product(left: Polynomial, right: Polynomial) -> Polynomial:
+    """Of functions of α and β."""
+    pairs = ((m, x, n, y) for m, x in left.items() for n, y in right.items())
+    return collected((monomials.merged([*m, *n]), times(x, y)) for m, x, n, y in pairs)
 
 
 def mirror(polynomial: Polynomial) -> Polynomial:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmpi.job.spec import Job, Model, Values
-from gpmpi.theory.algebra.monomials import Monomial
+from gpmpi.theory.algebra.monomials import Monomial, degree
 from gpmpi.theory.analysis.coefficients import Coefficients, coefficients_of, hopping_rate, over_the_run
 from gpmpi.theory.analysis.disorder import realisations
 
@@ -66,8 +66,7 @@ def far_branches(job: Job) -> tuple[float, ...]:
     ):
         return ()
     coefficients = coefficients_of(job, job.dynamics)
-    degrees = {sum(p + q for _, p, q in monomial) for _, monomial in coefficients.drift}
-    if not (coefficients.kerr or coefficients.loss or max(degrees, default=0) > 1):
+    if not (coefficients.kerr or coefficients.loss or any(degree(m) > 1 for _, m in coefficients.drift)):
         return ()
     with np.errstate(all="ignore"):
         sizes = [

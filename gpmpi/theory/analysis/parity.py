@@ -69,7 +69,7 @@ def _linked_pairs(job: Job, exposed: list[int]) -> list[tuple[int, ...]]:
     """Those that a shared state, a network or a chain of terms can entangle."""
     assert isinstance(job.dynamics, Model)
     names, drift = job.dynamics.modes, coefficients_of(job, job.dynamics).drift
-    links = [{names.index(name) for name in state.shared_by or ()} for state in job.initial.values()]
+    links = [{names.index(name) for name in state.shared_by} for state in job.initial.values()]
     links += [set(range(len(names)))] if job.network else []
     for values in realisations(job) if len(exposed) > 1 else ():
         links += [

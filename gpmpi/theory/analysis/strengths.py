@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmpi.formula import Formula, evaluate_all, number
 from gpmpi.job.spec import InitialState, Job, Values
-from gpmpi.theory.algebra.monomials import annihilations, creations
+from gpmpi.theory.algebra.monomials import annihilations, creations, degree
 from gpmpi.theory.analysis.coefficients import (
     NEGLIGIBLE_EFFECT,
     Coefficients,
@@ -101,7 +101,7 @@ def confined_by_pump(job: Job, coefficients: Coefficients) -> np.ndarray:
         sizes = largest_sizes(coefficients.hamiltonian, job, values)
         for mode, name in enumerate(coefficients.modes):
             others = hopping_rate(job, name, values) + sum(
-                size * (1 + occupations.max()) ** ((creations(monomial) + annihilations(monomial)) / 2 - 1)
+                size * (1 + occupations.max()) ** (degree(monomial) / 2 - 1)
                 for monomial, size in sizes.items()
                 if mode in (own for own, _, _ in monomial)
                 and monomial not in [((mode, 2, 0),), ((mode, 0, 2),)]
@@ -142,10 +142,10 @@ def _held(
 ) -> float:
     """The mean-field steady state at the emptiest site and time, with every frequency shift against it."""
     loss, kerr, coupling = rates
-    own = [coefficients.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
-    terms = [term or number(0) for term in (*own, coefficients.damping.get(mode))]
     if loss == 0:
         return 0.0
+    own = [coefficients.hamiltonian.get(((mode, p, q),)) for p, q in ((1, 0), (2, 0), (1, 1))]
+    terms = [term or number(0) for term in (*own, coefficients.damping.get(mode))]
     force, pump, frequency, damping = over_the_run(terms, job, values)
     detuning, decay, nonlinear = np.abs(frequency) + coupling, np.real(damping) / 2, loss + kerr
     # |F| = √n |decay + i detuning + nonlinear n|; the linear part is left at most half of it.

@@ -12,7 +12,15 @@ from gpmpi.system import Mode
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.emit import Emitter
 from gpmpi.theory.algebra.monomials import Monomial, adjoint, creations, merged
-from gpmpi.theory.algebra.operators import Polynomial, added, by_creator, collected, mirror, scaled, times
+from gpmpi.theory.algebra.operators import (
+    Polynomial,
+    added,
+    by_creator,
+    collected,
+    commuting_product,
+    mirror,
+    scaled,
+)
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.symbols import ONE, ZERO, Expr
 from gpmpi.theory.master import Master, read_master
@@ -27,7 +35,7 @@ def coefficient_tables(job: Job, model: Model) -> dict[str, Any]:
     def emitted(table: Mapping[Any, Expr]) -> dict[Any, Formula]:
         return {key: emit(value) for key, value in table.items()}
 
-    drift = master.drift()
+    drift, diffusion, densities = master.drift(), master.diffusion(), sorted({*master.loss, *master.kerr})
     partners = {monomial: master.typed.get(adjoint(monomial), ZERO) for monomial in master.typed}
     unpaired = {
         m: (emit(own), emit(partners[m])) for m, own in master.typed.items() if own != s.conj(partners[m])
@@ -40,11 +48,7 @@ def coefficient_tables(job: Job, model: Model) -> dict[str, Any]:
         "hamiltonian": emitted(master.hamiltonian),
         "drift": emitted({(mode, m): own for mode, part in drift.items() for m, own in part.items()}),
         "shared_diffusion": emitted(
-            {
-                (pair, m): own
-                for pair in sorted({*master.loss, *master.kerr})
-                for m, own in master.diffusion().get(pair, {}).items()
-            }
+            {(pair, m): own for pair in densities for m, own in diffusion.get(pair, {}).items()}
         ),
         "parity_flow": emitted(collected(_parity_flow(master, drift))),
         "squeezing": emitted({m: own for m, own in master.rest.items() if creations(m) == 2}),
@@ -73,20 +77,17 @@ def _parity_flow(
     generator = added(master.rest, *(jump.decay for jump in master.jumps if jump.hermitian))
     for j, once in by_creator(generator).items():
         for k, twice in by_creator(once).items():
-            halves.append((j, k, _product({merged([(j, 1, 0), (k, 1, 0)]): 2 * ONE}, twice)))
+            halves.append((j, k, commuting_product({merged([(j, 1, 0), (k, 1, 0)]): 2 * ONE}, twice)))
     for jump in master.jumps:
         for (j, own), (k, other) in product(by_creator(jump.operator).items(), repeat=2):
             factor = {merged([(j, 1, 0), (k, 0, 1)]): 2 * ONE} | ({(): -ONE} if j == k else {})
-            halves.append((j, k, _product(factor, scaled(_product(own, mirror(other)), jump.rate))))
-    halves += [(j, j, _product({((j, 1, 0),): -2 * ONE}, own)) for j, own in drift.items()]
+            halves.append(
+                (j, k, commuting_product(factor, scaled(commuting_product(own, mirror(other)), jump.rate)))
+            )
+    halves += [(j, j, commuting_product({((j, 1, 0),): -2 * ONE}, own)) for j, own in drift.items()]
     for pair, rate in master.loss.items():
         for j, k in product(pair, repeat=2) if pair[0] != pair[1] else ():
             halves.append((j, k, {tuple((mode, 1, 1) for mode in pair): (2 if j == k else -2) * rate}))
     for j, k, half in halves:
         if (j, j) in master.loss and (k, k) in master.loss:
             yield from (((j, k, m), own) for m, own in added(half, mirror(half)).items())
-
-
-def _product(left: Polynomial, right: Polynomial) -> Polynomial:
-    """Of functions of α and β, which commute."""
-    return collected((merged([*m, *n]), times(x, y)) for m, x in left.items() for n, y in right.items())

@@ -7,7 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from gpmpi.formula import DISTRIBUTIONS, TIME, Formula, call, evaluate, evaluate_all, name, number, rebuild
+from gpmpi.formula import (
+    CONSTANTS,
+    DISTRIBUTIONS,
+    TIME,
+    Formula,
+    call,
+    evaluate,
+    evaluate_all,
+    name,
+    number,
+    rebuild,
+)
 from gpmpi.job.spec import Values
 from gpmpi.statistics.layout import moment_name
 from gpmpi.system import Measurement, System
@@ -19,7 +30,7 @@ def unit_of(observable: Measurement, system: System, points: Sequence[Values], t
     """Its size at amplitudes of about 1, or of about the start for equations by hand. Rounding scales so."""
     random, parts = np.random.default_rng(0), [rebuild(part, _at_one_place) for part in observable.parts]
     formulas = [*parts, *system.initial, observable.formula]
-    words = sorted({word for formula in formulas for word in formula.names()} - {"i", "pi"})
+    words = sorted({word for formula in formulas for word in formula.names()} - CONSTANTS.keys())
     known: dict[str, Any] = {word: random.uniform(0.5, 1) for word in words} | {TIME: time}
     known |= {key: max(np.abs(values[key]).max() for values in points) for key in points[0] if key in words}
     amplitude = 1.0 if system.modes else np.abs(evaluate_all(system.initial, known)).max()
@@ -45,7 +56,7 @@ def largest_parts(
         phases, filled = np.exp(2j * np.pi * random.random(PROBES)), random.random(PROBES) < 0.75
         known[mode.annihilator] = np.sqrt(bosons) * phases * filled
         known[mode.creator] = known[mode.annihilator].conj()
-    if any(part.names() - known.keys() - {"i", "pi"} for part in parts):
+    if any(part.names() - known.keys() - CONSTANTS.keys() for part in parts):
         return []
     sizes = [float(np.abs(np.real(part)).max()) for part in evaluate_all(parts, known)]
     return sizes if np.isfinite(sizes).all() else []

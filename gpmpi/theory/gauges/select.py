@@ -66,9 +66,8 @@ class Choice:
     untried: str = ""  # a gauge that the job has turned off, in words that follow "Try"
     rivals: tuple[dict[str, dict], ...] = ()  # that gauge; or else those that a trial may take instead
     joined: bool = False  # whether terms in one entry of the diffusion matrix go under one root
-    slight_losses: tuple[
-        int, ...
-    ] = ()  # modes whose jump a² does nothing, and so has no say over the jump ab
+    # Modes whose jump a² does nothing, and so has no say over the jump ab.
+    slight_losses: tuple[int, ...] = ()
 
 
 class _Names(NamedTuple):
@@ -87,7 +86,12 @@ def choose_gauges(job: Job, coefficients: Coefficients | None, stored: Mapping[s
 
 def _restored(stored: Mapping[str, dict], reason: str) -> Choice:
     gauges = _gauge(DRIFT_GAUGES, **stored["drift"]), _gauge(DIFFUSION_GAUGES, **stored["diffusion"])
-    return Choice(*gauges, dict(stored), reason, joined="noises" in stored)
+    return Choice(*gauges, dict(stored), reason, joined=joins_noises(stored))
+
+
+def joins_noises(stored: Mapping[str, dict]) -> bool:
+    """Split noises are left unsaid, as in the first release's plans."""
+    return "noises" in stored
 
 
 def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
@@ -100,7 +104,6 @@ def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
 def _stored(
     job: Job, coefficients: Coefficients | None, drift: str, diffusion: str, may_join: bool = True
 ) -> dict[str, dict]:
-    """Split noises are left unsaid, as in the first release's plans."""
     stored: dict[str, dict] = {"drift": {"name": drift}, "diffusion": {"name": diffusion}}
     if diffusion == Stationary.name and coefficients:
         fullest = significant_strengths(job, coefficients).occupation.max(axis=1)

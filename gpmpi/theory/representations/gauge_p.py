@@ -31,10 +31,10 @@ def ito_equations(job: Job, model: Model, choice: Choice, scope: Scope) -> Ito:
         for variable, own in ((scope.alphas[mode], drift), (scope.betas[mode], mirror(drift))):
             terms.append((variable, in_phase_space(own, scope, leading=variable)))
     columns: list[Column] = []
-    joining = {}
+    joining, shared = {}, master.diffusion() if choice.joined else {}
     for density in density_terms(master, choice):
         terms += density.drift(scope)
-        if choice.joined and density.ungauged and density.pair in master.diffusion():
+        if density.ungauged and density.pair in shared:
             joining[density.pair] = density.strength
         else:
             columns += density.columns(scope)

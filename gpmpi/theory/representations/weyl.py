@@ -17,7 +17,7 @@ from gpmpi.system import indicator_name
 from gpmpi.theory.algebra import monomials
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.lattice_operators import EACH, SUMMED, Cluster, Clusters
-from gpmpi.theory.algebra.monomials import Monomial, annihilations, creations, merged
+from gpmpi.theory.algebra.monomials import Monomial, degree, merged
 from gpmpi.theory.algebra.operators import Polynomial, added, collected, mirror, scaled, times
 from gpmpi.theory.algebra.symbols import HALF, ONE, Expr
 from gpmpi.theory.master import Master
@@ -82,13 +82,9 @@ def generator(master: Master) -> Generator:
     for jump in master.jumps:
         sides = _beside(scaled(mirror(jump.operator), jump.rate), 1), _beside(jump.operator, -1)
         for (first, left), (second, right) in itertools.product(*(side.items() for side in sides)):
-            if order_of(key := merged([*first, *second])) <= HIGHEST_ORDER:
+            if degree(key := merged([*first, *second])) <= HIGHEST_ORDER:
                 parts[key].append(_normal_product(left, right))
     return {key: symbol for key in sorted(parts) if key and (symbol := symbol_of(added(*parts[key])))}
-
-
-def order_of(derivatives: Monomial) -> int:
-    return creations(derivatives) + annihilations(derivatives)
 
 
 def _beside(operator: Polynomial, side: int) -> Generator:

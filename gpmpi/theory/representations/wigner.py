@@ -17,17 +17,17 @@ from gpmpi.job.spec import Job, Model
 from gpmpi.system import DroppedTerm, Mode, contact_name, draw_name, hop_name
 from gpmpi.theory.algebra import symbols as s
 from gpmpi.theory.algebra.emit import Emitter
-from gpmpi.theory.algebra.monomials import Monomial, adjoint, merged
+from gpmpi.theory.algebra.monomials import Monomial, adjoint, degree, merged
 from gpmpi.theory.algebra.operators import (
     Algebra,
     Polynomial,
     added,
     by_creator,
     collected,
+    commuting_product,
     in_phase_space,
     mirror,
     scaled,
-    times,
 )
 from gpmpi.theory.algebra.scope import Scope
 from gpmpi.theory.algebra.simplify import compact
@@ -35,7 +35,7 @@ from gpmpi.theory.algebra.symbols import HALF, ONE, Expr, Variable
 from gpmpi.theory.bonds.two_sites import two_site_jobs
 from gpmpi.theory.gauges.select import Choice
 from gpmpi.theory.master import Jump, Master, read_master
-from gpmpi.theory.representations.weyl import Generator, generator, order_of, symbol_of
+from gpmpi.theory.representations.weyl import Generator, generator, symbol_of
 from gpmpi.theory.states.gaussian import Term
 from gpmpi.theory.states.sampling import Start
 from gpmpi.theory.states.symmetric import wigner_amplitudes
@@ -93,7 +93,7 @@ def _dropped(job: Job, scope: Scope, bond: int | None) -> Iterator[DroppedTerm]:
     whole, kept = generator(master), _diffusion(master)
     for key in sorted({*whole, *kept}):
         rest = added(whole.get(key, {}), scaled(kept.get(key, {}), -ONE))
-        wanted = order_of(key) > 1 and key <= adjoint(key)
+        wanted = degree(key) > 1 and key <= adjoint(key)
         if wanted and (coefficient := compact(in_phase_space(rest, scope))) != 0:
             share = HALF if key == adjoint(key) else ONE
             yield DroppedTerm(_one_by_one(key), emit(share * coefficient), bond)
@@ -101,18 +101,14 @@ def _dropped(job: Job, scope: Scope, bond: int | None) -> Iterator[DroppedTerm]:
 
 def _diffusion(master: Master) -> Generator:
     """½ Σ (derivative along a noise)², with the noise held fixed."""
-    terms: dict[Monomial, list[tuple[Monomial, Expr]]] = defaultdict(list)
+    terms: dict[Monomial, list[Polynomial]] = defaultdict(list)
     for jump in master.jumps:
         for noise in _noises(jump):
             along = [((mode, 0, 1), entry) for mode, entry in noise.items()]
             along += [((mode, 1, 0), mirror(entry)) for mode, entry in noise.items()]
             for (first, left), (second, right) in itertools.product(along, repeat=2):
-                terms[merged([first, second])] += [
-                    (merged([*m, *n]), times(jump.rate / 2, times(x, y)))
-                    for m, x in left.items()
-                    for n, y in right.items()
-                ]
-    return {key: collected(own) for key, own in terms.items()}
+                terms[merged([first, second])].append(scaled(commuting_product(left, right), jump.rate / 2))
+    return {key: added(*own) for key, own in terms.items()}
 
 
 def _one_by_one(key: Monomial) -> tuple[tuple[int, bool], ...]:
