@@ -4,6 +4,7 @@ import sys
 
 from gpmpi.formula import call, name, number
 from gpmpi.theory import derive
+from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.cache import pack, unpack
 from tests.theory.phase_space import job_of
 
@@ -66,3 +67,9 @@ def test_formulas_grow_in_proportion_to_the_modes():
         return len(set().union(*(formula.walk() for formula in system.drift)))
 
     assert size(30) <= 10 * size(3)
+
+
+def test_another_chemical_potential_gets_its_own_coefficients():
+    jobs = (job_of("dag(a)*a", thermal={"temperature": 1, "chemical_potential": mu}) for mu in (-1, -2))
+    first, second = (coefficients_of(job, job.dynamics).drift for job in jobs)
+    assert first != second

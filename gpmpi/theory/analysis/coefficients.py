@@ -49,7 +49,8 @@ def coefficients_of(job: Job, model: Model) -> Coefficients:
 
         return Coefficients(model.modes, **coefficient_tables(job, model))
 
-    return remembered("coefficients", [model, job.stage.table, parameter_kinds(job)], make, [Coefficients])
+    key = [model, job.thermal and job.thermal.chemical_potential, parameter_kinds(job)]
+    return remembered("coefficients", key, make, [Coefficients])
 
 
 @lru_cache(maxsize=2)
