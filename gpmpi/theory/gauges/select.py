@@ -205,7 +205,9 @@ def _diffusion_to_suit(drift: str, advice: _Names) -> _Names:
         return _Names(drift, "none", "The job gives the drift gauge by hand, so the noises stay as derived.")
     if advice.diffusion == "kerr":
         return _Names(
-            drift, "kerr", "The job sets the drift gauge. A weakly damped Kerr term stretches the noise."
+            drift,
+            "kerr",
+            "The job sets the drift gauge. A weakly damped Kerr term needs its diffusion gauge.",
         )
     return _Names(drift, "none", "The job sets the drift gauge, and no term calls for a diffusion gauge.")
 
@@ -219,7 +221,9 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
         owner = "A single site" if bond_terms(job) or pair_strengths(job) else "The model"
         return _Names("none", "none", f"{owner} has neither two-boson loss nor a Kerr term to gauge.")
     if not coefficients.kerr and all(j != k for j, k in coefficients.loss):
-        reason = "Bosons are lost in pairs only across modes, where positive-P outlasts any weights."
+        reason = (
+            "Bosons are lost in pairs only across modes, where plain positive-P does better than a gauge."
+        )
         return _Names("none", "none", reason)
     terms, gauge = significant_strengths(job, coefficients), job.gauge
     # With less damping than this, trajectories leave the real interval between the root's zeros.
@@ -227,7 +231,9 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
     may_join = gauge.diffusion in _OFF and gauge.noises != "split" and not gauge.extra
     if may_join and bounded.any() and np.all(bounded | (terms.loss == 0)) and not terms.kerr.any():
         return _Names(
-            "none", "none", "A pair pump and two-boson loss under one root keep positive-P bounded."
+            "none",
+            "none",
+            "With their noises joined, a pair pump and two-boson loss keep positive-P bounded.",
         )
     return _weighed(terms, job.schedule.duration)
 
@@ -237,7 +243,7 @@ def _weighed(terms: Strengths, duration: float) -> _Names:
     driven = np.any((terms.drive * duration) ** 2 > SLIGHT_DRIVE**2 * terms.occupation)
     if weakly_damped and driven and not lossy:
         return _Names(
-            "none", "kerr", "The Kerr term is weakly damped, but weights would not last under the drive."
+            "none", "kerr", "The Kerr term is weakly damped, but the drive would make the weights too uneven."
         )
     if weakly_damped and terms.kerr_modes <= MOST_WEIGHTED_MODES:
         return _Names("kerr", "kerr", "A weakly damped Kerr term would soon make plain positive-P too noisy.")
@@ -247,7 +253,7 @@ def _weighed(terms: Strengths, duration: float) -> _Names:
         )
         return _Names("circular", "kerr" if weakly_damped else "none", reason)
     if weakly_damped:
-        reason = "The Kerr term is weakly damped, but the weights of so many modes would not last."
+        reason = "The Kerr term is weakly damped, but so many modes would make the weights too uneven."
         return _Names("none", "kerr", reason)
     if np.any(terms.held >= HELD_BOSONS):
         reason = "A drive or gain keeps the mode full, where plain positive-P does better than a gauge."

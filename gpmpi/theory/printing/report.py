@@ -198,7 +198,7 @@ def _heading(job: Job, choice: Choice, gauged: Gauged, labels: Mapping[sp.Symbol
         yield "Noises:           joined, where terms share an entry of the diffusion matrix"
     yield f"Why:              {choice.reason}"
     if choice.rivals and not choice.untried:
-        yield "                  If they do not last, a run tries others; `gpmpi check` tells which it takes."
+        yield "                  If they fail a trial, a run tries others; `gpmpi check` tells which it uses."
 
 
 def _remarks(
