@@ -15,6 +15,7 @@ from gpmpi.job.errors import suggestion
 
 MINUS_SIGNS = "−–‐‑‒﹣－"
 INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"
+PLAIN_SIGNS = {**dict.fromkeys(map(ord, MINUS_SIGNS), "-"), **dict.fromkeys(map(ord, INVISIBLE))}
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,20 +55,17 @@ class DecodedText:
 
 def read_text(path: Path, limit: int) -> DecodedText:
     try:
-        if path.is_file() and path.stat().st_size > limit:
-            raise _too_large(limit)
+        size = path.stat().st_size
         with path.open("rb") as file:
-            data = file.read(limit + 1)  # a pipe has no size to ask for
+            data = file.read(limit + 1 if size <= limit else 0)  # a pipe has no size to ask for
     except FileNotFoundError:
         raise Refusal("there is no such file." + _similar_file(path)) from None
     except OSError as error:
         raise Refusal(f"cannot be read: {error.strerror}.") from None
-    except Refusal:
-        raise
     except ValueError:
         raise Refusal("is not a file name.") from None
-    if len(data) > limit:
-        raise _too_large(limit)
+    if max(size, len(data)) > limit:
+        raise Refusal(f"is larger than the limit of {limit >> 20} MB.")
     return decode(data)
 
 
@@ -118,10 +116,6 @@ def _wide_encoding(data: bytes) -> str | None:
         if 2 * zeros.count(0) > len(zeros) > 10 * letters.count(0):
             return encoding
     return None
-
-
-def _too_large(limit: int) -> Refusal:
-    return Refusal(f"is larger than the limit of {limit >> 20} MB.")
 
 
 def _similar_file(path: Path) -> str:

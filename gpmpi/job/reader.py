@@ -25,7 +25,7 @@ from gpmpi.job.sections.initial import read_states
 from gpmpi.job.sections.network import NETWORK_KEYS, read_network
 from gpmpi.job.sections.observables import read_observables
 from gpmpi.job.sections.run import OUTPUT_KEYS, RUN_KEYS, read_output, read_run
-from gpmpi.job.sections.time import THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
+from gpmpi.job.sections.time import NEEDS_TIME, THERMAL_KEYS, TIME_KEYS, read_thermal, read_time
 from gpmpi.job.spec import (
     COOLED,
     Equations,
@@ -42,7 +42,7 @@ from gpmpi.job.tables.site_values import Files, Sites
 from gpmpi.job.tables.time_values import read_tabulated
 from gpmpi.job.toml.document import load_document
 from gpmpi.job.toml.entry import Entry, Origin, keyword
-from gpmpi.job.toml.write import to_toml
+from gpmpi.job.toml.write import to_overrides, to_toml
 
 KEYS = {
     "model": MODEL_KEYS,
@@ -83,7 +83,6 @@ def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
     """Read a job file, or a dict with the same tables. Each override is KEY=VALUE, as in "run.seed=2"."""
     if not isinstance(job, str | os.PathLike | Mapping):
         raise InputError(f"a job is the path of a job file or a dict, not {type(job).__name__}.")
-    changes = (overrides,) if isinstance(overrides, str) else tuple(overrides)
     name = "job" if isinstance(job, Mapping) else shorten(os.fspath(job), 1000)
     try:
         if isinstance(job, Mapping):
@@ -93,7 +92,7 @@ def read_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
             text, legacy, folder = read.content, read.legacy, Path(job).parent
     except Refusal as refusal:
         raise InputError(f"{name}: {refusal}") from None
-    return _read(name, text, changes, Files(folder, {}), legacy)
+    return _read(name, text, to_overrides(overrides), Files(folder, {}), legacy)
 
 
 def reread_job(source: Source, *overrides: str) -> Job:
@@ -119,12 +118,9 @@ class _JobReader:
         self, root: Entry, files: Files, job: Job | None = None, held: Mapping[str, Entry] | None = None
     ) -> None:
         self.root, self.source = root, root.origin.source
-        self.tables = root.keywords("title", *TABLES, misplaced=_homes(root) | _parameter_homes(root))
-        homes = (
-            _homes(root)
-            | {"title": "title, above the first table"}
-            | {table: f"[{table}]" for table in TABLES}
-        )
+        homes = _homes(root)
+        self.tables = root.keywords("title", *TABLES, misplaced=homes | _parameter_homes(root))
+        homes |= {"title": "title, above the first table"} | {table: f"[{table}]" for table in TABLES}
         self.keys = {
             table: self.tables[table].keywords(*KEYS[table], misplaced=homes | _COUNTERPARTS.get(table, {}))
             for table in KEYS
@@ -242,10 +238,7 @@ class _JobReader:
         later = (self.keys["model"]["jumps"], tables["network"], self.keys["thermal"]["parameters"])
         for entry in later if tables["thermal"] and not tables["time"] else ():
             if entry.items():
-                raise entry.error(
-                    "cannot go with [thermal] alone, which needs only a Hamiltonian. "
-                    "Add [time] for a run that starts from the thermal state."
-                )
+                raise entry.error(NEEDS_TIME)
 
     def _declare(self, names: Names) -> tuple[str, ...]:
         if self.tables["sde"]:

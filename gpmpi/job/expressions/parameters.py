@@ -217,11 +217,8 @@ class Parameters:
             raise table.must_be("a list of values, or a range such as { start = 0, end = 4, samples = 8 }")
         if (count := self.constant(keys["samples"].otherwise(50))) not in range(1, most + 1):
             raise keys["samples"].must_be(f"a whole number from 1 to {most:,}")
-        low, high, steps = (
-            self.constant(keys["start"].otherwise(0)),
-            self.constant(keys["end"]),
-            int(count.real),
-        )
+        low, high = self.constant(keys["start"].otherwise(0)), self.constant(keys["end"])
+        steps = int(count.real)
         return [(low * (steps - k) + high * k) / steps for k in range(steps + 1)]
 
     def _read_scan(self, table: Entry) -> dict[str, tuple[complex, ...]]:

@@ -20,7 +20,7 @@ from gpmpi.errors import Refusal
 from gpmpi.formula import CORRELATIONS, DELAY, DISTRIBUTIONS, OTHER, Formula, call, joined, name, number
 from gpmpi.functions import DEFINED, FUNCTIONS
 from gpmpi.job import limits
-from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS, PLAIN_SIGNS
 from gpmpi.job.errors import shorten, suggestion
 from gpmpi.job.expressions.disorder import RANGES
 from gpmpi.job.toml.entry import plain_name
@@ -65,7 +65,7 @@ _INSTEAD = {
     **dict.fromkeys(("expect", "tr", "trace"), "Write <X> for an expectation value."),
     **dict.fromkeys(("comm", "commutator"), "Write A*B - B*A."),
     **dict.fromkeys(("heaviside", "theta", "θ"), "Write step(x)."),
-    **dict.fromkeys(("log10", "log2", "lg"), "Write log(x)/log(10), or with another base."),
+    **dict.fromkeys(("log2", "lg"), "Write log10(x), or log(x)/log(2) for the base 2."),
     **dict.fromkeys(("atan2", "arctan2"), "Write im(log(x + i*y))."),
     **dict.fromkeys(
         ("rect", "box", "square"), "Write step(w/2 - abs(x)), or sign(sin(x)) for a square wave."
@@ -112,7 +112,6 @@ _HINTS = {
     ";": 'Write a list as ["a", "b"].',
     "%": "Write mod(x, y) for a remainder, and a share as a number, such as 0.05.",
 }
-_PLAIN_MINUS = dict.fromkeys(map(ord, MINUS_SIGNS), "-")
 
 
 def parse(text: str, known: Container[str] = (), draws: Iterator[int] | None = None) -> Formula:
@@ -383,7 +382,7 @@ def excerpt(text: str, position: int) -> str:
 def _token(found: re.Match[str]) -> Token:
     kind, text = str(found.lastgroup), found[0]
     if kind != "sign":
-        return Token(kind, plain_name(text).translate(_PLAIN_MINUS), *found.span())
+        return Token(kind, plain_name(text).translate(PLAIN_SIGNS), *found.span())
     sign = _SIGNS.get(text) or _SIGNS.get(plain_name(text))
     if sign is None:
         where = excerpt(found.string, found.start())

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from gpmpi.formula import Formula
-from gpmpi.job.errors import suggestion
+from gpmpi.formula import CONSTANTS, TIME, Formula
+from gpmpi.job.errors import shorten, suggestion
 from gpmpi.job.expressions.names import WEIGHT
 from gpmpi.job.expressions.parameters import DISORDER
 from gpmpi.job.expressions.parser import is_name
@@ -61,19 +61,14 @@ class _GaugeReader:
         if isinstance(entry.value, dict):
             return self.angles(entry)
         word = entry.value.strip() if isinstance(entry.value, str) else ""
-        is_value = word in self.expressions.parameters.names.kinds or word.lower() in (
-            "i",
-            "pi",
-            "π",
-            "t",
-            WEIGHT,
-        )
+        kinds = self.expressions.parameters.names.kinds
+        is_value = word in kinds or word.lower() in (*CONSTANTS, "π", TIME, WEIGHT)
         # A parameter of the job keeps its name from all but the first release's gauges.
         if word in ("auto", "none", "kerr") or (keyword(word) in _DIFFUSION_NAMES and not is_value):
             return keyword(word)
         if word.isalpha() and not is_value:
-            known = [*_DIFFUSION_NAMES, *self.expressions.parameters.names.kinds]
-            raise entry.error(f"'{word[:60]}' is neither a gauge nor a parameter." + suggestion(word, known))
+            hint = suggestion(word, [*_DIFFUSION_NAMES, *kinds])
+            raise entry.error(f"'{shorten(word)}' is neither a gauge nor a parameter.{hint}")
         return self.formula(entry)
 
     def angles(self, table: Entry) -> dict[tuple[str, str], Formula]:

@@ -28,8 +28,7 @@ def read_network(
     if isinstance(entry.value, list):
         matrices = _from_list(entry, expressions)
     elif isinstance(entry.value, str | dict):
-        file = entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry
-        table = sites.files.table(file)
+        table = sites.files.table(entry)
         with entry.blamed():
             matrices = [_from_table(table)]
     else:

@@ -26,6 +26,7 @@ from gpmpi.job.errors import shorten
 from gpmpi.job.expressions.parameters import DISORDER, SCAN, SITE
 from gpmpi.job.expressions.reader import POSITIVE, ExpressionReader
 from gpmpi.job.local_names import DISTANCE, FACTOR, SEPARATIONS, separations, with_far_names
+from gpmpi.job.sections.time import NEEDS_TIME
 from gpmpi.job.spec import BondTerm
 from gpmpi.job.tables.bonds import Bonds, offset_bonds, read_bonds, read_offset
 from gpmpi.job.tables.site_values import Sites
@@ -58,10 +59,7 @@ class TermReader:
             energies = [(item, self._operator(item)) for item in items["hamiltonian"]]
             jumps = [(item, self._operator(item)) for item in items["jumps"] if not self.expressions.prepares]
         if jumps and self.expressions.timeless:
-            raise keys["jumps"].error(
-                "cannot go with [thermal] alone, which needs only a Hamiltonian. "
-                "Add [time] for a run that starts from the thermal state."
-            )
+            raise keys["jumps"].error(NEEDS_TIME)
         if not any(has(formula, OTHER) for formula in written):
             raise entry.error(
                 f"needs a hamiltonian or jumps that reach the far end of a bond, as in {_EXAMPLE}. "

@@ -22,6 +22,10 @@ THERMAL_KEYS = (
     "step",
     "method",
 )
+NEEDS_TIME = (
+    "cannot go with [thermal] alone, which needs only a Hamiltonian. "
+    "Add [time] for a run that starts from the thermal state."
+)
 _SHORTEST_RUN = 1e-7  # of its start time
 _METHODS = ("auto", "splitting", "exponential", "rk4", "midpoint")
 _SLACK = 1e-6  # of the samples' spacing: times that differ by less differ by rounding

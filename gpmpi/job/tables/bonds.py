@@ -71,7 +71,7 @@ def read_bonds(entry: Entry, sites: Sites, one_mode: bool) -> Bonds:
         return _checked(columns, sites, one_mode, lambda row, cause: entry.item(row).error(cause))
     if not isinstance(entry.value, str | dict):
         raise entry.must_be("a list such as [[0, 1], [1, 2]], or the name of a CSV file")
-    table = sites.files.table(entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry)
+    table = sites.files.table(entry)
     with entry.blamed():
         columns = _from_table(table)
     return _checked(columns, sites, one_mode, lambda row, cause: entry.error(f"{table.place(row)}: {cause}"))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.encoding import PLAIN_SIGNS
 from gpmpi.job.errors import describe, listing, shorten, suggestion
 from gpmpi.job.toml.entry import plain_name
 
@@ -27,7 +27,7 @@ SAMPLE = 40  # the rows from which a table's form is judged
 _DELIMITERS = "\t;|, "
 _END = "\0"  # no text file holds it
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN = {**_FULL_WIDTH, **dict.fromkeys(map(ord, MINUS_SIGNS), "-"), **dict.fromkeys(map(ord, INVISIBLE))}
+_PLAIN = _FULL_WIDTH | PLAIN_SIGNS
 _FAULT = r"#(?:N/A|NV|[A-Z/0]+[!?])"  # what a spreadsheet leaves where a formula failed
 _SKIPPED = re.compile(rf'[\s"]*(?:(?!{_FAULT})#|sep=|```)')
 _MEANT_AS_NUMBER = re.compile(rf"[-+(=']*[.,]?\d|(?i:[-+]?(?:nan|inf|infinity|n/a|null)$)|{_FAULT}")

@@ -39,6 +39,8 @@ class Files:
         return self.texts[name]
 
     def table(self, entry: Entry) -> Table:
+        """From a file's name, or from { file = "..." }."""
+        entry = entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry
         if (name := entry.text()) not in self._tables:
             with entry.blamed():
                 self._tables[name] = self.parsed(entry, self.text(entry))

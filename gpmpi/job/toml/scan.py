@@ -14,7 +14,7 @@ from typing import Any
 
 from gpmpi.errors import Refusal
 from gpmpi.job import limits
-from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS, in_doubt
+from gpmpi.job.encoding import INVISIBLE, PLAIN_SIGNS, in_doubt
 from gpmpi.job.errors import shorten
 from gpmpi.job.toml.write import quote
 
@@ -36,7 +36,6 @@ _DIGITS = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _LOOSE_NUMBER = re.compile(rf"[-+]? ?{_DIGITS}(?:[ij]| ?[-+] ?{_DIGITS}[ij])?")
 _COMMA_LIST = re.compile(r"\[ *(?:-?\d++(?:,\d++)?[,;] ++)++-?\d++(?:,\d++)? *\]")
 _LONG_LIST = re.compile(r'\[[-+0-9.eE,\s\[\]"j]{2000}')
-_PLAIN_SIGNS = {**dict.fromkeys(map(ord, MINUS_SIGNS), "-"), **dict.fromkeys(map(ord, INVISIBLE))}
 
 
 class _Lost(Exception):
@@ -121,7 +120,7 @@ class Scan:
         elif self._string(path) is None:
             written = self._peek(rest)
             self._check_code_page(written)
-            self._advance(written, _mend_value(written.translate(_PLAIN_SIGNS).strip(), path))
+            self._advance(written, _mend_value(written.translate(PLAIN_SIGNS).strip(), path))
 
     def _list(self, path: KeyPath) -> None:
         index = 0
