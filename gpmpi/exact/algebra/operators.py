@@ -14,7 +14,7 @@ from operator import mul
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, has, name, number
+from gpmpi.formula import OTHER, TIME, Formula, call, evaluate, has, name, number, varies_by_site
 from gpmpi.job.spec import BondTerm, Hopping, Job, Lattice, Model, Values
 from gpmpi.timeline import NEGLIGIBLE_ACTION, area
 
@@ -178,6 +178,11 @@ class Operators:
                 most[mode] = max(most[mode], added)
         return most
 
+    def places(self, formula: Formula) -> range:
+        """The sites at which a formula has values of its own."""
+        by_site = {*self.model.modes, *(word for word, own in self.values.items() if np.ndim(own))}
+        return range(self.sites if varies_by_site(formula, by_site) else 1)
+
     def read(self, formula: Formula, site: int) -> NormalForm:
         op, args = formula.op, formula.args
         if op in ("mean", "sum"):
@@ -200,11 +205,6 @@ class Operators:
         if not cmath.isfinite(value):
             raise Refusal("a coefficient is not finite.")
         return value
-
-    def varies_by_site(self, formula: Formula) -> bool:
-        if formula.op == "name":
-            return formula.value in self.model.modes or np.ndim(self.values.get(formula.value, 0)) > 0
-        return formula.op not in ("mean", "sum") and any(map(self.varies_by_site, formula.args))
 
     def is_operator(self, formula: Formula) -> bool:
         return has(formula, "mean", "sum") or not formula.names().isdisjoint(self.model.modes)

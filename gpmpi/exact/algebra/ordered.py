@@ -92,11 +92,10 @@ class OrderedFunctions:
         return whole, _modes(counted)
 
     def _clicks(self, site: int, *fields: Formula) -> Term:
-        operators = self._operators
         intensities = [
             _intensity(self._polynomial(field, place))
             for field in fields
-            for place in range(operators.sites if operators.varies_by_site(field) else 1)
+            for place in self._operators.places(field)
         ]
         parts = []
         for group, modes in _sharing_modes(intensities, _modes):

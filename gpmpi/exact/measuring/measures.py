@@ -51,7 +51,7 @@ class Measure:
         self._first = int(np.abs(self.times - (schedule.steady_from or 0)).argmin()) if self.steady else 0
         self.is_spectrum, self.is_distribution = has(formula, "fourier"), has(formula, *DISTRIBUTIONS)
         self.delayed = has(formula, "correlate")
-        self._polynomials = cache(self._find_polynomials)
+        self._polynomials, self._places = cache(self._find_polynomials), operators.places
         if formula.op in CORRELATIONS:
             assert job.space
             by_distance = formula.op in ("g1", "g2")
@@ -119,10 +119,6 @@ class Measure:
     def _averaged(self, value: Any) -> np.ndarray:
         value = value + np.zeros((len(self.times), 1, 1))
         return value[self._first :].mean(axis=0, keepdims=True) if self.steady else value
-
-    def _places(self, formula: Formula) -> range:
-        gathers = formula.op == "clicks" or not self._operators.varies_by_site(formula)
-        return range(1 if gathers else self._operators.sites)
 
     def _at_once(self, operator: Formula, moments: Moments) -> np.ndarray:
         if has(operator, "ordered", *DISTRIBUTIONS):

@@ -57,8 +57,9 @@ class Resolvent:
 
         Rounding in y's trace, which is `trace` @ y, is taken out along a steady `state`, or along y itself.
         """
-        size = np.linalg.norm(y)
-        for shift in _SHIFTS if size else ():
+        if not (size := np.linalg.norm(y)):
+            return y
+        for shift in _SHIFTS:
             before = np.inf
             while True:
                 step = self._inverse(shift)(self._matrix @ y, _RESIDUAL * size)
@@ -72,11 +73,9 @@ class Resolvent:
                 before = change
             if change * shift < 1e-15 * (size + np.linalg.norm(abs(self._matrix) @ np.abs(y))):
                 return y  # what still moves is rounding
-        if size:
-            raise UnresolvedRelaxation(
-                "the state relaxes too slowly for its limit to be told from rounding errors."
-            )
-        return y
+        raise UnresolvedRelaxation(
+            "the state relaxes too slowly for its limit to be told from rounding errors."
+        )
 
     def transforms(self, y: np.ndarray, frequencies: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """∫ dτ exp(-iωτ) exp(Lτ) y, with the index of ω. At ω = 0 it may hold some of a steady state.
