@@ -71,7 +71,7 @@ def read_bonds(entry: Entry, sites: Sites, one_mode: bool) -> Bonds:
         return _checked(columns, sites, one_mode, lambda row, cause: entry.item(row).error(cause))
     if not isinstance(entry.value, str | dict):
         raise entry.must_be("a list such as [[0, 1], [1, 2]], or the name of a CSV file")
-    table = sites.files.table(entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry)
+    table = sites.files.table(entry)
     with entry.blamed():
         columns = _from_table(table)
     return _checked(columns, sites, one_mode, lambda row, cause: entry.error(f"{table.place(row)}: {cause}"))
@@ -107,8 +107,7 @@ def _end_columns(table: Table) -> tuple[int, int]:
         i, j = table.find(first), table.find(second)
         if i is not None and j is not None:
             return i, j
-    # A data frame saves its row numbers first, under no name.
-    return (1, 2) if table.header[:1] == [""] and table.shape[1] > 2 else (0, 1)
+    return (1, 2) if table.is_numbered and table.shape[1] > 2 else (0, 1)
 
 
 def _factors(table: Table, others: list[int]) -> np.ndarray:

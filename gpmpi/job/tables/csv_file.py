@@ -15,17 +15,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmpi.errors import Refusal
-from gpmpi.job.encoding import INVISIBLE, MINUS_SIGNS
+from gpmpi.job.encoding import PLAIN_SIGNS
 from gpmpi.job.errors import describe, listing, shorten, suggestion
 from gpmpi.job.toml.entry import plain_name
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{point}\d*)?"
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|[kMGT]?Hz|[mµμun][ms]|[mµμ]?eV|[nmµμ]K|rad(/s)?|1/s|a\.u\.")
 SAMPLE = 40  # the rows from which a table's form is judged
 _DELIMITERS = "\t;|, "
 _END = "\0"  # no text file holds it
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN = {**_FULL_WIDTH, **dict.fromkeys(map(ord, MINUS_SIGNS), "-"), **dict.fromkeys(map(ord, INVISIBLE))}
+_PLAIN = _FULL_WIDTH | PLAIN_SIGNS
 _FAULT = r"#(?:N/A|NV|[A-Z/0]+[!?])"  # what a spreadsheet leaves where a formula failed
 _SKIPPED = re.compile(rf'[\s"]*(?:(?!{_FAULT})#|sep=|```)')
 _MEANT_AS_NUMBER = re.compile(rf"[-+(=']*[.,]?\d|(?i:[-+]?(?:nan|inf|infinity|n/a|null)$)|{_FAULT}")
@@ -38,7 +40,7 @@ class Table:
     """Rows of numbers under an optional header. Titles, comments, empty rows and columns are skipped."""
 
     def __init__(self, name: str, text: str) -> None:
-        self.name = shorten(name, 200)
+        self.name = name
         self._text = plain_signs(text)
         self._delimiter = find_delimiter(self._text)
         sample = list(itertools.islice(split_rows(self._text, self._delimiter), SAMPLE))
@@ -54,6 +56,11 @@ class Table:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self._rows if self._matrix is None else self._matrix), len(self._columns)
+
+    @property
+    def is_numbered(self) -> bool:
+        """A data frame saves its row numbers first, under no name."""
+        return self.header[:1] == [""]
 
     def find(self, *labels: str) -> int | None:
         """The column with the first of these labels that the header has. The same letter case wins."""
@@ -79,7 +86,7 @@ class Table:
         if self._matrix is not None:
             return self._matrix[:, index]
         cells = [row.cell(self._columns[index]) for row in self._rows]
-        values = list(map(to_number, self._with_points(cells)))
+        values = list(map(to_number, self._with_points(_ungrouped(cells))))
         if None in values:
             row = values.index(None)
             label = f"'{shorten(self.header[index])}'" if self.header else index
@@ -107,7 +114,8 @@ class Table:
     def _find_header(self, above: list[Row], first: Row) -> Row:
         """The last row above the numbers that is no title or row of units, or a comment as savetxt writes."""
         for row in reversed(above):
-            if (row.filled > 1 or first.filled == 1) and not all(map(_UNIT.fullmatch, row.cells)):
+            of_frame = above == [row] and not row.cells[0] and len(row.cells) == len(first.cells)
+            if (row.filled > 1 or first.filled == 1 or of_frame) and not all(map(_UNIT.fullmatch, row.cells)):
                 return row
         before = "".join(
             itertools.islice(lines(self._text), max(self.first_line - 2, 0), self.first_line - 1)
@@ -153,10 +161,20 @@ class Table:
         return [cell.replace(",", ".") for cell in cells]
 
 
+def _ungrouped(cells: list[str]) -> list[str]:
+    """Without marks for thousands. One cell such as 1,234.5 or 1.234,5 tells which mark its column uses."""
+    cells = [cell if cell.isascii() else _SPACE_IN_NUMBER.sub("", cell) for cell in cells]
+    for group, point in (",.", ".,") if any("," in cell and "." in cell for cell in cells) else ():
+        grouped = re.compile(_GROUPED.format(group=re.escape(group), point=re.escape(point)))
+        if all(grouped.fullmatch(cell) for cell in cells if group in cell):
+            return [cell.replace(group, "").replace(point, ".") for cell in cells]
+    return cells
+
+
 def _begins_data(rows: list[Row]) -> bool:
     """Whether the first of these rows is data. A title or header may have a number among its words."""
     row = rows[0]
-    values = sum(to_number(cell.replace(",", ".")) is not None for cell in row.cells)
+    values = sum(to_number(_ungrouped([cell])[0].replace(",", ".")) is not None for cell in row.cells)
     is_faulty = any(meant_as_number(cell) and not re.search(r"[1-9]", cell) for cell in row.cells)
     is_note = values < row.filled < max(later.filled for later in rows) and any(not r.numbers for r in rows)
     return bool(values or is_faulty) and not is_note
@@ -188,10 +206,11 @@ def meant_as_number(cell: str) -> bool:
 
 
 def to_number(cell: str) -> complex | None:
-    """Also 1+2i as spreadsheets write it, and (1+2j) as NumPy does. (1) is not: to an accountant it is -1."""
+    """Also 1+2i, (1+2j), 1+2im, 1D-3 and 1*^-3, as programs write. Not (1): to an accountant it is -1."""
     text = cell.removeprefix("'")
     if not _REAL.fullmatch(text):
-        text = re.sub(r"\*?[iI]", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
+        text = re.sub(r"\*?(im?|I)", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
+        text = re.sub(r"[dD](?=[-+])|\*\^", "e", text)
         text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
         if not (_COMPLEX.fullmatch(text) or (_REAL.fullmatch(text) and "(" not in cell)):
             return None

@@ -30,6 +30,7 @@ class Files:
     folder: Path | None
     texts: dict[str, str]
     _tables: dict[str, Table] = field(default_factory=dict)
+    _code_pages: dict[str, str] = field(default_factory=dict)
 
     def text(self, entry: Entry) -> str:
         if (name := entry.text()) not in self.texts:
@@ -38,10 +39,17 @@ class Files:
         return self.texts[name]
 
     def table(self, entry: Entry) -> Table:
+        """From a file's name, or from { file = "..." }."""
+        entry = entry.keywords("file")["file"] if isinstance(entry.value, dict) else entry
         if (name := entry.text()) not in self._tables:
             with entry.blamed():
-                self._tables[name] = Table(name, self.text(entry))
+                self._tables[name] = self.parsed(entry, self.text(entry))
         return self._tables[name]
+
+    def parsed(self, entry: Entry, text: str) -> Table:
+        """Its messages name a code page that was guessed, for a wrong guess garbles the header."""
+        page = self._code_pages.get(entry.text())
+        return Table(shorten(entry.text(), 200) + (f" (probably in {page})" if page else ""), text)
 
     def _read(self, name: str) -> str:
         if self.folder is None:
@@ -50,9 +58,11 @@ class Files:
             raise Refusal(f'"{shorten(name)}" holds an escape. Write a path with / between its folders.')
         path = self.folder / name.strip().replace("\\", "/")
         try:
-            return read_text(path, limits.TABLE_BYTES).content
+            read = read_text(path, limits.TABLE_BYTES)
         except Refusal as refusal:
             raise Refusal(f"{shorten(str(path), 200)}: {refusal}") from None
+        self._code_pages[name] = read.legacy
+        return read.content
 
 
 def read_numbers(entry: Entry, parameters: Parameters) -> np.ndarray:
@@ -161,7 +171,7 @@ def choose_column(table: Table, column: Entry, key: str, labels: Collection[int]
         return table.require(column.value)
     if column:
         raise column.must_be(f"a column's name, or its number from 0 to {width - 1}")
-    others = [index for index in range(width) if index not in labels] or list(labels)
+    others = [index for index in range(table.is_numbered, width) if index not in labels] or list(labels)
     index = others[0] if len(others) == 1 else table.find(key)
     if index is None:
         hint = f'column = "..." from {listing(table.header)}' if table.header else "column = 0, 1, ..."

@@ -41,6 +41,9 @@ def test_the_same_bonds(tmp_path, content):
         "i,j,re,im\n0,1,1,2\n1,2,0,-1",
         "0,1,1+2i\n1,2,-i",
         "0,1,(1+2j)\n1,2,(0-1j)",
+        "0\t1\t1.0 + 2.0im\n1\t2\t0.0 - 1.0im",
+        "0,1,10.*^-1 + 2.*I\n1,2,-1.*I",
+        "i j re im\n0 1 0.1D+01 0.2D+01\n1 2 0.0D+00 -0.1D+01",
         "0, 1, 1 + 2*i\n1, 2, -1j",
     ],
 )
@@ -53,6 +56,7 @@ def test_complex_factors(tmp_path, content):
     [
         ("1\n2\n3\n4", {}),
         ("1,2\n3,4", {}),
+        (",value\n0,1\n1,2\n2,3\n3,4", {}),
         ("F,U\n0,1\n0,2\n0,3\n0,4", {}),
         ("F,Δ\n0,1\n0,2\n0,3\n0,4", {"column": "Δ"}),
         ("0,1\n0,2\n0,3\n0,4", {"column": 1}),
@@ -77,6 +81,8 @@ def test_the_same_values_by_site(tmp_path, content, keys):
         (graph, "0,1,(0.25)", 'has "(0.25)"'),
         (graph, "0,1,2\n1,2,", "line 2: column 2 is empty"),
         (graph, "0;1;1,250", "ambiguous"),
+        (graph, "0;1;1,250\n1;2;0.5", "ambiguous"),
+        (graph, "0;1;1,234.5\n1;2;0,5", "ambiguous"),
         (graph, "0,1,0,5", "in doubt"),
         (graph, "i,j,phase\n0,1,2", "in doubt"),
         (graph, "i,j,factor\n0,1,0,5", "more cells than the header"),
@@ -100,3 +106,21 @@ def test_tables_lie_beside_the_job_and_travel_with_it(tmp_path):
     table.write_text(BONDS.replace("1.5", "1.25"))
     assert job_difference(first, reread_job(first.source)) is None
     assert "factors[0] is 1.5 in one job and 1.25" in job_difference(first, read_job(path))
+
+
+def test_a_table_in_a_code_page_is_read_and_its_messages_name_the_page(tmp_path):
+    path = saved(tmp_path, "①損失,光\n1,4\n2,−5\n3,6".encode("cp932"), "u.csv")
+    assert job(**by_site(path, column="光")).points[0]["U"].tolist() == [4, -5, 6]
+    assert "u.csv (probably in Shift-JIS) has no column" in refusal(by_site(path, column="U"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"1,234.5"\n-0.25\n"2,000"',
+        "x;U\n0;1.234,5\n1;-0,25\n2;2.000",
+        "x;U\n0;1\xa0234,5\n1;-0,25\n2;2\u202f000",
+    ],
+)
+def test_marks_for_thousands_are_read_where_the_column_shows_them(tmp_path, content):
+    assert job(**by_site(saved(tmp_path, content, "u.csv"))).points[0]["U"].tolist() == [1234.5, -0.25, 2000]
