@@ -162,11 +162,6 @@ class Measurement:
         return any(has(part, "correlate") for part in self.parts)
 
 
-def joins_noises(gauges: Mapping[str, dict]) -> bool:
-    """Of a plan's gauges, which name the noises only where they are joined."""
-    return "noises" in gauges
-
-
 @dataclass(frozen=True)
 class Derivation:
     system: System

@@ -23,14 +23,14 @@ from gpmpi.simulation.space.hopping import Hops
 from gpmpi.simulation.space.pair_potential import contact_values
 from gpmpi.statistics.layout import Axis, CoolingPlan, Layout
 from gpmpi.statistics.verdict.unseen import PARITY, parity_name
-from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System, joins_noises
+from gpmpi.system import END, LOG_WEIGHT, START_OCCUPATION, System
 from gpmpi.theory import derive
 from gpmpi.theory.analysis.branches import far_branches
 from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import has_only_kerr_terms, is_linear, safe_sizes
 from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.analysis.units import largest_parts, unit_of
-from gpmpi.theory.gauges.select import coefficient_values
+from gpmpi.theory.gauges.select import coefficient_values, joins_noises
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.structure import site_count
 from gpmpi.theory.thermal.start import start_values

@@ -16,8 +16,7 @@ from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.sampling import pilot_sums
 from gpmpi.statistics.verdict.escapes import spike_count
 from gpmpi.statistics.verdict.judge import sampling_fails, summarise
-from gpmpi.system import joins_noises
-from gpmpi.theory.gauges.select import coefficient_values
+from gpmpi.theory.gauges.select import coefficient_values, joins_noises
 
 # An error is large if the weights leave less than this share of the trajectories,
 LEAST_EFFECTIVE_SHARE = 0.2

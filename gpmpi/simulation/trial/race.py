@@ -22,8 +22,8 @@ from gpmpi.simulation.problem import Cooling, Problem
 from gpmpi.simulation.propagator import Propagator
 from gpmpi.simulation.steps.automatic import rounded_size
 from gpmpi.simulation.trial.pilot_run import Entrant, PilotRun, run_pilot
-from gpmpi.system import joins_noises
 from gpmpi.theory.derivation import suits_wigner
+from gpmpi.theory.gauges.select import joins_noises
 from gpmpi.theory.structure import site_count, site_parameters
 
 StepRule = Callable[[Observer], np.ndarray]

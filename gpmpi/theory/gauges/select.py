@@ -13,7 +13,6 @@ import numpy as np
 
 from gpmpi.errors import InputError
 from gpmpi.job.spec import Job
-from gpmpi.system import joins_noises
 from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import Coefficients
 from gpmpi.theory.analysis.strengths import (
@@ -91,6 +90,11 @@ def _restored(stored: Mapping[str, dict], reason: str) -> Choice:
     return Choice(*gauges, dict(stored), reason, joined=joins_noises(stored))
 
 
+def joins_noises(stored: Mapping[str, dict]) -> bool:
+    """Split noises are left unsaid, as in the first release's plans."""
+    return "noises" in stored
+
+
 def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
     """The parameters that a plan's gauges add to the job's."""
     return {
@@ -101,7 +105,6 @@ def coefficient_values(stored: Mapping[str, dict]) -> dict[str, float]:
 def _stored(
     job: Job, coefficients: Coefficients | None, drift: str, diffusion: str, may_join: bool = True
 ) -> dict[str, dict]:
-    """Split noises are left unsaid, as in the first release's plans."""
     stored: dict[str, dict] = {"drift": {"name": drift}, "diffusion": {"name": diffusion}}
     if diffusion == Stationary.name and coefficients:
         fullest = significant_strengths(job, coefficients).occupation.max(axis=1)
