@@ -33,12 +33,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=TEXT",
         help="what to call an observable, a group of --together, an axis or a scan parameter",
     )
-    parser.add_argument("--against", metavar="AXIS", help="the x axis of curves: time, or a scan parameter")
+    parser.add_argument(
+        "--against",
+        metavar="AXIS",
+        help="the x axis: time, or a scan parameter, which makes a map of a spectrum or profile",
+    )
     parser.add_argument(
         "--time",
         type=float,
+        action="append",
         metavar="T",
-        help="draw profiles, maps and scans at the sample nearest T, not the last",
+        help="draw profiles, maps and scans at the sample nearest T, not the last; repeat it for several",
     )
     parser.add_argument("--part", metavar="PART", help="of complex values, draw only re, im or abs")
     parser.add_argument("--log", action="store_true", help="a logarithmic scale for the values")

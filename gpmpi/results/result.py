@@ -40,7 +40,7 @@ class Result(Contents):
         together: str | Sequence[str] = (),
         rename: Mapping[str, str] | None = None,
         against: str | None = None,
-        time: float | None = None,
+        time: float | Sequence[float] | None = None,
         part: str | None = None,
         log: bool = False,
         label: str | Sequence[str] = (),
@@ -53,8 +53,8 @@ class Result(Contents):
         only      the observables to draw
         together  those that share a panel, as "n_a,n_b"; a list of such texts for several panels
         rename    what to call observables, groups of `together`, axes and scanned parameters
-        against   the x axis of curves: "time", or a scanned parameter
-        time      draw profiles, maps and scans at the sample nearest this, not the last
+        against   the x axis: "time", or a scanned parameter, which makes a map of a spectrum or profile
+        time      draw profiles, maps and scans at the sample nearest this, or at each of a list
         part      of complex values, draw only "re", "im" or "abs"
         log       a logarithmic scale for the values
         label     a name in the legend for each result

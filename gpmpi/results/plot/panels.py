@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -53,8 +53,8 @@ class Panel:
 
 @dataclass(frozen=True)
 class View:
-    against: str | None = None  # "time" or a scan parameter; None picks
-    time: float | None = None  # for profiles, maps and curves along a scan; None is the last
+    against: str | None = None  # time, a scan parameter or an observable's own axis; None picks
+    time: float | Sequence[float] | None = None  # for profiles, maps and scans; None is the last
     together: Sequence[str] = ()  # each names the observables of one panel, with commas
     rename: Mapping[str, str] = field(default_factory=dict)  # observables, their groups, and axes
     part: str | None = None  # of complex values; None is both re and im
@@ -66,12 +66,14 @@ class View:
 
 def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Iterator[Panel]:
     """Those of `names`, and of all that `view` puts together."""
-    view = replace(view, against=_x_axis(results, view.against))
-    _check_time(results, view.time)
+    view = replace(view, against=_stored_axis(results, view.against))
+    times, usual = _times(results, view.time), _usual_axis(results[0])
     _check_renamed(results, view)
     if view.part not in (None, *_PARTS):
         raise InputError(f"--part: {no_such('part', view.part, _PARTS)}")
-    for title, group in _groups(results, names, view):
+    groups = _groups(results, names, view)
+    _check_against(results, [name for _, group in groups for name in group], view.against, usual)
+    for title, group in groups:
         held = [
             (file, result, name) for name in group for file, result in enumerate(results) if name in result
         ]
@@ -82,7 +84,7 @@ def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Ite
         for part in parts:
             quantity = _PARTS[part][1].format(title) if is_complex else title
             pieces = (
-                _pieces(file, result, _part(as_drawn(result, name), part), member, view)
+                _pieces(file, result, _part(as_drawn(result, name), part), member, view, times, usual)
                 for file, result, name in held
                 for member in [view.called(name) if len(group) > 1 else ""]
             )
@@ -118,26 +120,54 @@ def _spellings(result: Contents, axis: str) -> tuple[str, str]:
     return axis, axis if axis in result.scan else _SYMBOLS.get(axis.rstrip("_"), axis)
 
 
-def _x_axis(results: Sequence[Contents], asked: str | None) -> str:
-    scans = {name: values for result in results for name, values in result.scan.items()}
-    if asked in scans:
-        if np.any(np.imag(scans[asked])):
+def _stored_axis(results: Sequence[Contents], asked: str | None) -> str | None:
+    if asked is None:
+        return None
+    known = {"t": "time"}
+    for result in results:
+        axes = chain(result.axes, *(one.axes for one in result.values()))
+        known |= {name: axis for axis in axes for name in _spellings(result, axis)}
+        if np.any(np.imag(result.scan.get(asked, 0))):
             raise InputError(f"--against: {asked} is complex, and cannot lie along an axis.")
+    if asked in known.values():
         return asked
-    if asked not in (None, "t", "time"):
-        raise InputError(f"--against: {no_such('axis', asked, ['time', *scans])}")
-    first = results[0]
-    real = [name for name, values in first.scan.items() if len(values) > 1 and not np.any(np.imag(values))]
-    crowded = math.prod(map(len, first.scan.values())) > MOST_CURVES
-    if asked is None and real and (crowded or len(first.time) <= 2):
-        return max(real, key=lambda name: len(first.scan[name]))
+    if asked not in known:
+        raise InputError(f"--against: {no_such('axis', asked, dict.fromkeys(known.values()))}")
+    return known[asked]
+
+
+def _usual_axis(result: Contents) -> str:
+    real = [name for name, values in result.scan.items() if len(values) > 1 and not np.any(np.imag(values))]
+    crowded = math.prod(map(len, result.scan.values())) > MOST_CURVES
+    if real and (crowded or len(result.time) <= 2):
+        return max(real, key=lambda name: len(result.scan[name]))
     return "time"
 
 
-def _check_time(results: Sequence[Contents], time: float | None) -> None:
+def _check_against(results: Sequence[Contents], names: list[str], against: str | None, usual: str) -> None:
+    held = [(result, result[name]) for result in results for name in names if name in result]
+    views = (along for result, one in held if one.axes for along in _views(result, one, against, usual))
+    drawn = dict.fromkeys(chain.from_iterable(views))
+    if against and against not in drawn:
+        raise InputError(
+            f"--against: {', '.join(names)} cannot be drawn against {against}"
+            + f", only against {' and '.join(drawn)}" * bool(drawn)
+            + "."
+        )
+
+
+def _times(results: Sequence[Contents], asked: float | Sequence[float] | None) -> list[float]:
+    try:
+        times = np.array([] if asked is None else asked, float).ravel().tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"--time: give a number or a list of numbers, not {asked!r}.") from None
     start, end = min(0, *(result.time[0] for result in results)), max(result.time[-1] for result in results)
-    if time is not None and not start * (1 + 1e-6) <= time <= end + 1e-6 * abs(end):
-        raise InputError(f"--time: {plain(time)} lies outside the run, from {plain(start)} to {plain(end)}.")
+    for time in times:
+        if not start * (1 + 1e-6) <= time <= end + 1e-6 * abs(end):
+            raise InputError(
+                f"--time: {plain(time)} lies outside the run, from {plain(start)} to {plain(end)}."
+            )
+    return times
 
 
 def _is_complex(mean: np.ndarray) -> bool:
@@ -148,7 +178,9 @@ def _part(one: Observable, part: str) -> Observable:
     return replace(one, mean=_PARTS[part][0](one.mean))
 
 
-def _pieces(file: int, result: Contents, one: Observable, member: str, view: View) -> Iterator[Panel]:
+def _pieces(
+    file: int, result: Contents, one: Observable, member: str, view: View, times: list[float], usual: str
+) -> Iterator[Panel]:
     """A panel for each trace of one observable in one file, with its quantity still to name."""
     if not one.axes:
         arrays = (array[None] for array in (one.mean, one.error, one.reliable))
@@ -156,22 +188,26 @@ def _pieces(file: int, result: Contents, one: Observable, member: str, view: Vie
         return
     names = list(one.axes)
     scanned, later = names[: len(result.scan)], names[len(result.scan) :]
-    sample = len(result.time) - 1 if view.time is None else int(np.abs(result.time - view.time).argmin())
+    samples = sorted({int(np.abs(result.time - time).argmin()) for time in times}) or [-1]
     label = {name: view.called(*_spellings(result, name)) for name in names}
 
     def values_text(places: Mapping[str, int]) -> list[str]:
         return [f"{label[name]} = {plain(one.axes[name][at])}" for name, at in places.items()]
 
-    for along in _views(result, one, view.against, overlay=result.exact and file > 0):
-        fixed = {name: sample if name == "time" else _middle(name, one.axes[name]) for name in later}
-        fixed = {name: fixed[name] for name in sorted(later, key="time".__eq__) if name not in along}
-        told = {name: at for name, at in fixed.items() if name != "time" or np.any(result.time)}
-        where, own = ", ".join(values_text(told)), tuple(name.rstrip("_") for name in along if name in later)
+    cuts: dict[str, Sequence[int]] = {name: range(len(one.axes[name])) for name in scanned}
+    for name in sorted(later, key="time".__eq__):
+        cuts[name] = samples if name == "time" else [_middle(name, one.axes[name])]
+    for along in _views(result, one, view.against, usual, overlay=result.exact and file > 0):
+        own = tuple(name.rstrip("_") for name in along if name in later)
         axes = tuple(Axis(label[name], np.real(one.axes[name])) for name in along)
-        others = {name: one.axes[name] for name in scanned if name not in along}
-        for at in np.ndindex(*map(len, others.values())):
-            point = dict(zip(others, at, strict=True))
-            index = tuple((fixed | point).get(name, slice(None)) for name in names)
+        others = {name: places for name, places in cuts.items() if name not in along}
+        in_legend = scanned + ["time"] * (len(along) == 1 and len(times) > 1)
+        for chosen in product(*others.values()):
+            fixed = dict(zip(others, chosen, strict=True))
+            told = {name: at for name, at in fixed.items() if name != "time" or np.any(result.time)}
+            point = {name: at for name, at in told.items() if name in in_legend}
+            where = ", ".join(values_text({name: at for name, at in told.items() if name not in point}))
+            index = tuple(fixed.get(name, slice(None)) for name in names)
             order = [[name for name in names if name in along].index(name) for name in along]
             mean, error, reliable = (
                 array[index].transpose(order) for array in (one.mean, one.error, one.reliable)
@@ -181,7 +217,9 @@ def _pieces(file: int, result: Contents, one: Observable, member: str, view: Vie
             yield Panel("", where, (trace,), own, along_scan=along[0] in scanned)
 
 
-def _views(result: Contents, one: Observable, against: str | None, overlay: bool) -> list[list[str]]:
+def _views(
+    result: Contents, one: Observable, against: str | None, usual: str, overlay: bool = False
+) -> list[list[str]]:
     """The one or two axes of each picture of an observable. An `overlay` only adds to others' curves."""
     names = list(one.axes)
     own = [name for name in names[len(result.scan) :] if name != "time"]
@@ -189,7 +227,9 @@ def _views(result: Contents, one: Observable, against: str | None, overlay: bool
     wide = wide or ([] if result.scan and "time" not in names else own[:1])
     if not wide:
         longest = max(names, key=lambda name: len(one.axes[name]))
-        return [[next(name for name in (against, "time", longest) if name and name in names)]]
+        return [[next(name for name in (against, usual, "time", longest) if name and name in names)]]
+    if len(wide) == 1 and against and len(result.scan.get(against, ())) > 1:
+        return [[against, *wide]]
     has_history = "time" in names and len(result.time) > 2 and not result.stage.aims_at_end
     if len(wide) == 1 and has_history and not result.scan and not overlay:
         return [wide, [*wide, "time"]]

@@ -69,7 +69,13 @@ def test_a_line_gives_a_profile_and_its_history_and_a_volume_a_slice():
 
 @pytest.mark.parametrize(
     ("view", "cause"),
-    [({"against": "gama"}, "Did you mean gamma"), ({"time": 3}, "0 to 2"), ({"part": "x"}, "re, im, abs")],
+    [
+        ({"against": "gama"}, "Did you mean gamma"),
+        ({"time": 3}, "0 to 2"),
+        ({"part": "x"}, "re, im, abs"),
+        ({"time": [1, 3]}, "3 lies outside"),
+        ({"time": "end"}, "a list of numbers"),
+    ],
 )
 def test_a_view_that_the_file_lacks_is_refused(view, cause):
     with pytest.raises(InputError, match=cause):
@@ -166,3 +172,32 @@ def test_zero_over_zero_is_a_gap_and_no_doubt():
 
 def test_an_imaginary_part_of_rounding_gets_no_panel():
     assert len(cut(with_estimate(make_record(), "n", mean=np.full(5, 1 + 1e-16j)), "n")) == 1
+
+
+def test_profiles_at_several_times_share_a_panel_and_maps_do_not():
+    line = make_record(sites=SITES[:1])
+    profiles, _ = cut(line, "profile", time=[0.5, 1, 1.1])
+    assert (profiles.where, [trace.point for trace in profiles.traces]) == ("", ["t = 0.5", "t = 1"])
+    np.testing.assert_array_equal(profiles.traces[1].mean, line.summary.estimates["profile"].mean[2])
+    maps = cut(make_record(sites=SITES), "profile", time=np.array([0, 2]))
+    assert [panel.where for panel in maps] == ["t = 0", "t = 2"]
+
+
+def test_a_spectrum_against_a_scan_is_a_map():
+    record = make_record([GAMMA], [Axis("omega", np.arange(3.0))])
+    (panel,) = cut(record, "profile", against="gamma")
+    assert [axis.name for axis in panel.traces[0].axes] == ["gamma", "ω"]
+    np.testing.assert_array_equal(panel.traces[0].mean, record.summary.estimates["profile"].mean[:, -1])
+    for spelling in ("omega", "ω"):
+        assert [trace.axes[0].name for trace in cut(record, "profile", against=spelling)[0].traces] == [
+            "ω"
+        ] * 2
+
+
+def test_an_axis_that_no_panel_would_have_is_refused():
+    record = make_record([GAMMA], SITES)
+    with pytest.raises(InputError, match="profile cannot be drawn against gamma, only against x and y"):
+        cut(record, "profile", against="gamma")
+    with pytest.raises(InputError, match="n cannot be drawn against x, only against time"):
+        cut(record, "n", against="x")
+    assert len(list(panels([Result(record)], ["n", "profile"], View(against="gamma")))) == 3
