@@ -12,7 +12,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from gpmpi.errors import InputError, RunError
+from gpmpi.errors import InputError, RunError, called_from_python
 from gpmpi.version import __version__
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = ["InputError", "Result", "RunError", "__version__", "derive", "load", "run", "solve_exact"]
 
 
+@called_from_python()
 def run(
     job: JobLike,
     output: str | os.PathLike | None = None,
@@ -89,6 +90,7 @@ def load(path: str | os.PathLike) -> Result:
     return load(path)
 
 
+@called_from_python()
 def solve_exact(
     job: JobLike,
     output: str | os.PathLike | None = None,
@@ -121,6 +123,7 @@ def solve_exact(
     return Result(record, output)
 
 
+@called_from_python()
 def derive(job: JobLike, *, overrides: Overrides = ()) -> PrintedEquations:
     """The job's stochastic equations dx = A dt + B dW, with their gauges.
 

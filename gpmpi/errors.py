@@ -3,9 +3,20 @@
 from __future__ import annotations
 
 import importlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 75  # exit statuses; the last is of a run that can be resumed
+_KEYWORDS = {"-o": "output", "--set": "overrides", "--overwrite": "overwrite=True", "--resume": "resume=True"}
+_KEYWORDS |= {
+    f"--{name}": name.replace("-", "_")
+    for name in (
+        *("walltime", "checkpoint-every", "shard", "tolerance", "max-states"),
+        *("only", "together", "rename", "against", "time", "part", "label"),
+    )
+}
 
 
 class InputError(ValueError):
@@ -22,6 +33,25 @@ class RunError(RuntimeError):
 
 class Refusal(ValueError):
     """The cause of an InputError. It learns its place in the job on the way out."""
+
+
+def with_keywords(message: str) -> str:
+    """For a caller in Python, who has arguments in place of flags. Commands in backticks keep theirs."""
+    flag_or_command = r"`[^`]*`|(?<!\S)-[a-z-]+(?=[.,:]?(\s|$))"
+    return re.sub(
+        flag_or_command,
+        lambda found: f"`{_KEYWORDS[found[0]]}`" if found[0] in _KEYWORDS else found[0],
+        message,
+    )
+
+
+@contextmanager
+def called_from_python() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError) as error:
+        error.args = (with_keywords(str(error)),)
+        raise
 
 
 def import_extra(package: str, extra: str, purpose: str) -> ModuleType:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpmpi.errors import InputError, import_extra
+from gpmpi.errors import InputError, called_from_python, import_extra, with_keywords
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.text.notebook import summary_html
@@ -33,6 +33,7 @@ class Result(Contents):
     def _repr_html_(self) -> str:
         return summary_html(self)
 
+    @called_from_python()
     def plot(
         self,
         *others: Result,
@@ -70,7 +71,7 @@ class Result(Contents):
             [self, *others], labels, names, View(against, time, groups, rename or {}, part), log
         )
         if not whole:
-            warnings.warn(TOO_MANY_PANELS, stacklevel=2)
+            warnings.warn(with_keywords(TOO_MANY_PANELS), stacklevel=3)
         if output is not None:
             save_picture(figure, Path(output))
         return figure

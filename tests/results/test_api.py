@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpmpi
+from gpmpi.errors import with_keywords
 
 JOB = {
     "model": {"modes": ["a"], "jumps": ["a"]},
@@ -71,3 +72,13 @@ def test_the_equations_print_and_typeset():
     equations = gpmpi.derive(JOB, overrides={"model.jumps": ["2*a"]})
     assert "dα = - 2 α dt" in str(equations)
     assert r"$$\begin{aligned}" in equations._repr_latex_() and r"d\alpha &= - 2 \alpha" in equations.latex
+
+
+def test_messages_name_arguments_and_not_flags(result):
+    with pytest.raises(gpmpi.InputError, match=r"^`time`: 50 lies outside"):
+        result.plot(time=50)
+    with pytest.raises(gpmpi.InputError, match=r"with `output`, .* with `overwrite=True`\.$"):
+        gpmpi.run(JOB, result.path)
+    with pytest.raises(gpmpi.InputError, match=r"^`max_states` must be"):
+        gpmpi.solve_exact(JOB, max_states=0)
+    assert with_keywords(kept := "Run `gpmpi run x -o y --resume` on -o.h5, a--time or -a.") == kept
