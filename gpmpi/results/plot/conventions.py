@@ -19,8 +19,9 @@ from gpmpi.statistics.layout import FREQUENCY_AXIS
 
 
 def as_drawn(result: Contents, name: str) -> Observable:
-    """A 0/0 is a gap and no doubt, and distances that wrap go the short way round."""
+    """The error takes in the truncation's, a 0/0 is a gap and no doubt, and distances go the short way."""
     one = result[name]
+    one = replace(one, error=np.hypot(one.error, np.nan_to_num(one.truncation_error)))
     if not is_doubtful(result, one):
         one = replace(one, reliable=np.ones_like(one.reliable))
     for axis in _wrapping_distances(result, one):

@@ -343,6 +343,10 @@ def _legend_entries(
         grey = {"color": "grey"} if trace.point and not trace.exact else {}
         entries += [(line(**styles.of(file, trace.point) | grey), labels[file])] if labels[file] else []
     entries += map(styles.entry, points[:: max(1, math.ceil(len(points) / 24))])
+    if any(styles.results[trace.file].approximate for trace in curves):
+        entries.append(
+            (Patch(color="grey", alpha=0.25, linewidth=0), "Wigner's error: sampling and truncation")
+        )
     if not all(trace.reliable.all() for trace in curves):
         mark = line(color="black", marker="x", markersize=4, linestyle=":", linewidth=0.9)
         entries.append((mark, "not trusted" + _edge_marks(curves)))

@@ -201,3 +201,11 @@ def test_an_axis_that_no_panel_would_have_is_refused():
     with pytest.raises(InputError, match="n cannot be drawn against x, only against time"):
         cut(record, "n", against="x")
     assert len(list(panels([Result(record)], ["n", "profile"], View(against="gamma")))) == 3
+
+
+def test_the_band_of_a_wigner_run_holds_its_truncation_error():
+    record = with_estimate(make_record(), "n", truncation_error=np.array([0, 0.015, 2, 2, np.nan]))
+    record = replace(record, plan=replace(record.plan, layout=replace(record.plan.layout, wigner=True)))
+    np.testing.assert_allclose(cut(record, "n")[0].traces[0].error, [0.02, 0.025, 2, 2, 0.02], rtol=1e-4)
+    figure = figure_of(record, ["n"])
+    assert figure.axes[0].get_ylim()[1] > 2 and "truncation" in texts(figure.legends[0])[-1]
