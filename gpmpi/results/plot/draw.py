@@ -41,6 +41,8 @@ _FEW_POINTS = 16  # up to so many, each point gets a marker and a bar
 _FEW_CURVES = 5  # a longer legend would cover them, and goes below the panels
 _BAR_AXES = {COUNT_AXIS, "site"}  # nothing lies between two counts, or two sites of a graph
 _MOST_BARS = 128  # in a panel; more are too thin to see, and make a curve
+_EDGE_MARKS = {"^": "above the scale", "v": "below the scale", "s": "no value"}
+_LONG_TICK = 5  # characters; nine such labels run together under a panel
 _FAR = 1e150  # Matplotlib's own arithmetic overflows on larger numbers
 
 
@@ -105,13 +107,9 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
     ]
     own_points = _own_points(chosen)
     shared = [point for point in styles.points if not any(point in own for own in own_points)]
-    entries = _legend_entries(chosen, labels, styles, shared)
     columns = len(chosen) if len(chosen) <= 3 else 2 if len(chosen) == 4 else 3 if len(chosen) <= 12 else 4
     rows, width = math.ceil(len(chosen) / columns), max(6.4, 4.6 * columns)
-    inches = [0.9 + 0.075 * len(text) for _, text in entries]
-    legend_columns = max(1, len(inches) if sum(inches) <= width else int(width / max(inches)))
-    height = max(4, 3.3 * rows) + 0.22 * math.ceil(len(entries) / legend_columns)
-    figure = Picture((width, height), layout="constrained")
+    figure = Picture(layout="constrained")
     for place, (panel, own) in enumerate(zip(chosen, own_points, strict=True), 1):
         axes = figure.add_subplot(rows, columns, place)
         if len(panel.traces[0].axes) == 1:
@@ -120,6 +118,10 @@ def draw(results: Sequence[Contents], labels: Sequence[str], chosen: Sequence[Pa
         else:
             alike = [other.traces[0] for other in chosen if _share_colours(panel, other)]
             _draw_map(axes, panel, alike, labels[panel.traces[0].file] if len(results) > 1 else "", log)
+    entries = _legend_entries(chosen, labels, styles, shared) + _edge_entries(figure)
+    inches = [0.9 + 0.075 * len(text) for _, text in entries]
+    legend_columns = max(1, len(inches) if sum(inches) <= width else int(width / max(inches)))
+    figure.set_size_inches(width, max(4, 3.3 * rows) + 0.22 * math.ceil(len(entries) / legend_columns))
     titles = " / ".join(dict.fromkeys(printable(result.title) for result in results if result.title))
     if not curves and any(result.approximate for result in results):  # curves say it in their legend
         titles += f": {APPROXIMATE}"
@@ -194,10 +196,10 @@ def _draw_curves(axes: Axes, panel: Panel, styles: _Styles, log: bool) -> None:
 
 
 def _mark_shot_noise(axes: Axes, level: float, limits: tuple[float, float], log: bool) -> tuple[float, float]:
-    """The limits, with room for the line and its words."""
+    """The limits, with room for the line. Its words stand beside the panel, where no curve can cross them."""
     axes.axhline(level, color="grey", linestyle="--", linewidth=0.8)
-    place = ("axes fraction", "data")
-    axes.annotate("shot noise", (0.5, level), (0, 3), place, "offset points", color="grey", ha="center")
+    beside = (1, level), (3, 0), ("axes fraction", "data"), "offset points"
+    axes.annotate("shot\nnoise", *beside, color="grey", va="center", fontsize="small")
     if log:
         low = min(limits[0], 0.9 * level)
         return low, max(limits[1], level * (level / low) ** 0.1)
@@ -213,7 +215,9 @@ def _draw_curve(
     x, trusted = trace.axes[0].values[order] + shift, trace.reliable[order]
     mean = trace.mean[order].clip(-_FAR, _FAR)
     error, colour = np.nan_to_num(trace.error[order]).clip(0, _FAR), style["color"]
-    solid = np.where(trusted, mean, np.nan)
+    # A logarithmic scale has no place for noise below 0.
+    below, above = mean < limits[0], mean > limits[1]
+    centre, solid = np.where(trusted, mean, np.nan), np.where(trusted & ~below, mean, np.nan)
     shown = ~np.isnan(solid)
     if width:
         outline = {"edgecolor": colour, "linestyle": style["linestyle"], "linewidth": 0.8}
@@ -224,20 +228,25 @@ def _draw_curve(
         axes.plot(x, solid, zorder=3 if trace.exact else 2, marker="_" if len(x) == 1 else "", **style)
     if not trace.exact:
         if not width:
-            axes.fill_between(x, solid - error, solid + error, color=colour, alpha=0.25, linewidth=0)
-        alone = shown & (~_beside(shown) | (len(x) <= _FEW_POINTS or width > 0))
-        axes.errorbar(x[alone], mean[alone], error[alone], fmt="o", markersize=3, color=colour, linewidth=1)
-    if trusted.all():
+            band = (np.maximum(end, limits[0]) for end in (centre - error, centre + error))
+            axes.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0)
+        barred = shown & (~_beside(~np.isnan(centre)) | (len(x) <= _FEW_POINTS or width > 0))
+        axes.errorbar(
+            x[barred], mean[barred], error[barred], fmt="o", markersize=3, color=colour, linewidth=1
+        )
+    if (alone := shown & ~_beside(shown) & _beside(trusted & below)).any():
+        axes.plot(x[alone], mean[alone], "o", markersize=2, color=colour)
+    if trusted.all() and not below.any():
         return
-    below, above = ~trusted & (mean < limits[0]), ~trusted & (mean > limits[1])
     faint = np.where((~trusted | _beside(~trusted)) & ~below & ~above, mean, np.nan)
     axes.plot(x, faint, linestyle="" if width else ":", color=colour, linewidth=0.9)
     marks = {"linestyle": "", "color": colour, "markersize": 4}
     stride = max(1, len(x) // 200)
     inside = ~trusted & ~below & ~above & np.isfinite(mean)
     axes.plot(x[inside][::stride], mean[inside][::stride], marker="x", **marks)
-    for where, height, marker in ((below, 0.02, "v"), (above, 0.98, "^"), (np.isnan(mean), 0.02, "s")):
-        edge = x[where & ~trusted][::stride]
+    missing = ~trusted & np.isnan(mean)
+    for where, height, marker in ((below, 0.02, "v"), (above, 0.98, "^"), (missing, 0.02, "s")):
+        edge = x[where][::stride]
         axes.plot(
             edge,
             [height] * len(edge),
@@ -289,23 +298,24 @@ def _draw_map(axes: Axes, panel: Panel, alike: list[Trace], label: str, log: boo
     limits = (-max(map(abs, limits)), max(map(abs, limits))) if signed else limits
     norm = (LogNorm if log else Normalize)(*limits)
     # Beyond a few thousand cells a side, they are far finer than the picture's pixels.
-    thin = tuple(slice(None, None, 1 + len(axis.values) // 2000) for axis in trace.axes)
+    thin = [np.argsort(axis.values)[:: 1 + len(axis.values) // 2000] for axis in trace.axes]
     x, y = across.values[thin[0]], up.values[thin[1]]
-    mean, doubtful = trace.mean[thin].T, ~trace.reliable[thin].T
+    mean, doubtful = trace.mean[np.ix_(*thin)].T, ~trace.reliable[np.ix_(*thin)].T
     cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     image = axes.pcolormesh(x, y, mean.clip(*limits), norm=norm, cmap="RdBu_r" if signed else None, **cells)
     if doubtful.any():
         veil = np.ma.masked_array(np.zeros(mean.shape), ~doubtful)
         axes.pcolormesh(x, y, veil, cmap=ListedColormap([_DOUBTFUL_CELL]), alpha=0.8, **cells)
-    if (signed or panel.where) and "time" not in panel.along and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
+    plane = (signed or panel.where) and "time" not in panel.along and not panel.along_scan
+    if plane and 0.25 <= np.ptp(x) / np.ptp(y) <= 4:
         axes.set_aspect("equal")
-    axes.figure.colorbar(image, ax=axes).set_label(printable(panel.quantity), parse_math=False)
+    axes.figure.colorbar(image, ax=axes)
     _name_axis(axes.xaxis, trace, 0)
     _name_axis(axes.yaxis, trace, 1)
     errors = trace.error[trace.reliable & ~np.isnan(trace.mean)]
-    error = f"errors up to {errors.max():.2g}" if errors.size and not trace.exact else ""
-    title = ", ".join(filter(None, [label, trace.point, panel.where, error]))
-    axes.set_title(textwrap.fill(printable(title), 50), parse_math=False, fontsize="medium")
+    error = f" (errors up to {errors.max():.2g})" if errors.size and not trace.exact else ""
+    title = ", ".join(filter(None, [panel.quantity, label, trace.point, panel.where])) + error
+    axes.set_title(textwrap.fill(printable(title), 40), parse_math=False, fontsize="medium")
 
 
 def _name_axis(drawn: Any, trace: Trace, which: int) -> None:
@@ -315,6 +325,10 @@ def _name_axis(drawn: Any, trace: Trace, which: int) -> None:
     drawn.set_label_text(printable(axis.name), parse_math=False)
     if axis.values.dtype.kind in "iu" and drawn.get_scale() == "linear":
         drawn.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if which == 0 and axis is not STEADY_VALUE and drawn.get_scale() == "linear":
+        densest = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(*drawn.axes.get_xlim())[1:-1]
+        if max(map(len, drawn.get_major_formatter().format_ticks(densest)), default=0) >= _LONG_TICK:
+            drawn.get_major_locator().set_params(nbins=5)
 
 
 def _own_points(chosen: Sequence[Panel]) -> list[list[str]]:
@@ -349,16 +363,19 @@ def _legend_entries(
         )
     if not all(trace.reliable.all() for trace in curves):
         mark = line(color="black", marker="x", markersize=4, linestyle=":", linewidth=0.9)
-        entries.append((mark, "not trusted" + _edge_marks(curves)))
+        entries.append((mark, "not trusted"))
     if not all(trace.reliable.all() for trace in traces if len(trace.axes) == 2):
         entries.append((Patch(color=_DOUBTFUL_CELL), "not trusted"))
     return entries
 
 
-def _edge_marks(curves: Sequence[Trace]) -> str:
-    """Words for those that can appear."""
-    no_value = any(np.isnan(trace.mean[~trace.reliable]).any() for trace in curves)
-    return f" (△▽ off scale{', □ no value' * no_value})"
+def _edge_entries(figure: Figure) -> list[tuple[Any, str]]:
+    """For the marks at the panels' edges that were drawn."""
+    drawn = {line.get_marker() for axes in figure.axes for line in axes.lines if np.size(line.get_xdata())}
+    style: dict[str, Any] = {"linestyle": "", "color": "black", "markersize": 4, "fillstyle": "none"}
+    return [
+        (Line2D([], [], marker=mark, **style), words) for mark, words in _EDGE_MARKS.items() if mark in drawn
+    ]
 
 
 def _add_legend(owner: Figure | Axes, entries: list[tuple[Any, str]], **placing: Any) -> None:

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -90,7 +91,8 @@ def test_untrusted_points_are_marked_and_do_not_set_the_range():
     assert 0.5 < low < 0.58 and 1.3 < high < 1.4
     marked = {line.get_marker(): (3 * line.get_xdata()).round().tolist() for line in axes.lines}
     assert [marked[marker] for marker in "x^vs"] == [[3], [4], [5], [6]]
-    assert "not trusted" in figure.legends[0].get_texts()[-1].get_text()
+    assert texts(figure.legends[0])[1:] == ["not trusted", "above the scale", "below the scale", "no value"]
+    assert texts(figure_of(make_record(trusted_until=1), ["n"]).legends[0]) == ["not trusted"]
 
 
 def test_an_exact_file_is_a_thin_line_and_every_file_is_in_the_legend():
@@ -209,3 +211,37 @@ def test_the_band_of_a_wigner_run_holds_its_truncation_error():
     np.testing.assert_allclose(cut(record, "n")[0].traces[0].error, [0.02, 0.025, 2, 2, 0.02], rtol=1e-4)
     figure = figure_of(record, ["n"])
     assert figure.axes[0].get_ylim()[1] > 2 and "truncation" in texts(figure.legends[0])[-1]
+
+
+def test_noise_below_zero_leaves_a_gap_in_a_logarithmic_curve():
+    mean = np.array([1, 0.5, -0.01, 0.01, -0.01] * 4)
+    figure = drawn([with_estimate(make_record(samples=20), "n", mean=mean)], "n", log=True)
+    (axes,) = figure.axes
+    np.testing.assert_array_equal(np.isnan(axes.lines[0].get_ydata()), mean < 0)
+    assert not axes.containers[0].lines[2][0].get_segments()
+    assert texts(figure.legends[0])[1:] == ["below the scale"]
+
+
+def test_long_tick_labels_stay_apart():
+    figure = figure_of(make_record([Axis("Delta", np.array([-1.0, 0, 1]))]), ["n", "a"], against="Delta")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 10
+
+
+def test_a_map_is_named_in_its_title_and_sorts_its_scan():
+    record = make_record([Axis("F", np.array([2.0, 0, 1]))], SITES[:1])
+    axes, colours = figure_of(record, ["profile"], against="F").axes
+    assert (axes.get_title(), colours.get_ylabel()) == ("profile, t = 2 (errors up to 0.02)", "")
+    mean = record.summary.estimates["profile"].mean
+    np.testing.assert_allclose(axes.collections[0].get_array().reshape(3, 3), mean[[1, 2, 0], -1].T)
+
+
+def test_the_words_for_shot_noise_lie_beside_the_curves():
+    results = [Result(make_record())]
+    (panel,) = panels(results, ["n"], View())
+    figure = draw(results, [""], [replace(panel, shot_noise=1)], False)
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    words = axes.texts[0].get_window_extent()
+    assert axes.bbox.x1 < words.x0 < words.x1 < figure.bbox.x1
