@@ -68,7 +68,7 @@ def run(
             stop.pass_on()
     assert record is not None
     if stop.signal == signal.SIGINT and record.status == UNFINISHED:
-        warnings.warn(f"Interrupted: the result has {record.trajectories:,} trajectories.", stacklevel=3)
+        warnings.warn(f"Interrupted: the result has {record.trajectories:,} trajectories.", stacklevel=4)
     if strict:
         insist_on_trust(record)
     return record
