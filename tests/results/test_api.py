@@ -82,3 +82,15 @@ def test_messages_name_arguments_and_not_flags(result):
     with pytest.raises(gpmpi.InputError, match=r"^`max_states` must be"):
         gpmpi.solve_exact(JOB, max_states=0)
     assert with_keywords(kept := "Run `gpmpi run x -o y --resume` on -o.h5, a--time or -a.") == kept
+
+
+def test_the_empty_ends_of_a_chain_are_said_to_give_zero_over_zero():
+    chain = {
+        "lattice": {"shape": [5], "boundary": "open"},
+        "initial": {"a": {"state": "thermal", "n": [0, 1, 1, 1, 0]}},
+        "observables": {"g2": "g2(a)"},
+    }
+    g2 = gpmpi.run(JOB | chain)["g2"]
+    assert g2.reliable[0].tolist() == [True] * 4 + [False]
+    (reason,) = g2.reasons
+    assert "empty sites give 0/0" in reason

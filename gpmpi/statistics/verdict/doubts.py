@@ -10,6 +10,11 @@ from gpmpi.statistics.layout import Layout
 
 POINTS_NAMED = 3
 MORE_TRAJECTORIES = "Run more trajectories."
+AT_A_CUSP = (
+    "Run more trajectories, unless the argument of an abs or sqrt is 0 there, as for the best quadrature of "
+    "a coherent state. No number of them smooths that cusp: leave the point out, or measure the argument "
+    "itself or a fixed quadrature."
+)
 
 
 @dataclass(frozen=True, eq=False)

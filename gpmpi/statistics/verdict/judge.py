@@ -132,7 +132,7 @@ def _judge(
 ) -> Estimate:
     """Entries[scan point, time, entry] that are not `judged` stay untrusted, with no reason told."""
     judged = _in_the_result(layout, axes) if judged is None else judged & _in_the_result(layout, axes)
-    doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled)]
+    doubts = [*doubts, *signs.of_the_estimate(layout, sums, sampled, layout.estimands.get(name))]
     truncation_error = None
     if layout.wigner:
         correction = truncation.correction(layout, sums, name, sampled)

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from gpmpi.formula import has
 from gpmpi.statistics.estimates import Sampled
-from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.layout import Estimand, Layout
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict import doubts as remedies
 from gpmpi.statistics.verdict.doubts import Doubt, at_any_time
@@ -129,7 +130,10 @@ def of_the_moments(layout: Layout, sums: Sums, tails: list[np.ndarray]) -> Itera
     yield Doubt(heavy, finding, (index,), remedies.for_moments(layout))
 
 
-def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Doubt]:
+def of_the_estimate(
+    layout: Layout, sums: Sums, sampled: Sampled, estimand: Estimand | None
+) -> Iterator[Doubt]:
+    of_distance = estimand is not None and any(axis.name == "dx" for axis in estimand.axes)
     size = largest_value(layout, sampled)
     finding = f"the error bar rests on only {sums.count} trajectories"
     few = (sampled.error > NOISELESS_ACCURACY * size) & (sums.count < FEWEST_TRAJECTORIES)
@@ -140,8 +144,15 @@ def of_the_estimate(layout: Layout, sums: Sums, sampled: Sampled) -> Iterator[Do
         "it bends by {:.2g} within their errors, against an error bar of {:.2g}"
     )
     bent = defined & ~(sampled.bend <= MOST_BEND * sampled.error + NEGLIGIBLE * size)
-    yield Doubt(bent, finding, (sampled.bend, sampled.error), remedies.MORE_TRAJECTORIES)
+    has_cusp = estimand is not None and not of_distance and has(estimand.formula, "abs", "sqrt")
+    remedy = remedies.AT_A_CUSP if has_cusp else remedies.MORE_TRAJECTORIES
+    yield Doubt(bent, finding, (sampled.bend, sampled.error), remedy)
     intact = (sums.lost <= _tolerated(layout, sums))[:, None]
     empty = np.isnan(sampled.mean) & sampled.exact & intact
     yield Doubt(empty, "the value is 0/0, as g² of the vacuum is", (), NO_VALUE)
-    yield Doubt(~defined & ~empty & intact, "the value is not finite", (), "Look for a division by zero.")
+    faint = np.isnan(sampled.mean) & ~empty & intact & of_distance
+    finding = "the sites that lie so far apart are empty, or nearly so, and empty sites give 0/0"
+    yield Doubt(faint, finding, (), "The other distances do not suffer from that.")
+    yield Doubt(
+        ~defined & ~empty & ~faint & intact, "the value is not finite", (), "Look for a division by zero."
+    )

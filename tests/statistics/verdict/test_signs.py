@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpmpi.formula import call
 from gpmpi.stages import COOL
 from gpmpi.statistics import accumulate
 from gpmpi.statistics.layout import Axis
 from gpmpi.statistics.verdict.judge import has_failed, summarise
-from tests.statistics.made_up import layout_of, sums_of, with_step_check
+from tests.statistics.made_up import FIRST, MEAN, layout_of, sums_of, with_step_check
 
 COUNT = 2000
 SECOND = np.array([[0], [1], [0]])  # picks the second of three times
@@ -116,6 +117,17 @@ def test_a_ratio_needs_a_denominator_that_is_clear_of_zero():
     x += 1 - SECOND * (0.95 + x.mean(axis=1, keepdims=True))
     found = judge(layout_of(3), x, "g")
     assert found.reliable.tolist() == [True, False, True] and "bends" in found.reasons[0]
+    assert found.reasons[0].endswith("Run more trajectories.")
+
+
+def test_a_cusp_is_named_as_what_more_trajectories_cannot_mend():
+    x = normal()
+    x += 1 - SECOND - x.mean(axis=1, keepdims=True) + 1e-3
+    layout = layout_of(3)
+    found = judge(
+        replace(layout, estimands=layout.estimands | {"x": replace(MEAN, formula=call("abs", FIRST))}), x
+    )
+    assert found.reliable.tolist() == [True, False, True] and "abs or sqrt is 0" in found.reasons[0]
 
 
 def test_few_trajectories_are_trusted_only_without_noise():
