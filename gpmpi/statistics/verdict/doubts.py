@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.layout import Axis, Layout
 
 POINTS_NAMED = 3
 MORE_TRAJECTORIES = "Run more trajectories."
@@ -35,14 +35,15 @@ class Doubt:
         found = self.found(layout)
         return np.logical_or.accumulate(found, axis=1) if self.lasting else found
 
-    def sentence(self, layout: Layout) -> str:
+    def sentence(self, layout: Layout, axes: tuple[Axis, ...] = ()) -> str:
         found = self.found(layout)
         by_time = found.swapaxes(0, 1)
         time, point, entry = map(int, np.unravel_index(by_time.argmax(), by_time.shape))
         at_row = (np.ravel(figure[point * len(layout.times) + time]) for figure in self.figures)
         finding = self.finding.format(*(values[min(entry, len(values) - 1)] for values in at_row))
         spoilt = np.asarray(self.reach(layout).any(axis=2))
-        return f"{_when(layout, spoilt[point])}{_points(layout, spoilt, point)}, {finding}. {self.remedy}"
+        place = _entries(axes, found[point].any(axis=0)) + _points(layout, spoilt, point)
+        return f"{_when(layout, spoilt[point])}{place}, {finding}. {self.remedy}"
 
 
 def at_any_time(layout: Layout, where: np.ndarray) -> np.ndarray:
@@ -62,6 +63,23 @@ def _when(layout: Layout, spoilt: np.ndarray) -> str:
     if not spoilt[samples[0] : samples[-1]].all():
         return f"At {start} and {len(samples) - 1} later sample{'s' * (len(samples) > 2)}"
     return f"From {start} on" if spoilt[-1] else f"From {start} to {last}"
+
+
+def _entries(axes: tuple[Axis, ...], found: np.ndarray) -> str:
+    """The stretches in doubt, along the first of the observable's own axes that is not in doubt throughout."""
+    for place, axis in enumerate(axes if not found.all() else ()):
+        along = found.reshape([len(own.values) for own in axes]).swapaxes(0, place)
+        along = along.reshape(len(along), -1).any(axis=1)
+        if along.all():
+            continue
+        stretches = np.flatnonzero(np.diff(along, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+        named = [
+            " to ".join(dict.fromkeys(f"{end:.4g}" for end in axis.values[ends]))
+            for ends in stretches[:POINTS_NAMED]
+        ]
+        rest = np.count_nonzero(along[stretches[len(named) - 1, 1] + 1 :])
+        return f" at {axis.name} = {', '.join(named)}" + f" and {rest:,} more" * bool(rest)
+    return ""
 
 
 def _points(layout: Layout, spoilt: np.ndarray, first: int) -> str:

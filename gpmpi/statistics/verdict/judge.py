@@ -142,7 +142,7 @@ def _judge(
         sampled = with_slight_bias(layout, sampled, shift)
         spoilt, _ = _weigh(layout, doubts, judged)
         doubts.append(step_doubt(layout, sampled, shift, sums.count, spoilt.reshape(sampled.mean.shape)))
-    spoilt, reasons = _weigh(layout, doubts, judged)
+    spoilt, reasons = _weigh(layout, doubts, judged, axes)
     step_error = BIAS_PER_SHIFT * np.abs(shift.shift) if shift else np.full(sampled.mean.shape, np.nan)
     arrays = [layout.as_result(array, axes) for array in (sampled.mean, sampled.error, step_error, ~spoilt)]
     return Estimate(arrays[0], arrays[1], arrays[2], arrays[3], reasons, axes, False, truncation_error)
@@ -157,7 +157,9 @@ def _in_the_result(layout: Layout, axes: tuple[Axis, ...]) -> np.ndarray:
     return shown
 
 
-def _weigh(layout: Layout, doubts: list[Doubt], judged: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+def _weigh(
+    layout: Layout, doubts: list[Doubt], judged: np.ndarray, axes: tuple[Axis, ...] = ()
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """What is spoilt, and why. One failure sets off many signs, so those that add nothing stay unsaid."""
     spoilt = np.zeros((math.prod(layout.shape[:-1]), len(layout.times), 1), bool) | ~judged
     raised = [doubt for doubt in doubts if doubt.where.any()]
@@ -167,6 +169,6 @@ def _weigh(layout: Layout, doubts: list[Doubt], judged: np.ndarray) -> tuple[np.
         reach = doubt.reach(layout)
         # Lost trajectories come first in the list, and are told even where all was spoilt before.
         if np.any(reach & (judged if doubt is doubts[0] else ~spoilt)):
-            reasons.append(doubt.sentence(layout))
+            reasons.append(doubt.sentence(layout, axes))
         spoilt |= reach
     return spoilt, tuple(reasons)

@@ -9,6 +9,7 @@ from gpmpi.formula import call
 from gpmpi.stages import COOL
 from gpmpi.statistics import accumulate
 from gpmpi.statistics.layout import Axis
+from gpmpi.statistics.verdict.doubts import Doubt
 from gpmpi.statistics.verdict.judge import has_failed, summarise
 from tests.statistics.made_up import FIRST, MEAN, layout_of, sums_of, with_step_check
 
@@ -176,3 +177,17 @@ def test_the_entries_of_a_profile_do_not_convict_the_step_by_chance(batches, mon
     assert summarise(layout, with_step_check(layout, x, noise)).estimates["x"].reliable.all()
     biased = summarise(layout, with_step_check(layout, x, noise + 0.2 * SECOND[:, None])).estimates["x"]
     assert not biased.reliable[1].any()
+
+
+@pytest.mark.parametrize(
+    ("doubted", "words"),
+    [
+        ([0, 1, 2, 5], " at omega = -2 to -1, 0.5"),
+        ([0, 2, 4, 6, 8], " at omega = -2, -1, 0 and 2 more"),
+        (range(9), ""),
+    ],
+)
+def test_a_reason_names_the_frequencies_that_it_concerns(doubted, words):
+    axes = Axis("omega", np.linspace(-2, 2, 9)), Axis("x", np.arange(2))
+    doubt = Doubt(np.isin(np.arange(9), doubted).repeat(2)[None], "it fails", (), "Mend it.")
+    assert doubt.sentence(layout_of(), axes) == f"At t = 1{words}, it fails. Mend it."
