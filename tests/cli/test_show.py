@@ -8,6 +8,7 @@ import pytest
 
 from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import LIMIT, UNFINISHED, Span
+from gpmpi.results.result import Result
 from gpmpi.stages import COOL
 from gpmpi.statistics.estimates import Summary
 from gpmpi.statistics.layout import Axis
@@ -128,3 +129,25 @@ def test_what_cannot_be_compared_or_found_is_refused(show):
         shown = show(record, "--exact", "exact.h5")
         assert shown.status == 2 and cause in shown.err
     assert "no observable nn. Did you mean n?" in show(record, "--only", "nn").err
+
+
+def test_the_short_table_of_a_scanned_spectrum_has_each_peak():
+    omega = Axis("omega", np.linspace(-6, 6, 121))
+    mean = 1 / (1 + (omega.values - np.array([[-1.3], [2.1]])) ** 2)
+    mean[0, 7] = np.nan
+    same = {"error": np.full(mean.shape, 0.02), "step_error": 0 * mean, "reliable": np.ones(mean.shape, bool)}
+    record = with_estimate(make_record([GAMMA]), "S", mean=mean, axes=(omega,), steady=True, **same)
+    shown = [row[:3] for row in rows(str(Result(record)))]
+    assert ["0.1", "-1.3", "1.000"] in shown and ["1", "2.1", "1.000"] in shown
+
+
+@pytest.mark.parametrize(
+    ("step_error", "trusted_until", "missing", "noisy"),
+    [(0.001, 2, False, False), (np.nan, 2, True, False), (0.1, 2, False, True), (0.1, 1, False, False)],
+)
+def test_a_step_error_that_is_missing_or_noise_is_explained(show, step_error, trusted_until, missing, noisy):
+    record = with_estimate(
+        make_record(trusted_until=trusted_until), "n", step_error=np.r_[[0] * 4, step_error]
+    )
+    for shown in (show(record).out, Result(record)._repr_html_()):
+        assert ("could not be measured" in shown, "noise of its own" in shown) == (missing, noisy)

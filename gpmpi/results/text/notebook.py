@@ -23,7 +23,8 @@ def _table(table: PrintedTable) -> str:
     heads, *rows = table.lines
     head = "".join(f"<th>{escape(text.strip())}</th>" for text in heads)
     body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
-    note = f'<caption style="caption-side: bottom">{escape(table.note)}</caption>' * bool(table.note)
+    notes = "<br>".join(f"({escape(note)})" for note in table.notes)
+    note = f'<caption style="caption-side: bottom">{notes}</caption>' * bool(notes)
     return f"<table>{note}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -14,10 +15,19 @@ from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.text.numbers import distinct, measured, plain, short
 from gpmpi.results.text.report import UNTRUSTED, WIDTH, heading, printable, verdict_text
 from gpmpi.statistics.layout import COUNT_AXIS, DELAY_AXIS, FREQUENCY_AXIS
+from gpmpi.statistics.verdict.step_bias import NEGLIGIBLE
 
 SUMMARY_ROWS = 8
 LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
 _RUNNING_AXES = ("time", DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS)
+_NO_STEP_ERROR = (
+    "A step error of - could not be measured: the trajectories that check the step give no value there, as "
+    "when so few put a negative number under a root or logarithm. Raise run.step_check."
+)
+_NOISY_STEP_ERROR = (
+    "The step error comes from a share of the trajectories, and has noise of its own. Where it exceeds the "
+    "error of a trusted value, that noise can explain it. Raise run.step_check to see."
+)
 
 Index = tuple[np.ndarray, ...]
 
@@ -35,7 +45,7 @@ class Column:
 @dataclass(frozen=True)
 class PrintedTable:
     columns: Sequence[Column]
-    note: str = ""
+    notes: Sequence[str] = ()
 
     @property
     def lines(self) -> list[tuple[str, ...]]:
@@ -93,21 +103,44 @@ def _table(
     axes = dict(list(result[names[0]].axes.items())[: _row_axes(result, result[names[0]])])
     shape = tuple(map(len, axes.values()))
     index = _chosen_rows(shape, rows, runs=len(axes) > len(result.scan))
+    notes = []
+    if index and len(index[0]) < math.prod(shape):
+        has_peaks = len(axes) > len(result.scan) and list(axes)[-1] != "time"
+        index = _with_extrema(index, shape, [result[name].mean for name in names]) if has_peaks else index
+        kind = ", with the least and greatest values" * has_peaks
+        notes.append(
+            f"{len(index[0]):,} of {math.prod(shape):,} rows{kind}; `gpmpi show --all` prints them all"
+        )
     profiles = [name for name in names if result[name].mean.ndim > len(shape)]
     groups = [
         (_ranges if name in profiles else _values)(result, name, index, comparisons.get(name))
         for name in names
     ]
     blocks = list(_blocks(_key_columns(result, axes, index), groups))
-    if index and len(index[0]) < math.prod(shape):
-        note = f"({len(index[0]):,} of {math.prod(shape):,} rows; `gpmpi show --all` prints them all)"
-        blocks[-1] = PrintedTable(blocks[-1].columns, note)
-    yield from blocks
+    notes += _step_notes([result[name] for name in names if name not in profiles], index)
+    yield from blocks[:-1]
+    yield PrintedTable(blocks[-1].columns, notes)
     for name in profiles:
         one = result[name]
         if len((listed := _listed_entries(one))[0]) <= listed_entries:
             keys = _key_columns(result, one.axes, listed)
-            yield PrintedTable([*keys, *_values(result, name, listed, comparisons.get(name))])
+            columns = [*keys, *_values(result, name, listed, comparisons.get(name))]
+            yield PrintedTable(columns, _step_notes([one], listed))
+
+
+def _step_notes(observables: Sequence[Observable], index: Index) -> list[str]:
+    """What the step errors in these rows would leave a reader to wonder at."""
+    notes = []
+    for one in observables:
+        mean, error, step, reliable = (
+            _at(x, index) for x in (one.mean, one.error, one.step_error, one.reliable)
+        )
+        slight = NEGLIGIBLE * np.max(np.abs(mean), where=reliable, initial=0)
+        if np.any(np.isnan(step) & np.isfinite(mean)) and not np.isnan(one.step_error).all():
+            notes.append(_NO_STEP_ERROR)
+        if np.any(reliable & (error > slight) & (step > error + slight)):
+            notes.append(_NOISY_STEP_ERROR)
+    return sorted(set(notes))
 
 
 def _chosen_rows(shape: tuple[int, ...], rows: int | None, runs: bool) -> Index:
@@ -118,6 +151,20 @@ def _chosen_rows(shape: tuple[int, ...], rows: int | None, runs: bool) -> Index:
     points = math.prod(shape) // length
     flat = _evenly(points, 2 * rows)[:, None] * length + _evenly(length, max(1, rows // points))
     return np.unravel_index(flat.ravel(), shape)
+
+
+def _with_extrema(index: Index, shape: tuple[int, ...], means: Sequence[np.ndarray]) -> Index:
+    """Adds the rows where each observable is least and greatest, at each scan point that is shown."""
+    flat = np.ravel_multi_index(index, shape)
+    points = np.unique(flat // shape[-1])
+    for mean in means:
+        values = (np.abs(mean) if np.iscomplexobj(mean) else mean).reshape(
+            math.prod(shape[:-1]), shape[-1], -1
+        )
+        for signed in (values[points], -values[points]):
+            place = np.where(np.isnan(signed), -np.inf, signed).max(axis=2).argmax(axis=1)
+            flat = np.union1d(flat, points * shape[-1] + place)
+    return np.unravel_index(flat, shape)
 
 
 def _evenly(length: int, wanted: int) -> np.ndarray:
@@ -225,4 +272,4 @@ def _blocks(keys: list[Column], groups: list[list[Column]]) -> Iterator[PrintedT
 def _render(table: PrintedTable) -> str:
     widths = [column.width for column in table.columns]
     lines = ["   ".join(map(str.rjust, line, widths)).rstrip() for line in table.lines]
-    return "\n".join(lines + [table.note] * bool(table.note))
+    return "\n".join(lines + [textwrap.fill(f"({note})", WIDTH) for note in table.notes])
