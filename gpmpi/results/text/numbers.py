@@ -71,4 +71,5 @@ def _to_place(value: float, place: int, size: float) -> str:
         return f"{round(value, -place) + 0:.{max(0, -place)}f}"
     power = max(power, -307)
     digits = max(0, power - place)
-    return f"{round(value / 10.0**power, digits) + 0:.{digits}f}e{power:+03d}"
+    mantissa = round(value / 10.0**power, digits)
+    return f"{mantissa:.{digits}f}e{power:+03d}" if mantissa else "0"
