@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmpi.errors import InputError
-from gpmpi.job.spec import Job
+from gpmpi.job.spec import Grid, Job
 from gpmpi.theory.analysis.across_sites import has_density_loss
 from gpmpi.theory.analysis.coefficients import Coefficients
 from gpmpi.theory.analysis.strengths import (
@@ -235,10 +235,11 @@ def _advice(job: Job, coefficients: Coefficients | None) -> _Names:
             "none",
             "With their noises joined, a pair pump and two-boson loss keep positive-P bounded.",
         )
-    return _weighed(terms, job.schedule.duration)
+    return _weighed(terms, job)
 
 
-def _weighed(terms: Strengths, duration: float) -> _Names:
+def _weighed(terms: Strengths, job: Job) -> _Names:
+    duration = job.schedule.duration
     lossy, weakly_damped = _undamped_loss(terms), _weakly_damped_kerr(terms, duration)
     driven = np.any((terms.drive * duration) ** 2 > SLIGHT_DRIVE**2 * terms.occupation)
     if weakly_damped and driven and not lossy:
@@ -258,8 +259,14 @@ def _weighed(terms: Strengths, duration: float) -> _Names:
     if np.any(terms.held >= HELD_BOSONS):
         reason = "A drive or gain keeps the mode full, where plain positive-P does better than a gauge."
         return _Names("none", "none", reason)
-    reason = "Damping or hopping outweighs the nonlinear terms, so plain positive-P does better than a gauge."
-    return _Names("none", "none", reason)
+    motion = "kinetic energy" if isinstance(job.space, Grid) else "hopping"
+    causes = " or ".join(
+        ["damping"] * bool(np.any(terms.damping > 0)) + [motion] * bool(terms.coupling.any())
+    )
+    cause = (
+        f"{causes.capitalize()} outweighs the nonlinear terms" if causes else "The nonlinear terms are weak"
+    )
+    return _Names("none", "none", f"{cause}, so plain positive-P does better than a gauge.")
 
 
 def _undamped_loss(terms: Strengths) -> bool:

@@ -120,3 +120,15 @@ def test_noises_stay_split_for_an_earlier_plan_a_gauge_by_hand_and_a_pump_that_i
 def test_a_parameter_keeps_its_name_from_the_stationary_gauge():
     job = job_of("dag(a)^2*a^2", parameters={"stationary": 0.1}, gauge={"diffusion": "stationary"})
     assert checked_choice(job).stored["diffusion"] == {"name": "by hand"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"gamma": 50}, "Damping outweighs"),
+        ({"lattice": {**SQUARE, "hopping": {"a": 1}}}, "Hopping outweighs"),
+        ({"grid": {"box": 20, "points": 64}}, "Kinetic energy outweighs"),
+    ],
+)
+def test_the_reason_for_no_gauge_names_only_terms_that_the_model_has(settings, cause):
+    assert derive(cavity(U=0.01, alpha=3, **settings)).choices["gauge_reason"].startswith(cause)
