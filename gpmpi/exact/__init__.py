@@ -57,7 +57,8 @@ def _check_kind(job: Job) -> None:
         raise job.source.error(
             "parameters",
             f"the disorder {next(iter(job.disorder))} gives each trajectory its own master equation, and "
-            "the exact solver solves one. Give the parameter a number, or scan its values and average them.",
+            "the exact solver solves one. In that parameter's formula, write a number in place of each "
+            "normal() or uniform(). To average over a draw, write a new name there, and scan it.",
         )
     modes = len(job.dynamics.modes) * (math.prod(job.space.shape) if job.space else 1)
     if modes > MOST_MODES:

@@ -39,3 +39,19 @@ def test_a_missing_qutip_is_named_with_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "qutip", None)
     with pytest.raises(gpmpi.RunError, match=r'needs qutip.*pip install ".\[exact\]"'):
         gpmpi.solve_exact(job(KERR))
+
+
+def test_the_advice_on_disorder_leads_to_a_solution():
+    job = {
+        "model": {"modes": ["a"], "hamiltonian": "delta*dag(a)*a"},
+        "parameters": {"delta": "sigma*normal()"},
+        "scan": {"sigma": [0, 1]},
+        "time": {"end": 1, "samples": 1},
+        "observables": {"n": "dag(a)*a"},
+    }
+    with pytest.raises(InputError, match=r"a number in place of each normal\(\)"):
+        gpmpi.solve_exact(job)
+    assert gpmpi.solve_exact(job, overrides=["parameters.delta=sigma*0.5"]).reliable
+    assert gpmpi.solve_exact(job, overrides=["parameters.delta=sigma*z", "scan.z=[-1, 1]"]).reliable
+    with pytest.raises(InputError, match=r"take it out of \[scan\]"):
+        gpmpi.solve_exact(job, overrides=["parameters.delta=0"])

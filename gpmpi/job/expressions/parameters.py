@@ -164,7 +164,10 @@ class Parameters:
         """A misspelt name in a scan or an override would otherwise change nothing, in silence."""
         for word, entry in self._scanned.items():
             if word not in self.names.used and word not in self._entries:
-                raise entry.error("is scanned, but no expression uses it." + self._meant(word))
+                raise entry.error(
+                    "is scanned, but no expression uses it. Use it, or take it out of [scan]."
+                    + self._meant(word)
+                )
         for word, entry in self._entries.items():
             if entry.overridden and word in self._scanned and not self._scanned[word].overridden:
                 raise entry.error(f"is scanned, so this would change nothing. Set scan.{word} instead.")
