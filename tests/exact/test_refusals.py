@@ -49,9 +49,9 @@ def test_the_advice_on_disorder_leads_to_a_solution():
         "time": {"end": 1, "samples": 1},
         "observables": {"n": "dag(a)*a"},
     }
-    with pytest.raises(InputError, match=r"a number in place of each normal\(\)"):
+    with pytest.raises(gpmpi.InputError, match=r"a number in place of each normal\(\)"):
         gpmpi.solve_exact(job)
     assert gpmpi.solve_exact(job, overrides=["parameters.delta=sigma*0.5"]).reliable
     assert gpmpi.solve_exact(job, overrides=["parameters.delta=sigma*z", "scan.z=[-1, 1]"]).reliable
-    with pytest.raises(InputError, match=r"take it out of \[scan\]"):
+    with pytest.raises(gpmpi.InputError, match=r"take it out of \[scan\]"):
         gpmpi.solve_exact(job, overrides=["parameters.delta=0"])
