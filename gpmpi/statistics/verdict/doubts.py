@@ -68,8 +68,8 @@ def _when(layout: Layout, spoilt: np.ndarray) -> str:
 def _entries(axes: tuple[Axis, ...], found: np.ndarray) -> str:
     """The stretches in doubt, along the first of the axes that is not in doubt throughout."""
     for place, axis in enumerate(axes if not found.all() else ()):
-        along = found.reshape([len(own.values) for own in axes]).swapaxes(0, place)
-        along = along.reshape(len(along), -1).any(axis=1)
+        shaped = found.reshape([len(own.values) for own in axes]).swapaxes(0, place)
+        along = np.asarray(shaped.reshape(len(shaped), -1).any(axis=1))
         if along.all():
             continue
         stretches = np.flatnonzero(np.diff(along, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
