@@ -40,44 +40,31 @@ def run(
     output: str | os.PathLike | None = None,
     *,
     overrides: Overrides = (),
-    overwrite: bool = False,
-    resume: bool = False,
-    walltime: float | str | None = None,
-    checkpoint_every: float | str | None = None,
-    shard: str | None = None,
     strict: bool = False,
     quiet: bool | None = None,
     comm: Any = None,
+    **given: Any,
 ) -> Record:
     """`gpmpi.run`, which describes the arguments. Every rank gets the same record.
 
     With an output, Ctrl-C and SIGTERM first write a checkpoint and then take their usual course; SIGUSR1
     and the end of the walltime return an unfinished record.
     """
-    options = run_options(
-        output,
-        time.monotonic(),
-        overrides=to_overrides(overrides),
-        overwrite=overwrite,
-        resume=resume,
-        shard=shard,
-        walltime=walltime,
-        checkpoint_every=checkpoint_every,
-    )
+    options = run_options(output, time.monotonic(), overrides=to_overrides(overrides), **given)
     stop = Stop()
     # At a prompt, Ctrl-C ends only this call. A script that was told to end must not go on.
-    at_prompt, record = is_interactive(), None
+    at_prompt = is_interactive()
     try:
         with (
             stop.listening() if at_prompt or output is not None else nullcontext(),
             closing(connect(comm)) as ranks,
         ):
-            found = run_on(ranks, job, options, stop, choose_reporter(quiet))
+            found = run_on(ranks, job, options, stop, choose_reporter(ranks.rank, quiet))
             # The other ranks get no subtrees, which serve only to resume.
             shared = ranks.from_root(lambda: found and replace(found, subtrees={}))
             record = found or shared
     finally:
-        if not (at_prompt and record and stop.signal == signal.SIGINT):
+        if not (at_prompt and stop.signal == signal.SIGINT):
             stop.pass_on()
     assert record is not None
     if stop.signal == signal.SIGINT and record.status == UNFINISHED:
@@ -102,7 +89,7 @@ def run_on(
         job = common_job(comm, given, options)
         seed, stored_plan = comm.from_root(lambda: root.open(given, job))
         in_parallel = writes_in_parallel(comm, options.output, reporter)
-        with telling_if_slow(reporter if comm.rank == 0 else Reporter(), _PREPARING):
+        with telling_if_slow(reporter, _PREPARING):
             simulation = prepare_together(comm, job, stored_plan, options, stop)
         plan, processors = simulation.plan, comm.from_each(describe)
         comm.from_root(lambda: root.start(plan, processors, stop))

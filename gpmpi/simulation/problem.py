@@ -30,7 +30,7 @@ from gpmpi.theory.analysis.coefficients import coefficients_of
 from gpmpi.theory.analysis.linearity import has_only_kerr_terms, is_linear, safe_sizes
 from gpmpi.theory.analysis.parity import watched_parities
 from gpmpi.theory.analysis.units import largest_parts, unit_of
-from gpmpi.theory.gauges.select import coefficient_values
+from gpmpi.theory.gauges.select import coefficient_values, joins_noises
 from gpmpi.theory.preparation import prepared
 from gpmpi.theory.structure import site_count
 from gpmpi.theory.thermal.start import start_values
@@ -90,7 +90,7 @@ class Problem:
         )
         self.kicked_share = job.run.truncation_check * bool(self.system.dropped)
         self.parities = (
-            [] if job.run.wigner else watched_parities(job, joined="noises" in self.derivation.gauges)
+            [] if job.run.wigner else watched_parities(job, joined=joins_noises(self.derivation.gauges))
         )
         self.layout = self._layout()
         self.summed = self.reader.estimands | self.layout.estimands  # all that each sample has a value of
