@@ -1,6 +1,6 @@
 """The verdict against exact answers, on random problems.
 
-python -m benchmarks.calibration [--first 3000] [--draws 12] [--against FOLDER] [--tuning] [FAMILY ...]
+python -m benchmarks.calibration [--first 3000] [--draws 12] [--larger 1] [--against FOLDER] [FAMILY ...]
 """
 
 import argparse
@@ -77,6 +77,7 @@ def arguments():
     parser.add_argument("--first", type=int, default=FIRST_FRESH, help="the number of the first draw")
     parser.add_argument("--draws", type=int, default=12, help="problems of each family")
     parser.add_argument("--seeds", type=int, default=4, help="runs of each problem")
+    parser.add_argument("--larger", type=int, default=1, help="so many times the trajectories")
     parser.add_argument("--tuning", action="store_true", help="leave out the families that are set aside")
     parser.add_argument("--checkout", default=Path(__file__).parents[2], help="the gpmpi to be scored")
     parser.add_argument("--against", help="a git checkout of an earlier gpmpi, whose doubts are counted")
@@ -95,7 +96,7 @@ def main():
         for name, family in FAMILIES.items():
             if (options.tuning and family.set_aside) or not any(x in name for x in options.families or [""]):
                 continue
-            draws = (draw(name, options.first + k) for k in range(options.draws))
+            draws = (draw(name, options.first + k, larger=options.larger) for k in range(options.draws))
             scores[name] = sum((scored(drawn, options, checkout, earlier) for drawn in draws), Score())
             print(scores[name].row(name + " (set aside)" * family.set_aside), flush=True)
     total, worst = sum(scores.values(), Score()), max(one.wrong_share for one in scores.values())

@@ -28,7 +28,7 @@ class Draw:
         return at_zero and all(state["state"] == "coherent" for state in states)
 
 
-def draw(name, number, families=FAMILIES):
+def draw(name, number, families=FAMILIES, larger=1):
     family, dice = families[name], Dice(zlib.crc32(name.encode()), number)
     values, tables = family.values(dice), family.tables | family.more(dice)
     unit, samples, evenly = dice.scale(1e-6, 1e12), dice.whole(3, 12), dice.pick(True, False)
@@ -43,7 +43,7 @@ def draw(name, number, families=FAMILIES):
             schedule = {"thermal": thermal | {"samples": samples}}
         return tables | schedule | {"parameters": parameters | {"unit": unit}}
 
-    run = {"trajectories": dice.pick(1000, 2000, 4000), "seed": dice.whole(0, 10**9)}
+    run = {"trajectories": larger * dice.pick(1000, 2000, 4000), "seed": dice.whole(0, 10**9)}
     return Draw(name, number, job(1.0), job(unit) | {"run": run}, dice.pick(*HIGH_MOMENTS))
 
 

@@ -21,6 +21,7 @@ from gpmpi.results.io.reader import read_light
 from gpmpi.results.io.writer import write_record
 from gpmpi.results.record import EXACT, FINISHED, UNFINISHED, Record, Span, timestamp
 from gpmpi.statistics.estimates import replicate_sizes
+from gpmpi.statistics.extrapolation import extrapolated
 from gpmpi.statistics.layout import Plan
 from gpmpi.statistics.reduction_tree import ReductionTree
 from gpmpi.statistics.sums import Sums
@@ -137,7 +138,7 @@ def _tree(inputs: list[_Input]) -> ReductionTree:
 
 
 def _pool(inputs: list[_Input]) -> Sums:
-    totals = (one.on_disk["sums"] for one in inputs)
+    totals = (extrapolated(one.record.plan.layout, one.on_disk["sums"]) for one in inputs)  # each by its own
     weighted = any(one.record.plan.layout.weighted for one in inputs)
     return reduce(Sums.merge, map(_with_weights, totals) if weighted else totals)
 
@@ -177,7 +178,7 @@ def _plan_difference(a: Plan, b: Plan) -> str | None:
 def _same_steps(a: Plan, b: Plan) -> bool:
     return (
         a.block == b.block
-        and a.sobol == b.sobol
+        and (a.sobol, a.extrapolated) == (b.sobol, b.extrapolated)
         and a.choices.get("method") == b.choices.get("method")
         and all(map(np.array_equal, a.steps, b.steps))
         and (not (a.cooling and b.cooling) or all(map(np.array_equal, a.cooling.steps, b.cooling.steps)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -22,6 +22,7 @@ from gpmpi.simulation.sampling import Sampling, describe_sampling, obstacle
 from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
+from gpmpi.simulation.steps.levels import CHECKING_SHARE, CORRECTING_SHARE, Level
 from gpmpi.simulation.steps.pulses import resolve_pulses
 from gpmpi.simulation.trial.race import TrialOutcome, fill_cache, try_gauges
 from gpmpi.simulation.truncation.kicks import TruncationCheck
@@ -34,6 +35,7 @@ from gpmpi.theory.grid_modes import contact_remark, point_volume
 from gpmpi.theory.preparation import ground_state_remark
 
 LEAPT_OVER = 0.03  # of a pulse's area
+PIECES_OF_A_BLOCK = 16  # a smaller piece of the second level would be mostly bookkeeping
 
 
 class Simulation:
@@ -41,6 +43,11 @@ class Simulation:
         self.problem, self.plan, self.observers = problem, plan, observers
         self.propagators = [observer.propagator for observer in observers]
         self._time_grid = cache(self._make_time_grid)
+        self._level = cache(
+            lambda index, depth: Level(
+                self.propagators[index].bound, self._time_grid(index, Halving.NONE), depth
+            )
+        )
         self.truncation_check = cache(
             lambda index: TruncationCheck(
                 observers[index], replace(self._time_grid(index, Halving.NONE), sobol=False)
@@ -52,28 +59,44 @@ class Simulation:
 
         The sums of successive ranges of `points` give those of all by `Sums.stack`, to the bit.
         """
-        layout, histograms = self.plan.layout, self.problem.job.output.histograms
-        checked_before, checked = self._checked(first, count, self.problem.job.run.step_check)
+        indices = points or range(len(self.observers))
+        return Sums.stack([self._run_point(index, seed, first, count) for index in indices])
+
+    def _run_point(self, index: int, seed: int, first: int, count: int) -> Sums:
+        layout, job, observer = self.plan.layout, self.problem.job, self.observers[index]
+        checked_before, checked = self._checked(
+            first, count, job.run.step_check * (not self.plan.extrapolated)
+        )
         kicked_before, kicked = self._checked(first, count, self.problem.kicked_share)
-        pieces = []
-        for index in points or range(len(self.observers)):
-            observer = self.observers[index]
-            rows = observer.rows_at_once(count)
-            grid, halves = (self._time_grid(index, how) for how in (Halving.NONE, Halving.BRIDGED))
-            # Only the first of Sobol's points spread evenly, so the check takes those, whatever the block.
-            start = checked_before if layout.replicates else first
-            halved = observer.samples(halves, seed, start, checked, rows) if checked else None
-            again = observer.samples(grid, seed, start, checked, rows) if checked and start != first else None
-            corrections = self.truncation_check(index).samples(seed, first, kicked, rows) if kicked else None
-            for samples in observer.samples(grid, seed, first, count, rows):
-                sums = sum_samples(layout, samples, first, histograms)
-                if halved:
-                    coarse = next(again) if again else samples.first(checked)
-                    sums = with_checks(layout, sums, coarse, next(halved), checked_before)
-                if corrections:
-                    sums = with_correction(layout, sums, next(corrections), kicked_before)
-                pieces.append(sums)
-        return Sums.stack(pieces)
+        rows, pieces = observer.rows_at_once(count), []
+        grid, halves = (self._time_grid(index, how) for how in (Halving.NONE, Halving.BRIDGED))
+        # Only the first of Sobol's points spread evenly, so the check takes those, whatever the block.
+        start = checked_before if layout.replicates else first
+        halved = observer.samples(halves, seed, start, checked, rows) if checked else None
+        again = observer.samples(grid, seed, start, checked, rows) if checked and start != first else None
+        corrections = self.truncation_check(index).samples(seed, first, kicked, rows) if kicked else None
+        for samples in observer.samples(grid, seed, first, count, rows):
+            sums = sum_samples(layout, samples, first, job.output.histograms)
+            if halved:
+                coarse = next(again) if again else samples.first(checked)
+                sums = with_checks(layout, sums, coarse, next(halved), checked_before)
+            if corrections:
+                sums = with_correction(layout, sums, next(corrections), kicked_before)
+            pieces.append(sums)
+        sums = Sums.stack(pieces)
+        for depth, share in enumerate(self.level_shares):
+            start, taken = self._checked(first, count, share, self.plan.block // PIECES_OF_A_BLOCK * depth)
+            if taken:
+                integrate = partial(observer.sums, layout, first=start, count=taken)
+                sums = sums.with_checks(**self._level(index, depth).checks(seed, integrate))
+        return sums
+
+    @property
+    def level_shares(self) -> tuple[float, ...]:
+        """Of the trajectories. Every block has some of the first level, so any shard is corrected."""
+        least = self.problem.tiling.trajectories / self.plan.block
+        shares = max(CORRECTING_SHARE, least), CHECKING_SHARE * self.problem.job.run.step_check
+        return shares if self.plan.extrapolated else ()
 
     def keep(self, seed: int, first: int, count: int) -> dict[str, np.ndarray]:
         """Whole trajectories by variable, and "log_weight". Axes: trajectory, scan, time, sites."""
@@ -109,15 +132,17 @@ class Simulation:
         grid = replace(grid, single_noise=self.plan.single_noise, sobol=index in self.plan.sobol)
         return replace(grid, before=propagator.cooling_grid(halving))
 
-    def _checked(self, first: int, count: int, share: float) -> tuple[int, int]:
-        """How many trajectories a check runs again, before a block and in it. It takes whole tiles."""
-        tile = self.problem.tiling.trajectories
-        before, after = (tile * math.ceil(end * share / tile) for end in (first, first + self.plan.block))
+    def _checked(self, first: int, count: int, share: float, least: int = 0) -> tuple[int, int]:
+        """How many trajectories a check runs, before a block and in it: whole tiles, and `least` or none."""
+        unit = max(self.problem.tiling.trajectories, least)
+        before, after = (unit * math.ceil(end * share / unit) for end in (first, first + self.plan.block))
         return before, min(after - before, count)
 
 
-def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simulation:
-    """Derive and compile, or load from the cache. Without a plan, make one."""
+def prepare(
+    job: Job, plan: Plan | None = None, pool: RankPool = ALONE, extrapolate: bool = True
+) -> Simulation:
+    """Derive and compile, or load from the cache. Without a plan, make one, which may `extrapolate`."""
     cooling = _cooling(job.cooling, plan.cooling if plan else None, pool) if job.cooling else None
     problem = Problem(job, plan.gauges if plan else None, cooling)
     keep_freed_memory()
@@ -130,15 +155,20 @@ def prepare(job: Job, plan: Plan | None = None, pool: RankPool = ALONE) -> Simul
         directions()
     if plan:
         return Simulation(problem, observers, plan)
-    piloted = pool.map(_steps_and_sampling, observers)
-    trial = try_gauges(
-        job, problem, [own for own, _ in piloted], lambda one: _steps_and_sampling(one)[0], pool
-    )
+    pilot = partial(_steps_and_sampling, extrapolate=extrapolate)
+    piloted = pool.map(pilot, observers)
+    trial = try_gauges(job, problem, [own for own, _ in piloted], lambda one: pilot(one)[0], pool)
     if trial.gauges != problem.derivation.gauges:
         fill_cache(job, trial.gauges, cooling, pool)
         problem = Problem(job, trial.gauges, cooling)
         observers = _observers(problem)
-        piloted = pool.map(_steps_and_sampling, observers)
+        piloted = pool.map(pilot, observers)
+    # A run is extrapolated at all scan points or at none. Those without noise can take either.
+    eager = [index for index, (_, sampling) in enumerate(piloted) if sampling.extrapolated]
+    if 0 < len(eager) < len(piloted) - sum(problem.deterministic):
+        again = pool.map(lambda index: _steps_and_sampling(observers[index], extrapolate=False), eager)
+        for index, own in zip(eager, again, strict=True):
+            piloted[index] = own
     return Simulation(problem, observers, _make_plan(problem, observers, piloted, trial, pool))
 
 
@@ -148,20 +178,20 @@ def _observers(problem: Problem) -> list[Observer]:
     return observers
 
 
-def _steps_and_sampling(observer: Observer) -> tuple[np.ndarray, Sampling]:
+def _steps_and_sampling(observer: Observer, extrapolate: bool) -> tuple[np.ndarray, Sampling]:
     problem = observer.propagator.problem
     # The step check cannot see a pulse that both a step and its halves leap over.
     if problem.job.schedule.steps:
         steps = resolve_pulses(observer.propagator, given_steps(problem.job), LEAPT_OVER)
         return steps, Sampling(obstacle(problem))
-    return automatic_steps(observer)
+    return automatic_steps(observer, extrapolate)
 
 
 def _cooling(job: Job, plan: CoolingPlan | None, pool: RankPool) -> Cooling:
     """Its gauge and steps are those that the thermal run alone would get."""
     if plan:
         return Cooling(Problem(job, plan.gauges), plan)
-    alone = prepare(job, pool=pool)
+    alone = prepare(job, pool=pool, extrapolate=False)
     return Cooling(alone.problem, CoolingPlan(alone.plan.steps, alone.plan.gauges))
 
 
@@ -173,7 +203,8 @@ def _make_plan(
     pool: RankPool,
 ) -> Plan:
     steps, samplings = zip(*piloted, strict=True)
-    remark = ", chosen by a pilot run"
+    extrapolated = any(sampling.extrapolated for sampling in samplings)
+    remark = ", chosen by a pilot run" + "; the means are extrapolated to a step of zero" * extrapolated
     if problem.job.schedule.steps:
         shortened = max(map(len, steps)) > len(given_steps(problem.job))
         remark = ", shortened where a coefficient has an edge or changes fast" * shortened
@@ -197,5 +228,6 @@ def _make_plan(
         problem.derivation.gauges,
         cooling.plan if cooling else None,
         sobol,
+        extrapolated=extrapolated,
         single_noise=True,
     )

@@ -29,6 +29,7 @@ COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache need
 BYTES_PER_BOND = 24  # in a kernel's table
 BUILDING_BYTES_PER_BOND = 100  # in the lists that the table is made from
 BRIDGE_DEPTH, MOST_BRIDGE_BYTES = 13, 300e6  # that depth serves 4,096 steps
+SETS_OF_BATCHES = 5  # at most: the run's, and a pair for each level of extrapolation
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
 
@@ -106,9 +107,11 @@ def sums_bytes(problem: Problem) -> float:
 
 
 def _section_bytes(layout: Layout) -> float:
-    numbers = 3 * BATCHES + 2 * TAIL
+    numbers = SETS_OF_BATCHES * BATCHES + 2 * TAIL
     for name, estimand in layout.estimands.items():
-        each = 3 * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
+        each = (
+            SETS_OF_BATCHES * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
+        )
         numbers += estimand.parts * estimand.entries * each
     return 8.0 * numbers * math.prod(layout.shape)
 

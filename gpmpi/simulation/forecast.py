@@ -67,6 +67,9 @@ def _block_seconds(simulation: Simulation) -> float:
     share = run.step_check
     if all(simulation.problem.deterministic):  # one tile is integrated, once at the step and once at its half
         return 3 * stepping * simulation.problem.tiling.trajectories / run.trajectories + sampling
+    if plan.extrapolated:  # a level has a run at its step, and two at half of it
+        first, second = simulation.level_shares
+        return stepping * (1 + 5 * first + 10 * second) + sampling * (1 + 3 * first + 3 * second)
     copies = len(SIGNS) * simulation.problem.kicked_share + share * bool(plan.sobol)
     stepping *= 1 + simulation.problem.readings.needs_twins
     return stepping * (1 + 2 * share + copies) + sampling * (1 + share + copies)

@@ -18,10 +18,11 @@ from gpmpi.simulation.cost import block_size, bridge_bytes, trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
 from gpmpi.statistics import estimates
-from gpmpi.statistics.accumulate import batch_count, sum_samples
+from gpmpi.statistics.accumulate import batch_count
 from gpmpi.statistics.estimates import MOST_GAIN, PARTITION_FUNCTION, Sampled
 from gpmpi.statistics.layout import STEADY, Layout
 from gpmpi.statistics.sums import Sums
+from gpmpi.statistics.verdict.judge import sampling_fails
 
 SEED = 2**63  # of the pilot; no job can have it
 TRIAL_SHARE, TRIAL_SECONDS, SOUND_TRIAL = 1 / 32, 0.2, 4096
@@ -41,6 +42,7 @@ class Sampling:
     why_plain: str = ""  # empty for Sobol's points
     seen: Mapping[str, float] = field(default_factory=dict)  # by observable: the trial's median gain
     expected: Mapping[str, np.ndarray] = field(default_factory=dict)  # [row, entry]: the run's gain
+    extrapolated: bool = False  # to a step of zero
 
     @property
     def sobol(self) -> bool:
@@ -87,11 +89,13 @@ def try_sobol(observer: Observer, times: np.ndarray, run: int) -> Sampling:
             expected[name] = np.clip(
                 np.where(telling, gain, 1) * _growth(seen[name], run / count), 1, MOST_GAIN
             )
+    # Trajectories that spike or diverge need short steps themselves, which no correction replaces.
+    tame = not (sums.lost.any() or sampling_fails(layout, sums))
     if all(gain * _growth(gain, run / count) < WORTHWHILE for gain in seen.values()):
-        return Sampling("for Sobol's points gained nothing in a pilot run")
+        return Sampling("for Sobol's points gained nothing in a pilot run", extrapolated=tame)
     if min(seen.values()) < HARMFUL:
-        return Sampling("for Sobol's points made an error larger in a pilot run")
-    return Sampling("", seen, expected)
+        return Sampling("for Sobol's points made an error larger in a pilot run", extrapolated=tame)
+    return Sampling("", seen, expected, tame)
 
 
 def _growth(gain: float, larger: float) -> float:
@@ -107,15 +111,11 @@ def results(layout: Layout, sums: Sums) -> dict[str, Sampled]:
     return found
 
 
-def pilot_sums(observer: Observer, grid: TimeGrid, count: int) -> Sums:
-    def block(first: int) -> Sums:
-        pieces = observer.samples(grid, SEED, first, min(size, count - first), rows)
-        return Sums.stack([sum_samples(layout, piece, first, histograms=False) for piece in pieces])
-
+def pilot_sums(observer: Observer, grid: TimeGrid, count: int, seed: int = SEED) -> Sums:
     size = block_size(observer.propagator.problem, 1)
     layout = replace(observer.propagator.layout, replicates=REPLICATES * grid.sobol)
-    rows = observer.rows_at_once(min(size, count))
-    return reduce(Sums.merge, map(block, range(0, count, size)))
+    blocks = ((first, min(size, count - first)) for first in range(0, count, size))
+    return reduce(Sums.merge, (observer.sums(layout, grid, seed, *block) for block in blocks))
 
 
 def describe_sampling(samplings: Sequence[Sampling]) -> str:

@@ -18,6 +18,7 @@ from gpmpi.statistics.estimates import (
     observable_value,
     ratios,
 )
+from gpmpi.statistics.extrapolation import extrapolated
 from gpmpi.statistics.layout import STEADY, Layout
 from gpmpi.statistics.sums import BATCHES, Sums
 from gpmpi.statistics.verdict.judge import summarise
@@ -93,6 +94,7 @@ def _home(layout: Layout, sums: Sums, name: str) -> tuple[Layout, Sums]:
 
 @np.errstate(all="ignore")
 def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
+    summary, sums = summarise(layout, sums), extrapolated(layout, sums)
     whole = _means(layout, sums)
     mean = np.asarray(function(whole))
     groups = min(
@@ -107,7 +109,6 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
     error = jackknife_error(np.stack(left_out, axis=-1))
     halves = [np.asarray(function(_means(layout, sums, check=check))) for check in sums.checks]
     step_error = BIAS_PER_SHIFT * np.abs(halves[0] - halves[1]) if halves else np.full(mean.shape, np.nan)
-    summary = summarise(layout, sums)
     error = error * _widening(mean.shape, whole.used, summary, layout, sums)
     found = _judged(mean, error, step_error, whole.used, summary, layout)
     if not (layout.wigner and sums.correction):

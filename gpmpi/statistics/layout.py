@@ -196,5 +196,7 @@ class Plan:
     gauges: dict[str, dict] = field(default_factory=dict)  # "drift" and "diffusion": name and parameters
     cooling: CoolingPlan | None = None
     sobol: tuple[int, ...] = ()  # the scan points whose trajectories take Sobol's points
+    # Whether the means are extrapolated to a step of zero.
+    extrapolated: bool = field(default=False, kw_only=True)
     # Whether the steps' independent noise is made in single precision.
     single_noise: bool = field(default=False, kw_only=True)

@@ -7,10 +7,14 @@ Trajectory j belongs to batch j mod the number of batches.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
+
+from gpmpi.statistics.layout import STEADY
 
 BATCHES = 64
 TAIL = 64  # how many of the largest values are kept, to measure a tail
@@ -53,7 +57,8 @@ class Sums:
     # largest size since the last sample) and of "moment/NAME/PART" (|f|, at the entry where it is largest).
     tails: dict[str, np.ndarray]
     histograms: dict[str, np.ndarray]  # [row, bin]: "weight" and "size", where the job asks for them
-    checks: dict[str, Batches]  # "coarse" and "fine": the same trajectories at the step and at half of it
+    # "coarse" and "fine": the same trajectories at the step and at its half. Or extrapolation.LEVELS
+    checks: dict[str, Batches]
     sections: dict[str, Sums] = field(default_factory=dict)  # averages over time, with rows of their own
     correction: Batches | None = None  # what the terms that truncated Wigner drops add to the moments
 
@@ -70,7 +75,6 @@ class Sums:
             scatter = by_row(mine, a.scatter) + by_row(theirs, b.scatter) + between
             return Spread(a.centre + by_row(their_share, gap), scatter)
 
-        both_checked = self.checks and other.checks
         with np.errstate(over="ignore", invalid="ignore"):
             return Sums(
                 self.count + other.count,
@@ -80,19 +84,23 @@ class Sums:
                 _joined(join, self.spreads, other.spreads),
                 _joined(lambda *tails: largest(np.hstack(tails)), self.tails, other.tails),
                 {name: counts + other.histograms[name] for name, counts in self.histograms.items()},
-                {name: sums.merge(other.checks[name]) for name, sums in self.checks.items()}
-                if both_checked
-                else self.checks or other.checks,
+                self.checks | other.checks | _joined(Batches.merge, self.checks, other.checks),
                 {name: sums.merge(other.sections[name]) for name, sums in self.sections.items()},
                 self.correction.merge(other.correction)
                 if self.correction and other.correction
                 else self.correction or other.correction,
             )
 
-    def checked_by(self, coarse: Sums) -> Sums:
-        """These sums as the step check of the same trajectories at twice the step."""
-        sections = {name: sums.checked_by(coarse.sections[name]) for name, sums in self.sections.items()}
-        return replace(self, checks={"coarse": coarse.batches, "fine": self.batches}, sections=sections)
+    def with_checks(self, **runs: Sequence[Sums]) -> Sums:
+        """Each check is the mean of its runs, which have the same trajectories at some step."""
+        checks, sections = dict(self.checks), dict(self.sections)
+        for name, own in runs.items():
+            total = reduce(Batches.merge, (run.batches for run in own))
+            checks[name] = replace(total, scale=total.scale - math.log(len(own)))
+        if STEADY in sections:
+            steady = {name: [run.sections[STEADY] for run in own] for name, own in runs.items()}
+            sections[STEADY] = sections[STEADY].with_checks(**steady)
+        return replace(self, checks=checks, sections=sections)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Everything by a path, as it is stored."""
@@ -113,6 +121,9 @@ class Sums:
             start = prefix + "/"
             return {path.removeprefix(start): arrays[path] for path in arrays if path.startswith(start)}
 
+        def folders(prefix: str) -> list[str]:
+            return list(dict.fromkeys(path.split("/")[0] for path in below(prefix)))
+
         def batches(prefix: str) -> Batches:
             return Batches(arrays[f"{prefix}/scale"], arrays[f"{prefix}/weight"], below(f"{prefix}/moments"))
 
@@ -124,11 +135,8 @@ class Sums:
             {name: Spread(centre, arrays[f"scatter/{name}"]) for name, centre in below("centre").items()},
             below("tails"),
             below("histograms"),
-            {name: batches(f"checks/{name}") for name in ("coarse", "fine") if below(f"checks/{name}")},
-            {
-                name: Sums.from_arrays(below(f"sections/{name}"))
-                for name in dict.fromkeys(path.split("/")[0] for path in below("sections"))
-            },
+            {name: batches(f"checks/{name}") for name in folders("checks")},
+            {name: Sums.from_arrays(below(f"sections/{name}")) for name in folders("sections")},
             batches("correction") if below("correction") else None,
         )
 

@@ -69,11 +69,11 @@ def test_a_refusal_in_the_pilot_of_one_rank_is_reported_once(scan):
 def test_a_pilot_is_not_run_again_after_a_kill_or_by_another_shard(scan, monkeypatch):
     piloted, automatic_steps, run_block = [], blocks.automatic_steps, Simulation.run_block
 
-    def dying_at_third(observer):
+    def dying_at_third(observer, extrapolate):
         piloted.append(observer)
         if len(piloted) == 3:
             raise SystemExit
-        return automatic_steps(observer)
+        return automatic_steps(observer, extrapolate)
 
     def dying_in_second(simulation, seed, first, *rest):
         if first:

@@ -49,6 +49,7 @@ class Halving(IntEnum):
     NONE = 0
     BRIDGED = 1  # as a Brownian path does
     EVEN = 2  # equally
+    MIRRORED = 3  # as BRIDGED, but each half has the other's share
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,18 @@ class TimeGrid:
     sobol: bool = False  # whether trajectories that start on it take Sobol's points
     single_noise: bool = False  # or else, whether their noises are made in single precision
 
+    @cached_property
+    def address(self) -> int:
+        """Of where the table's row for step 0 would be."""
+        return int(self.table.ctypes.data - self.skip * self.table.strides[0])
+
     @property
     def plain_steps(self) -> int:
         return (len(self.times) - 1) // (2 if self.halving else 1)
+
+
+def halved(times: np.ndarray) -> np.ndarray:
+    return np.insert(times, np.arange(1, len(times)), (times[:-1] + times[1:]) / 2)
 
 
 class BoundProgram:
@@ -55,7 +65,7 @@ class BoundProgram:
     def time_grid(self, times: np.ndarray, halving: Halving = Halving.NONE, skip: int = 0) -> TimeGrid:
         """The steps between `times`, or their halves. The first is step number `skip` of the plain run."""
         if halving:
-            times, skip = np.insert(times, np.arange(1, len(times)), (times[:-1] + times[1:]) / 2), 2 * skip
+            times, skip = halved(times), 2 * skip
         table = self.program.tables.step_values(self.values, times[:-1], np.diff(times))
         return TimeGrid(times, table, halving, skip)
 
@@ -182,9 +192,9 @@ class Population:
             stop + time_grid.skip,
         )
         constants, *others = steps.addresses
-        table = time_grid.table.ctypes.data - time_grid.skip * time_grid.table.strides[0]
         self.sizes[at.OUT_STRIDE] = self._held.shape[1]
-        steps.program.load()(*self.addresses, constants, table, *others, self._held.ctypes.data)
+        held = self._held.ctypes.data if len(self._held) else 0
+        steps.program.load()(*self.addresses, constants, time_grid.address, *others, held)
 
     def sample(self, values: BoundProgram, table_row: np.ndarray, out: np.ndarray) -> None:
         """Fill out[quantity, trajectory], as `sample_program` says."""

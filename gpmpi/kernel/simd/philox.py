@@ -32,7 +32,8 @@ from gpmpi.kernel.simd.vectors import (
 LANES = 4 * host().width  # four hardware vectors in flight, for each round waits for the last
 load, floats, words, lane_numbers = makers(LANES)
 LOW = 0xFFFFFFFF
-HALVES, INITIAL, BRIDGED = int(at.Stream.HALVES), int(at.Stream.INITIAL), int(at.Halving.BRIDGED)
+HALVES, INITIAL = int(at.Stream.HALVES), int(at.Stream.INITIAL)
+EVEN, MIRRORED = int(at.Halving.EVEN), int(at.Halving.MIRRORED)
 SINGLE_LANES = at.PADDING
 load_singles, _, counters, counter_numbers = makers(SINGLE_LANES // 2)
 SINGLE_COUNTERS = 1 << 30  # in the word for the site, so that the two precisions share no number
@@ -148,7 +149,7 @@ def drawer(fill: Any) -> Any:
         waiting = halving != 0 and step & 1 == 1 and step > sizes[at.START]
         for half in range(0 if waiting else 2 if halving else 1):
             stream = HALVES if half else sizes[at.STREAM]
-            variance = 1.0 if not halving else 0.5 if not half or halving == BRIDGED else 0.0
+            variance = 1.0 if not halving else 0.0 if half and halving == EVEN else 0.5
             for pair in range(pairs):
                 rows = start + half * spare + 2 * pair * stride
                 fill(
@@ -160,9 +161,10 @@ def drawer(fill: Any) -> Any:
                     step >> 1 if halving else step,
                     variance,
                 )
+        sign = -1.0 if halving == MIRRORED and not waiting else 1.0
         for row in range(2 * pairs if halving else 0):
             for place in range(start + row * stride, start + row * stride + sizes[at.CELLS], LANES):
-                mean, swing = load(y, place), load(y, place + spare)
+                mean, swing = load(y, place), load(y, place + spare) * sign
                 store(y, place, swing if waiting else mean - swing if step & 1 else mean + swing)
                 store(y, place + spare, mean - swing)
 

@@ -142,6 +142,7 @@ def _read_plan(file: h5py.File, axes: AxisReader) -> Plan:
         described.get("gauges", named),
         cooling,
         tuple(described.get("sobol", ())),
+        extrapolated=described.get("extrapolated", False),
         single_noise=described.get("single_noise", False),
     )
 

@@ -95,6 +95,7 @@ def _write_plan(file: h5py.File, plan: Plan, axes: AxisWriter) -> None:
         "replicates": layout.replicates,
         "choices": plan.choices,
         "gauges": plan.gauges,
+        "extrapolated": plan.extrapolated,
         "single_noise": plan.single_noise,
         "scan": axes.store(layout.scan, "/scan"),
         "estimands": {name: _describe(estimand, axes) for name, estimand in layout.estimands.items()},

@@ -13,8 +13,9 @@ from gpmpi.simulation.observers.modes import as_samples, quantity_count
 from gpmpi.simulation.observers.parity import ParityBalances, WatchedParity
 from gpmpi.simulation.observers.response import LEAD, PUSH, Twins, rows_of
 from gpmpi.simulation.propagator import Propagator
-from gpmpi.statistics.accumulate import Samples
-from gpmpi.statistics.layout import BETWEEN_SAMPLES
+from gpmpi.statistics.accumulate import Samples, sum_samples
+from gpmpi.statistics.layout import BETWEEN_SAMPLES, Layout
+from gpmpi.statistics.sums import Sums
 
 VALUES_AT_ONCE = 2**18  # sample times are summed in groups of about so many numbers, which fit the cache
 FAR_ABOVE_THE_REST = 1e5  # times the usual squared size: such a trajectory may be about to diverge
@@ -51,6 +52,10 @@ class Observer:
             readings = self._readings(grid, seed, first, count, rows, between)
         history = History(self._problem.readings, propagator.layout, propagator.values, self._problem.sites)
         return (history.passed(as_samples(piece, self._estimands), between) for piece in readings)
+
+    def sums(self, layout: Layout, grid: TimeGrid, seed: int, first: int, count: int) -> Sums:
+        pieces = self.samples(grid, seed, first, count, self.rows_at_once(count))
+        return Sums.stack([sum_samples(layout, piece, first, histograms=False) for piece in pieces])
 
     def rows_at_once(self, count: int) -> int:
         size = quantity_count(self._problem.summed) * max(count, self._problem.tiling.trajectories)

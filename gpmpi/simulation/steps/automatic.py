@@ -13,16 +13,19 @@ import numpy as np
 
 from gpmpi.job.spec import Grid
 from gpmpi.kernel.runtime.layout import Halving
-from gpmpi.simulation.cost import trajectory_seconds
+from gpmpi.simulation.cost import block_size, trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.sampling import SEED, Sampling, pilot_sums, results, try_sobol
 from gpmpi.simulation.steps.bath import bias_of_the_mean, is_in_even_bath
 from gpmpi.simulation.steps.control import controlled_steps, refined
+from gpmpi.simulation.steps.levels import Level
 from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Sampled, StepShift
+from gpmpi.statistics.extrapolation import BIAS_PER_SHIFT_AT_ORDER_TWO, extrapolated
 from gpmpi.statistics.layout import STEADY
+from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, NEGLIGIBLE, NOISELESS_ACCURACY
 
 BIAS_ALLOWED = 0.3  # of the sampling error
@@ -35,12 +38,17 @@ LARGEST_PRECAUTION = 3.0  # and by up to this for a bias that may hide in the pi
 UNSTABLE = 4.0  # a step that loses so many times the trajectories of its halves is too long
 PULSE_TOLERANCE = 1e-4
 # Errors fall as N^(-1/2), and beyond the pilot's sight a bias may fall only as step^(3/2).
-EXTRAPOLATION = 1 / 3
+BEYOND_THE_PILOT = 1 / 3
 ENOUGH_EFFECTIVE = 20  # trajectories; with fewer, the weights' noise hides any bias
 # Of many sites some stand out by chance, so these shares of the entries must be within bounds.
 EVIDENT_SHARE, POSSIBLE_SHARE = 0.9, 0.75
 # A run gets so many times the controlled steps at most, unless it still ends within so many seconds.
 MOST_REFINEMENT, CHEAP_SECONDS = 32, 60.0
+MOST_IF_EXTRAPOLATED = 8  # likewise; what needs more is far from second order
+WORTH_CORRECTING = 1 / 4  # of the size that a cheap run counts as; a smaller one is over in no time
+FEWEST_TO_CORRECT = 2048  # a class of size that has eight trajectories or more at the shorter steps
+FEWEST_TILES = 8  # in a block that is extrapolated, of which one runs five times more
+SHARPER = 4  # times fewer trajectories do for a pilot whose halves are mirrored
 
 
 @dataclass(frozen=True)
@@ -51,12 +59,12 @@ class Bias:
     possible: float  # what may hide in it
 
 
-def automatic_steps(observer: Observer) -> tuple[np.ndarray, Sampling]:
+def automatic_steps(observer: Observer, extrapolate: bool) -> tuple[np.ndarray, Sampling]:
     propagator, problem = observer.propagator, observer.propagator.problem
     if not is_in_even_bath(propagator):
-        return _piloted_steps(observer)
+        return _piloted_steps(observer, extrapolate)
     plain = Sampling("for the steps of a gas in an even bath are aimed at the plain error")
-    times, _ = _piloted_steps(Observer(propagator.without_kinetic_energy()), plain)
+    times, _ = _piloted_steps(Observer(propagator.without_kinetic_energy()), False, plain)
     run = _size_class(
         problem.job.run.trajectories, trajectory_seconds(problem, len(times)) * len(problem.points)
     )
@@ -68,28 +76,55 @@ def automatic_steps(observer: Observer) -> tuple[np.ndarray, Sampling]:
     return times, plain
 
 
-def _piloted_steps(observer: Observer, sampling: Sampling | None = None) -> tuple[np.ndarray, Sampling]:
+def _piloted_steps(
+    observer: Observer, extrapolate: bool, sampling: Sampling | None = None
+) -> tuple[np.ndarray, Sampling]:
     propagator, problem = observer.propagator, observer.propagator.problem
-    anchors = np.union1d([problem.job.schedule.start], problem.times)
-    shape = times = anchors
+    shape = anchors = np.union1d([problem.job.schedule.start], problem.times)
     if len(anchors) > 1:
         anchors = graded_at_the_end(propagator.bound, resolve_pulses(propagator, anchors, PULSE_TOLERANCE))
-        shape = times = controlled_steps(propagator, anchors, SEED)
+        shape = controlled_steps(propagator, anchors, SEED)
     seconds = trajectory_seconds(problem, len(shape)) * len(problem.points)
     run = FEWEST if propagator.deterministic else _size_class(problem.job.run.trajectories, seconds)
     sampling = sampling or try_sobol(observer, shape, run)
+    unchanged = replace(sampling, extrapolated=False)
     if len(anchors) == 1:
-        return anchors, sampling
+        return anchors, unchanged
+    if extrapolate and sampling.extrapolated and _suits_extrapolation(problem, run, len(shape)):
+        times, enough = _refine(observer, shape, anchors, run, sampling, MOST_IF_EXTRAPOLATED)
+        if enough:
+            return times, sampling
+    most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
+    times, enough = _refine(observer, shape, anchors, run, unchanged, most)
+    if sampling.sobol and not enough:
+        return _piloted_steps(observer, False, Sampling("for the step could not follow a smaller error"))
+    return times, unchanged
+
+
+def _suits_extrapolation(problem: Problem, run: int, steps: int) -> bool:
+    job = problem.job
+    # Kept trajectories, Wigner's kicks and a thermal stage would keep the bias of the longer steps.
+    if job.output.trajectories or problem.layout.wigner or problem.cooling:
+        return False
+    is_costly = rounded_size(job.run.trajectories) >= max(run * WORTH_CORRECTING, FEWEST_TO_CORRECT)
+    return is_costly and block_size(problem, steps) >= FEWEST_TILES * problem.tiling.trajectories
+
+
+def _refine(
+    observer: Observer, shape: np.ndarray, anchors: np.ndarray, run: int, sampling: Sampling, most: float
+) -> tuple[np.ndarray, bool]:
+    """Steps of that shape, up to `most` times as many; and whether that limit left them enough."""
+    problem = observer.propagator.problem
     # Errors that are smaller than the plain ones let a smaller bias hide in the pilot's noise.
     precaution = LARGEST_PRECAUTION * max([1.0, *map(np.median, sampling.expected.values())]) ** 0.25
-    factors = np.ones(len(anchors) - 1)
+    measure, precaution = (_measure_extrapolated, most) if sampling.extrapolated else (_measure, precaution)
+    times, factors, enough = shape, np.ones(len(anchors) - 1), True
     next_sample = np.searchsorted(problem.times, anchors[1:])
-    most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
     for _ in range(MOST_ROUNDS):
         count = _pilot_size(problem, run, len(times))
-        # A run too large for a pilot of its share is aimed at by extrapolation.
+        # A run too large for a pilot of its share is aimed at by a power law.
         resolved = min(run, count / PILOT_SHARE)
-        bias = _measure(observer, times, count, resolved, sampling)
+        bias = measure(observer, times, count, resolved, sampling)
         if bias.evident.max() <= 1:
             factors *= min(max(math.sqrt(bias.possible), 1.0), precaution)
             break
@@ -99,12 +134,10 @@ def _piloted_steps(observer: Observer, sampling: Sampling | None = None) -> tupl
             excess > 1, np.clip(MARGIN * np.sqrt(np.abs(excess)), LEAST_FACTOR, LARGEST_FACTOR), 1.0
         )
         if np.average(factors, weights=np.diff(np.searchsorted(shape, anchors))) > most:
-            if sampling.sobol:
-                return _piloted_steps(observer, Sampling("for the step could not follow a smaller error"))
-            factors = np.minimum(factors, most)
+            factors, enough = np.minimum(factors, most), False
             break
         times = refined(problem.job, shape, anchors, factors)
-    return refined(problem.job, shape, anchors, factors * (run / resolved) ** EXTRAPOLATION), sampling
+    return refined(problem.job, shape, anchors, factors * (run / resolved) ** BEYOND_THE_PILOT), enough
 
 
 def _pilot_size(problem: Problem, run: int, steps: int) -> int:
@@ -121,25 +154,48 @@ def rounded_size(trajectories: float) -> int:
     return 2 * 4 ** max(math.ceil(math.log2(trajectories / 2) / 2), 0)
 
 
-@np.errstate(all="ignore")
 def _measure(observer: Observer, times: np.ndarray, count: int, run: float, sampling: Sampling) -> Bias:
-    propagator = observer.propagator
     coarse, fine = (
-        pilot_sums(observer, propagator.bound.time_grid(times, how), count)
+        pilot_sums(observer, observer.propagator.bound.time_grid(times, how), count)
         for how in (Halving.NONE, Halving.BRIDGED)
     )
     # Trajectories that diverge only at the longer step are the step's doing.
     if np.any(unstable := (coarse.lost > 1) & (coarse.lost > UNSTABLE * fine.lost)):
         return Bias(UNSTABLE * unstable, UNSTABLE)
-    sums, layout = fine.checked_by(coarse), propagator.layout
+    sums = replace(fine, lost=coarse.lost + fine.lost).with_checks(coarse=[coarse], fine=[fine])
+    return _bias(observer, sums, run, sampling)
+
+
+def _measure_extrapolated(
+    observer: Observer, times: np.ndarray, count: int, run: float, sampling: Sampling
+) -> Bias:
+    """The bias that the correction leaves. It is mostly far below the noise, where a whole error may hide."""
+    bound, count = observer.propagator.bound, max(count // SHARPER, min(count, 2 * FEWEST))
+    grid = replace(bound.time_grid(times), sobol=sampling.sobol)
+    correcting, checking = (
+        Level(bound, grid, depth).checks(SEED, lambda own, seed: pilot_sums(observer, own, count, seed))
+        for depth in (0, 1)
+    )
+    coarse, fine = correcting.values()
+    left = extrapolated(observer.propagator.layout, coarse[0].with_checks(**correcting, **checking))
+    after = _bias(observer, left, run, sampling)
+    before = _bias(observer, coarse[0].with_checks(coarse=coarse, fine=fine), run, sampling)
+    # The correction takes two thirds off even a bias of first order.
+    possible = min(after.possible, before.possible * (1 - BIAS_PER_SHIFT_AT_ORDER_TWO / BIAS_PER_SHIFT))
+    return Bias(after.evident, BIAS_ALLOWED * possible)
+
+
+@np.errstate(all="ignore")
+def _bias(observer: Observer, sums: Sums, run: float, sampling: Sampling) -> Bias:
+    propagator, layout, count = observer.propagator, observer.propagator.layout, sums.count
     found = results(layout, sums)
     for name, gain in sampling.expected.items():
         found[name] = replace(found[name], error=found[name].error / np.sqrt(gain))
     pairs = [(found[name], estimates.step_shift(layout, sums, name)) for name in layout.shown]
     if not layout.stage.keeps_trace:
         pairs.append((found[PARTITION_FUNCTION], estimates.log_mean_weight_shift(sums)))
-    effective = fine.batches.weight.sum(axis=-1) ** 2 / fine.weight_square
-    usable = (coarse.lost + fine.lost == 0) & (effective > min(count / 4, ENOUGH_EFFECTIVE))
+    effective = sums.batches.weight.sum(axis=-1) ** 2 / sums.weight_square
+    usable = (sums.lost == 0) & (effective > min(count / 4, ENOUGH_EFFECTIVE))
     # A thermal start may be drawn to suit the last sample, so there the weights can improve.
     usable = usable if layout.stage.aims_at_end else np.logical_and.accumulate(usable)
     # The splitting of a grid is of second order, and would take very many steps to reach rounding.
@@ -152,7 +208,7 @@ def _measure(observer: Observer, times: np.ndarray, count: int, run: float, samp
     for name in layout.steady:
         steady = layout.sections[STEADY], sums.sections[STEADY], name
         bias = _judge(found[name], estimates.step_shift(*steady), usable[-1:], count, run, floor)
-        biases.append(Bias(bias.evident.repeat(len(usable)), bias.possible))
+        biases.append(replace(bias, evident=bias.evident.repeat(len(usable))))
     return Bias(np.max([each.evident for each in biases], axis=0), max(each.possible for each in biases))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Estimate, Sampled, StepShift, Summary
+from gpmpi.statistics.extrapolation import extrapolated
 from gpmpi.statistics.layout import STEADY, Axis, Layout
 from gpmpi.statistics.sums import Sums
 from gpmpi.statistics.verdict import escapes, signs, truncation, unseen
@@ -19,7 +20,8 @@ from gpmpi.statistics.verdict.tails import moment_tails, tail_index
 
 
 @np.errstate(all="ignore")
-def summarise(layout: Layout, sums: Sums) -> Summary:
+def summarise(layout: Layout, as_run: Sums) -> Summary:
+    sums = extrapolated(layout, as_run)
     tails = {name: _tails(layout, sums, name) for name in layout.shown}
     diagnostics = _diagnose(layout, sums, [tail for each in tails.values() for tail in each])
     shared = [*signs.of_the_run(layout, sums, diagnostics), *unseen.of_parities(layout, sums)]
@@ -33,7 +35,7 @@ def summarise(layout: Layout, sums: Sums) -> Summary:
             *unseen.of_far_branches(layout, sums, tails[name], name),
         ]
         found[name] = _judge(layout, sums, estimand.axes, sampled, shift, doubts, name=name)
-    found |= {name: _judge_steady(layout, sums, name, shared, escaped) for name in layout.steady}
+    found |= {name: _judge_steady(layout, sums, as_run, name, shared, escaped) for name in layout.steady}
     found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
@@ -64,7 +66,7 @@ def _measured(
 
 
 def _judge_steady(
-    layout: Layout, sums: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
+    layout: Layout, sums: Sums, as_run: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
 ) -> Estimate:
     """It is trusted if the run is at every sample that it reads, and its own signs are sound."""
     section, averages, samples = layout.sections[STEADY], sums.sections[STEADY], len(layout.times)
@@ -77,7 +79,8 @@ def _judge_steady(
     in_window = (np.arange(samples) >= layout.segment_bounds[0])[:, None]
     spoilt, reasons = _weigh(layout, of_the_run, in_window)
     sound = ~np.any(spoilt & in_window, axis=(1, 2), keepdims=True)
-    own = [*signs.of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
+    # Segments and looks between samples are not extrapolated, so they are held against sums that are not.
+    own = [*signs.of_the_moments(section, averages, tails), *steady_doubts(layout, as_run, name, sampled)]
     # The run's failure is told in its own words, and all that follows from it stays unsaid.
     found = _judge(section, averages, section.estimands[name].result_axes, sampled, shift, own, sound, name)
     return replace(found, reasons=reasons + found.reasons, steady=True)

@@ -113,7 +113,8 @@ def _coarse_samples(layout: Layout, sums: Sums, name: str, sampled: Sampled) -> 
     remedy = "Raise time.samples."
     yield Doubt(np.broadcast_to(beyond, sampled.mean.shape), finding, (), remedy)
     values = estimates.named_values(section, name, estimates.ratios(sums.sections[STEADY].batches, name))
-    bias = np.abs(spectra.spectral_value(estimand, values, stride=2) - sampled.mean) / GAIN_BY_HALVING
+    dense, sparse = (spectra.spectral_value(estimand, values, stride=stride) for stride in (1, 2))
+    bias = np.abs(sparse - dense) / GAIN_BY_HALVING
     allowed = HARMLESS_BIAS * sampled.error + NEGLIGIBLE * np.abs(sampled.mean)
     finding = f"samples {spacing:g} apart bias the integral over τ by {{:.2g}}, where the error is {{:.2g}}"
     yield Doubt(bias > allowed, finding, (bias, sampled.error), remedy)

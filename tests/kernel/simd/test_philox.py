@@ -124,6 +124,12 @@ def test_half_steps_lie_on_the_same_brownian_path(increments):
     np.testing.assert_allclose(covariance, np.eye(2), atol=4 * np.sqrt(2 / early.size))
 
 
+def test_mirrored_halves_take_each_others_numbers(increments):
+    bridged = increments(256, steps=(6, 7), halving=Halving.BRIDGED)
+    assert np.array_equal(increments(256, steps=(6, 7), halving=Halving.MIRRORED), bridged[::-1])
+    assert np.array_equal(increments(256, steps=(7,), halving=Halving.MIRRORED)[0], bridged[0])
+
+
 BOX_MULLER = f"""
 from gpmpi.kernel.simd.single import on_half_circle, signed_radius
 from gpmpi.kernel.simd.vectors import doubles_of, halves_of, makers, store
