@@ -3,6 +3,7 @@
 gpmpi runs each job whole, with several seeds. Its error is the larger of the one seen over them and the one
 stated, as a root mean square over the sample times. An earlier commit and XMDS2 would take minutes to hours
 for that error, so each runs for some seconds, and its time is scaled by the variance that is seen.
+XMDS2 takes the fewest steps that keep its bias within that error.
 """
 
 import json
@@ -23,13 +24,22 @@ import numpy as np
 import gpmpi
 from benchmarks import xmds
 from benchmarks.to_error.races import RACES
+from gpmpi.job import read_job
 from gpmpi.kernel.runtime.target import describe
 from gpmpi.results.io.reader import read_light
+from gpmpi.simulation.blocks import prepare
+from gpmpi.simulation.sampling import pilot_sums
+from gpmpi.simulation.steps.control import refined
+from gpmpi.simulation.steps.levels import Level
+from gpmpi.statistics.estimates import step_shift
+from gpmpi.statistics.extrapolation import BIAS_PER_SHIFT_AT_ORDER_TWO
+from gpmpi.statistics.layout import STEADY
 
 ROOT, EARLIER = Path(__file__).parents[2], "943914b"
 GROUPS, LANES, PEER_STEPS = 50, 250, 4e7  # the last is of all its trajectories together
 ERRORS_ALLOWED = 5
-STEP_SHARES = (0.5, 1, 2, 4, 8)  # of gpmpi's steps, for XMDS2
+STEPS_OF_A_SAMPLE = sorted({round(2 ** (k / 2)) for k in range(22)})  # that XMDS2 may take
+BIAS_CELLS = 2**14  # trajectories times sites, from which its bias is measured
 
 
 @dataclass(frozen=True)
@@ -89,20 +99,41 @@ def run_independent(race, folder, error):
     return TimedEstimate.of_groups(**json.loads(answer.stdout))
 
 
-def best_of_xmds(race, folder, plan, truth):
-    """With the fewest steps that give the right answer within the typical error of its own short run."""
-    for share in STEP_SHARES:
-        found = run_xmds(race, folder, plan, share)
+def steps_for_xmds(race, plan, error):
+    """Numbers of equal steps, from the fewest whose bias is not evidently above the error.
+
+    XMDS2's own runs are far too noisy to show so small a bias. But "rk4" is its method, on the same
+    equations, and a step against its halves shows at least three quarters of the bias.
+    """
+    table = plan.layout.stage.table
+    job = race.job | {table: race.job[table] | {"method": "rk4"}, "run": {"trajectories": 2}}
+    (observer,), (name,) = prepare(read_job(job), plan).observers, race.job["observables"]
+    bound, layout, times = observer.propagator.bound, observer.propagator.layout, plan.layout.times
+    count, entries = max(BIAS_CELLS // observer.propagator.problem.sites, 256), slice(*race.entries)
+    for each in STEPS_OF_A_SAMPLE:
+        steps = refined(observer.propagator.problem.job, times, times, np.full(len(times) - 1, each))
+        level = Level(bound, replace(bound.time_grid(steps), sobol=True), 0)
+        coarse, fine = level.checks(0, lambda grid, seed: pilot_sums(observer, grid, count, seed)).values()
+        sums = coarse[0].with_checks(coarse=coarse, fine=fine)
+        home = (layout.sections[STEADY], sums.sections[STEADY]) if layout.steady else (layout, sums)
+        found = step_shift(*home, name)
+        shift, noise = (rms(np.ravel(values)[entries]) for values in (found.shift, found.noise))
+        if BIAS_PER_SHIFT_AT_ORDER_TWO**2 * (shift**2 - (2 * noise) ** 2) <= error**2:
+            yield len(steps) - 1
+
+
+def best_of_xmds(race, folder, plan, error, truth):
+    """With its steps. It takes more if its own short run is wrong."""
+    for steps in steps_for_xmds(race, plan, error):
+        found = run_xmds(race, folder, plan.layout.times, steps)
         found = replace(found, floor=rms(found.error))
         if errors_off(race, found.mean, np.maximum(found.error, found.floor), truth) <= ERRORS_ALLOWED:
             break
-    return found
+    return found, steps
 
 
-def run_xmds(race, folder, plan, share):
-    times = plan.layout.times
+def run_xmds(race, folder, times, steps):
     samples = (race.script or {}).get("samples", len(times) - 1)
-    steps = samples * math.ceil((len(plan.steps[0]) - 1) * share / samples)
     paths = math.ceil(PEER_STEPS / steps / LANES)
     if race.script is None:
         peer = xmds.build("lattice", folder, steps=steps, paths=paths)
@@ -138,7 +169,8 @@ def run_race(race, folder):
     error, truth = max(seen, rms(stated)), race.exact
     if truth is None:
         truth = gpmpi.solve_exact(race.job)[next(iter(race.job["observables"]))].mean[slice(*race.entries)]
-    others = {EARLIER: run_independent(race, folder, error), "XMDS2": best_of_xmds(race, folder, plan, truth)}
+    peer, peer_steps = best_of_xmds(race, folder, plan, error, truth)
+    others = {EARLIER: run_independent(race, folder, error), "XMDS2": peer}
     right = [
         is_right(race, who, one.mean, np.maximum(one.error, one.floor), truth) for who, one in others.items()
     ]
@@ -149,6 +181,8 @@ def run_race(race, folder):
         f"{race.trajectories:,}",
         f"{seen:.2g}",
         f"{rms(stated):.2g}",
+        f"{len(plan.steps[0]) - 1:,}",
+        f"{peer_steps:,}",
         *map(short, [ours.seconds, *seconds, *ratios]),
     ]
     print(f"| {race.title}{'' if race.released else ' (plain)'} | {' | '.join(cells)} |", flush=True)
@@ -165,16 +199,14 @@ def main():
         ["git", "archive", EARLIER, "gpmpi"], cwd=ROOT, stdout=subprocess.PIPE, check=True
     )
     print(f"{describe()}; processor seconds, and how many times as fast gpmpi is\n")
-    print(
-        f"| job | trajectories | error seen | stated | gpmpi | {EARLIER} | XMDS2 | on {EARLIER} | on XMDS2 |"
-    )
-    print("| --- " * 9 + "|")
+    print("| job | trajectories | error seen | stated | steps | XMDS2's", end=" ")
+    print(f"| gpmpi | {EARLIER} | XMDS2 | on {EARLIER} | on XMDS2 |\n" + "| --- " * 11 + "|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / EARLIER).mkdir()
         subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder / EARLIER, check=True)
         ratios, right = zip(*(run_race(race, folder) for race in races), strict=True)
-    print("| geometric mean " + "| " * 7 + " | ".join(map(short, np.exp(np.log(ratios).mean(axis=0)))) + " |")
+    print("| geometric mean " + "| " * 9 + " | ".join(map(short, np.exp(np.log(ratios).mean(axis=0)))) + " |")
     return 0 if all(right) else 1
 
 
