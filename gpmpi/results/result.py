@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpmpi.errors import InputError, import_extra
+from gpmpi.errors import InputError, called_from_python, import_extra, with_keywords
 from gpmpi.results.contents import Contents, Observable
 from gpmpi.results.io.reader import read_light
 from gpmpi.results.text.notebook import summary_html
@@ -33,6 +33,7 @@ class Result(Contents):
     def _repr_html_(self) -> str:
         return summary_html(self)
 
+    @called_from_python()
     def plot(
         self,
         *others: Result,
@@ -40,7 +41,7 @@ class Result(Contents):
         together: str | Sequence[str] = (),
         rename: Mapping[str, str] | None = None,
         against: str | None = None,
-        time: float | None = None,
+        time: float | Sequence[float] | None = None,
         part: str | None = None,
         log: bool = False,
         label: str | Sequence[str] = (),
@@ -53,8 +54,8 @@ class Result(Contents):
         only      the observables to draw
         together  those that share a panel, as "n_a,n_b"; a list of such texts for several panels
         rename    what to call observables, groups of `together`, axes and scanned parameters
-        against   the x axis of curves: "time", or a scanned parameter
-        time      draw profiles, maps and scans at the sample nearest this, not the last
+        against   the x axis: "time", or a scanned parameter, which makes a map of a spectrum or profile
+        time      draw profiles, maps and scans at the sample nearest this, or at each of a list
         part      of complex values, draw only "re", "im" or "abs"
         log       a logarithmic scale for the values
         label     a name in the legend for each result
@@ -70,7 +71,7 @@ class Result(Contents):
             [self, *others], labels, names, View(against, time, groups, rename or {}, part), log
         )
         if not whole:
-            warnings.warn(TOO_MANY_PANELS, stacklevel=2)
+            warnings.warn(with_keywords(TOO_MANY_PANELS), stacklevel=3)
         if output is not None:
             save_picture(figure, Path(output))
         return figure
