@@ -24,11 +24,11 @@ def extrapolated(layout: Layout, sums: Sums) -> Sums:
     if CORRECTING[0] not in sums.checks:
         return sums
     sections = {name: extrapolated(layout.sections[name], own) for name, own in sums.sections.items()}
-    correcting = _Shift(layout, *(sums.checks[name] for name in CORRECTING))
+    correcting = _ShiftByHalving(layout, *(sums.checks[name] for name in CORRECTING))
     factor, checks = BIAS_PER_SHIFT_AT_ORDER_TWO, {}
     batches = correcting.added(sums.batches, factor)
     if CHECKING[0] in sums.checks:
-        checking = _Shift(layout, *(sums.checks[name] for name in CHECKING))
+        checking = _ShiftByHalving(layout, *(sums.checks[name] for name in CHECKING))
         # What the same extrapolation gives from half the step.
         checks = {"coarse": batches, "fine": checking.added(correcting.added(batches, 1 - factor), factor)}
     size = factor * batches.weight.sum(axis=-1)
@@ -43,7 +43,7 @@ def extrapolated(layout: Layout, sums: Sums) -> Sums:
     )
 
 
-class _Shift:
+class _ShiftByHalving:
     """From a step to its half: the change in the ln of the mean weight, and in the mean of each moment.
 
     Each comes with what every batch adds to its noise. Those add up to 0, and their squares to its variance.

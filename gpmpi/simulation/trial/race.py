@@ -86,7 +86,7 @@ def try_gauges(
         works = best is not start and (best.lasts or best.trusted > start.trusted + WORTH_ADVISING)
         return TrialOutcome(gauges, choices, derivation.untried_gauge * works)
     if best is not start:
-        fault = "had a large error" if Entrant(gauges, pilots or start.pilots).lasts else "did not last"
+        fault = "had a large error" if Entrant(gauges, pilots or start.pilots).lasts else "failed"
         choices["gauge_reason"] = f"The first choice {fault} in a trial, and this one did best."
     elif not named_to_tune:
         choices["gauge_reason"] = f"{derivation.choices['gauge_reason']} Nothing did better in a trial."
