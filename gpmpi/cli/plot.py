@@ -65,13 +65,13 @@ def execute(arguments: argparse.Namespace) -> int:
     results = [load(path) for path in arguments.files]
     output = arguments.output or arguments.files[0].with_suffix(".png")
 
-    from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
+    from gpmpi.results.plot.draw import picture, save_picture
     from gpmpi.results.plot.panels import View
 
     view = View(arguments.against, arguments.time, arguments.together, dict(arguments.rename), arguments.part)
-    figure, whole = picture(results, arguments.label, arguments.only, view, arguments.log)
+    figure, remarks = picture(results, arguments.label, arguments.only, view, arguments.log)
     save_picture(figure, output)
-    if not whole:
-        print(f"gpmpi: {TOO_MANY_PANELS}", file=sys.stderr)
+    for remark in remarks:
+        print(f"gpmpi: {remark}", file=sys.stderr)
     print(f"Wrote {output}")
     return 0

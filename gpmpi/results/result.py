@@ -61,17 +61,17 @@ class Result(Contents):
         label     a name in the legend for each result
         output    a .png, .pdf, .svg or .jpg to save it in
         """
-        from gpmpi.results.plot.draw import TOO_MANY_PANELS, picture, save_picture
+        from gpmpi.results.plot.draw import picture, save_picture
         from gpmpi.results.plot.panels import View
 
         if not all(isinstance(other, Result) for other in others):
             raise InputError('plot() overlays other results. To choose observables, write only="n".')
         names, groups, labels = ([one] if isinstance(one, str) else one for one in (only, together, label))
-        figure, whole = picture(
+        figure, remarks = picture(
             [self, *others], labels, names, View(against, time, groups, rename or {}, part), log
         )
-        if not whole:
-            warnings.warn(with_keywords(TOO_MANY_PANELS), stacklevel=3)
+        for remark in remarks:
+            warnings.warn(with_keywords(remark), stacklevel=3)
         if output is not None:
             save_picture(figure, Path(output))
         return figure

@@ -26,7 +26,7 @@ from matplotlib.ticker import MaxNLocator
 from gpmpi.errors import InputError
 from gpmpi.results.contents import Contents, chosen_names
 from gpmpi.results.io.atomic import check_output, replacing
-from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels
+from gpmpi.results.plot.panels import STEADY_VALUE, Panel, Trace, View, panels, unused_axis
 from gpmpi.results.record import UNFINISHED
 from gpmpi.results.text.report import APPROXIMATE, printable
 from gpmpi.statistics.layout import COUNT_AXIS, PHASE_SPACE_AXES
@@ -64,8 +64,8 @@ def _plain_text() -> Iterator[None]:
 
 def picture(
     results: Sequence[Contents], labels: Sequence[str], only: Sequence[str], view: View, log: bool
-) -> tuple[Figure, bool]:
-    """The figure, and whether all panels found room. Without `labels`, the files' names serve."""
+) -> tuple[Figure, list[str]]:
+    """The figure, and remarks on what it lacks. Without `labels`, the files' names serve."""
     names = chosen_names(results, only)
     if not names:
         raise InputError(f"{results[0].path or 'The result'} holds no results yet. Resume the run.")
@@ -76,7 +76,7 @@ def picture(
     chosen = list(islice(panels(results, names, view), MOST_PANELS + 1))
     with _plain_text():
         figure = draw(results, labels or _default_labels(results), chosen[:MOST_PANELS], log)
-    return figure, len(chosen) <= MOST_PANELS
+    return figure, [*unused_axis(results, names, view), *[TOO_MANY_PANELS] * (len(chosen) > MOST_PANELS)]
 
 
 def _default_labels(results: Sequence[Contents]) -> list[str]:

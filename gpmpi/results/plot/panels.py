@@ -71,9 +71,7 @@ def panels(results: Sequence[Contents], names: Sequence[str], view: View) -> Ite
     _check_renamed(results, view)
     if view.part not in (None, *_PARTS):
         raise InputError(f"--part: {no_such('part', view.part, _PARTS)}")
-    groups = _groups(results, names, view)
-    _check_against(results, [name for _, group in groups for name in group], view.against, usual)
-    for title, group in groups:
+    for title, group in _groups(results, names, view):
         held = [
             (file, result, name) for name in group for file, result in enumerate(results) if name in result
         ]
@@ -144,16 +142,16 @@ def _usual_axis(result: Contents) -> str:
     return "time"
 
 
-def _check_against(results: Sequence[Contents], names: list[str], against: str | None, usual: str) -> None:
+def unused_axis(results: Sequence[Contents], names: Sequence[str], view: View) -> Iterator[str]:
+    """A remark, if no panel can have the x axis that was asked for."""
+    against, usual = _stored_axis(results, view.against), _usual_axis(results[0])
+    names = [name for _, group in _groups(results, names, view) for name in group]
     held = [(result, result[name]) for result in results for name in names if name in result]
     views = (along for result, one in held if one.axes for along in _views(result, one, against, usual))
     drawn = dict.fromkeys(chain.from_iterable(views))
     if against and against not in drawn:
-        raise InputError(
-            f"--against: {', '.join(names)} cannot be drawn against {against}"
-            + f", only against {' and '.join(drawn)}" * bool(drawn)
-            + "."
-        )
+        instead = f", only against {' and '.join(drawn)}" * bool(drawn)
+        yield f"--against: {', '.join(names)} cannot be drawn against {against}{instead}."
 
 
 def _times(results: Sequence[Contents], asked: float | Sequence[float] | None) -> list[float]:

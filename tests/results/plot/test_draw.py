@@ -196,13 +196,13 @@ def test_a_spectrum_against_a_scan_is_a_map():
         ] * 2
 
 
-def test_an_axis_that_no_panel_would_have_is_refused():
+def test_an_axis_that_no_panel_would_have_draws_a_warning():
     record = make_record([GAMMA], SITES)
-    with pytest.raises(InputError, match="profile cannot be drawn against gamma, only against x and y"):
-        cut(record, "profile", against="gamma")
-    with pytest.raises(InputError, match="n cannot be drawn against x, only against time"):
-        cut(record, "n", against="x")
-    assert len(list(panels([Result(record)], ["n", "profile"], View(against="gamma")))) == 3
+    with pytest.warns(UserWarning, match="profile cannot be drawn against gamma, only against x and y"):
+        assert Result(record).plot(only="profile", against="gamma").axes
+    with pytest.warns(UserWarning, match="n cannot be drawn against x, only against time"):
+        Result(record).plot(only="n", against="x")
+    assert picture([Result(record)], [], ["n", "profile"], View(against="gamma"), False)[1] == []
 
 
 def test_the_band_of_a_wigner_run_holds_its_truncation_error():
