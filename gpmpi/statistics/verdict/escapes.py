@@ -20,7 +20,10 @@ from gpmpi.statistics.verdict.tails import tail_length
 
 SPIKE_HEIGHT = 2.0  # times the size at which the tail begins
 MOST_ESCAPES = 2 * TAIL  # the tails that are kept cannot count many more
-MOST_SHIFT = 3.0  # errors. The bound is then most of the error bar; the bias was 0.6 of it on random problems
+MOST_SHIFT = 3.0  # errors. The bound is then most of the error bar
+# The error bar takes the bound so many times, for spikes between the samples pass the level that those show.
+# On random problems the bias is mostly under the bound, but reaches five times it.
+MARGIN = 2.0
 
 
 def spike_count(sums: Sums) -> np.ndarray:
@@ -65,4 +68,4 @@ def sampled_with_shift(layout: Layout, sums: Sums, name: str, shift: np.ndarray)
     if not np.any(excused := (shift > 0) & (shift <= MOST_SHIFT)):
         return found
     plain = sampled(replace(layout, replicates=0), sums, name).error
-    return replace(found, error=np.where(excused, np.hypot(found.error, shift * plain), found.error))
+    return replace(found, error=np.where(excused, np.hypot(found.error, MARGIN * shift * plain), found.error))

@@ -26,9 +26,7 @@ def judge(lost=0, spiking=0, layout=BOSONS, values=VALUES):
 def test_the_error_bar_holds_what_the_lost_could_have_changed(lost):
     found, whole = judge(lost), judge()
     assert found.reliable.all() and found.error[0] == whole.error[0]
-    assert np.all(np.abs(found.mean - whole.mean) < 1.3 * found.error) and np.all(
-        found.error < 3 * whole.error
-    )
+    assert np.all(np.abs(found.mean - whole.mean) < found.error) and np.all(found.error < 5 * whole.error)
 
 
 def test_a_later_function_of_the_values_takes_the_bound_in_too():
@@ -59,4 +57,22 @@ def test_a_steady_value_outlives_a_few_losses():
     runs = [gpmpi.run(tables | {"run": {"trajectories": 4000, "seed": seed}}) for seed in range(8)]
     kept = [one["n"] for one in runs if one.diagnostics["lost"][-1] and one["n"].reliable]
     exact = gpmpi.solve_exact(tables)["n"].mean
-    assert kept and all(abs(n.mean - exact) < 4 * n.error < 0.03 for n in kept)
+    assert kept and all(abs(n.mean - exact) < 2 * n.error < 0.03 for n in kept)
+
+
+def test_the_error_bar_of_a_large_run_holds_the_boundary_terms_of_spikes_between_samples():
+    tables = {
+        "model": {
+            "modes": ["a"],
+            "hamiltonian": "0.385*i*(dag(a)^2 - a^2) + 0.132*dag(a)^2*a^2",
+            "jumps": ["a"],
+        },
+        "time": {"end": 5, "samples": 3},
+        "observables": {"n": models.N},
+    }
+    exact = gpmpi.solve_exact(tables)["n"].mean[-1]
+    runs = [gpmpi.run(tables | {"run": {"trajectories": 64_000, "seed": seed}})["n"] for seed in range(4)]
+    deviations = [
+        abs(n.mean[-1] - exact) / n.error[-1] for n in runs if n.reliable[-1] and n.error[-1] < 0.05
+    ]
+    assert deviations and np.mean(deviations) < 2.5
