@@ -33,6 +33,7 @@ PILOT_SECONDS, PILOT_SHARE = 0.05, 1 / 128
 MOST_TRAJECTORIES, MOST_ON_A_PIECE = 2**16, 2**12
 # The verdict needs so many trajectories, and sites in all. If they take longer than this, there is no trial.
 FEWEST_TRAJECTORIES, FEWEST_CELLS, LONGEST_PILOT_SECONDS = 64, 1024, 2.0
+EARLY_TRAJECTORIES = 2**12  # enough to show a plain failure
 MOST_POINTS = 3  # of a scan: the worst, a middling one and the best
 PIECE_SIDES = {1: 12, 2: 4, 3: 3}  # of the piece that stands for a large lattice, by its dimensions
 CLEAR_LEAD = 0.03  # less may be chance
@@ -76,7 +77,8 @@ def try_gauges(
     entrants, best = [start], start
     # One weight serves all sites, so a piece says nothing of how long it lasts.
     for rival in (own for own in derivation.rivals if not piece or own["drift"]["name"] == "none"):
-        entrants.append(race.enter(rival))
+        failed = race.early_failure(rival) if best.lasts and _lacks_a_guard(rival, best) else None
+        entrants.append(failed or race.enter(rival))
         best = entrants[-1] if _beats(entrants[-1], best) else best
         if best is not start and best.serves:
             break
@@ -100,11 +102,15 @@ def _telling_points(pilots: Sequence[PilotRun], count: int) -> list[int]:
     return sorted({ranked[round(place)] for place in np.linspace(0, count - 1, MOST_POINTS)})
 
 
+def _lacks_a_guard(rival: dict[str, dict], best: Entrant) -> bool:
+    """Two-boson loss without its gauge fails by boundary terms, which the real run's verdict may miss."""
+    unguarded = rival["drift"]["name"] == "none" and not joins_noises(rival)
+    return unguarded and best.gauges["drift"]["name"] == "circular"
+
+
 def _beats(rival: Entrant, best: Entrant) -> bool:
     """No error is small enough to pay for trust, and where most is doubted the error counts for nothing."""
-    # Two-boson loss without its gauge fails by boundary terms, which the real run's verdict may miss.
-    unguarded = rival.gauges["drift"]["name"] == "none" and not joins_noises(rival.gauges)
-    if unguarded and best.gauges["drift"]["name"] == "circular" and not rival.lasts:
+    if _lacks_a_guard(rival.gauges, best) and not rival.lasts:
         return False
     needed = -CLEAR_LEAD if rival.trusted > 0.5 else CLEAR_LEAD
     return rival.lead_over(best) > CLEAR_LEAD and rival.trusted - best.trusted > needed
@@ -136,6 +142,7 @@ class _Race:
         pool: RankPool,
     ) -> None:
         self.job, self.points, self.steps_of, self.pool = job, points, steps_of, pool
+        self.steps = steps
         self.cooling, self.count, self.place = first.cooling, _pilot_size(first, steps, len(points)), ""
         if job.space and (pieces := first.sites // site_count(job)) > 1:
             self.place = f" on {' × '.join(map(str, job.space.shape))} sites"
@@ -150,6 +157,13 @@ class _Race:
         problem = Problem(self.job, gauges, self.cooling)
         steps = self.pool.map(lambda point: self.steps_of(Observer(Propagator(problem, point))), self.points)
         return self.tuned(problem, steps, self._run(problem, steps, [gauges])[0])
+
+    def early_failure(self, gauges: dict[str, dict]) -> Entrant | None:
+        """From a few trajectories at the first choice's steps, which spares most failures their own pilot."""
+        fill_cache(self.job, gauges, self.cooling, self.pool)
+        problem, count = Problem(self.job, gauges, self.cooling), min(self.count, EARLY_TRAJECTORIES)
+        pilots = self.pool.map(lambda k: run_pilot(problem, gauges, k, self.steps[k], count), self.points)
+        return None if (entrant := Entrant(gauges, pilots)).lasts else entrant
 
     def tuned(self, problem: Problem, steps: list[np.ndarray], start: Entrant) -> Entrant:
         best = start
