@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -22,7 +23,7 @@ from gpmpi.statistics.extrapolation import extrapolated
 from gpmpi.statistics.layout import STEADY, Layout
 from gpmpi.statistics.sums import BATCHES, Sums
 from gpmpi.statistics.verdict.judge import summarise
-from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT
+from gpmpi.statistics.verdict.step_bias import BIAS_PER_SHIFT, NOISELESS_ACCURACY, SIGNIFICANT, student
 from gpmpi.statistics.verdict.truncation import TOLERATED, size_and_noise
 
 FEWEST_BATCHES = 8
@@ -107,16 +108,36 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
         )
     left_out = [function(_means(layout, sums, k, groups)) for k in range(min(groups, sums.count))]
     error = jackknife_error(np.stack(left_out, axis=-1))
-    halves = [np.asarray(function(_means(layout, sums, check=check))) for check in sums.checks]
-    step_error = BIAS_PER_SHIFT * np.abs(halves[0] - halves[1]) if halves else np.full(mean.shape, np.nan)
     error = error * _widening(mean.shape, whole.used, summary, layout, sums)
-    found = _judged(mean, error, step_error, whole.used, summary, layout)
+    found = _judged(mean, error, np.full(mean.shape, np.nan), whole.used, summary, layout)
+    if sums.checks:
+        coarse, fine = (
+            np.stack(
+                [function(_means(layout, sums, k, groups, check)) for k in [None, *range(groups)]], axis=-1
+            )
+            for check in ("coarse", "fine")
+        )
+        found = _with_step_error(found, BIAS_PER_SHIFT * (coarse - fine))
     if not (layout.wigner and sums.correction):
         unknown = np.full(mean.shape, np.nan if layout.drops_terms else 0.0)
         return replace(found, truncation_error=unknown if layout.wigner else None)
     shares = [None, *range(min(groups, np.count_nonzero(sums.correction.weight[0])))]
     shifts = [function(_means(layout, sums, k, groups, _CORRECTED)) - mean for k in shares]
     return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0), layout)
+
+
+def _with_step_error(found: Estimate, bias: np.ndarray) -> Estimate:
+    """A difference of trusted values can be all bias. The last axis has all batches, then each left out."""
+    step_error, noise = np.abs(bias[..., 0]), jackknife_error(bias[..., 1:])
+    size = np.max(np.abs(found.mean), where=found.reliable, initial=0)
+    chance = student(SIGNIFICANT + math.sqrt(math.log(step_error.size)), bias.shape[-1] - 2)
+    biased = found.reliable & (step_error - chance * noise > found.error + NOISELESS_ACCURACY * size)
+    reason = (
+        "Halving the step shows a bias in this function that exceeds its error. "
+        "Name it among the job's observables, so that the step is chosen for it."
+    )
+    reasons = found.reasons + (reason,) * bool(biased.any())
+    return replace(found, step_error=step_error, reliable=found.reliable & ~biased, reasons=reasons)
 
 
 def _widening(
