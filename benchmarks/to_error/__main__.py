@@ -38,7 +38,7 @@ from gpmpi.statistics.layout import STEADY
 ROOT, EARLIER = Path(__file__).parents[2], "943914b"
 GROUPS, LANES, PEER_STEPS = 50, 250, 4e7  # the last is of all its trajectories together
 ERRORS_ALLOWED = 5
-STEPS_OF_A_SAMPLE = sorted({round(2 ** (k / 2)) for k in range(22)})  # that XMDS2 may take
+STEPS_OF_A_SAMPLE = sorted({round(2 ** (k / 4)) for k in range(44)})  # that XMDS2 may take
 BIAS_CELLS = 2**14  # trajectories times sites, from which its bias is measured
 
 
@@ -128,12 +128,12 @@ def best_of_xmds(race, folder, plan, error, truth):
         found = run_xmds(race, folder, plan.layout.times, steps)
         found = replace(found, floor=rms(found.error))
         if errors_off(race, found.mean, np.maximum(found.error, found.floor), truth) <= ERRORS_ALLOWED:
-            break
-    return found, steps
+            return found, steps
+    raise SystemExit(f"{race.title}: XMDS2 is wrong at every step")
 
 
 def run_xmds(race, folder, times, steps):
-    samples = (race.script or {}).get("samples", len(times) - 1)
+    samples = len(times) - 1
     paths = math.ceil(PEER_STEPS / steps / LANES)
     if race.script is None:
         peer = xmds.build("lattice", folder, steps=steps, paths=paths)

@@ -129,7 +129,9 @@ RACES = [
     ),
     Race(
         "thermal mode",
-        example(JOBS / "thermal.toml", "n"),
+        example(
+            JOBS / "thermal.toml", "n", thermal={"temperature": 0.5, "chemical_potential": 1, "samples": 1}
+        ),
         400_000,
         {
             "variables": "a b th",
@@ -139,7 +141,6 @@ RACES = [
                 db_dt = b*complex({GAIN / 2 + 0.25} - r/2, M_SQRT1_2*w2);
                 dth_dt = d*d/2 + n*({GAIN + 0.5} - n/2) + d*complex(0.0, M_SQRT1_2*(w1 + w2));""",
             "sampled": WEIGHTED,
-            "samples": 1,
         },
         entries=(-1, None),
         seeds=12,
