@@ -22,12 +22,13 @@ from gpmpi.simulation.sampling import Sampling, describe_sampling, obstacle
 from gpmpi.simulation.space.resolution import with_resolution
 from gpmpi.simulation.steps.automatic import automatic_steps
 from gpmpi.simulation.steps.control import describe_steps, given_steps
-from gpmpi.simulation.steps.levels import CHECKING_SHARE, CORRECTING_SHARE, Level
+from gpmpi.simulation.steps.levels import CORRECTING_SHARE, Level
 from gpmpi.simulation.steps.pulses import resolve_pulses
 from gpmpi.simulation.trial.race import TrialOutcome, fill_cache, try_gauges
 from gpmpi.simulation.truncation.kicks import TruncationCheck
 from gpmpi.simulation.truncation.survey import with_first_order_limit
 from gpmpi.statistics.accumulate import sum_samples, with_checks, with_correction
+from gpmpi.statistics.extrapolation import CHECKING_SHARE
 from gpmpi.statistics.layout import CoolingPlan, Plan
 from gpmpi.statistics.sums import Sums
 from gpmpi.system import LOG_WEIGHT
@@ -35,7 +36,6 @@ from gpmpi.theory.grid_modes import contact_remark, point_volume
 from gpmpi.theory.preparation import ground_state_remark
 
 LEAPT_OVER = 0.03  # of a pulse's area
-PIECES_OF_A_BLOCK = 16  # a smaller piece of the second level would be mostly bookkeeping
 
 
 class Simulation:
@@ -85,7 +85,7 @@ class Simulation:
             pieces.append(sums)
         sums = Sums.stack(pieces)
         for depth, share in enumerate(self.level_shares):
-            start, taken = self._checked(first, count, share, self.plan.block // PIECES_OF_A_BLOCK * depth)
+            start, taken = self._checked(first, count, share)
             if taken:
                 integrate = partial(observer.sums, layout, first=start, count=taken)
                 sums = sums.with_checks(**self._level(index, depth).checks(seed, integrate))
@@ -132,10 +132,10 @@ class Simulation:
         grid = replace(grid, single_noise=self.plan.single_noise, sobol=index in self.plan.sobol)
         return replace(grid, before=propagator.cooling_grid(halving))
 
-    def _checked(self, first: int, count: int, share: float, least: int = 0) -> tuple[int, int]:
-        """How many trajectories a check runs, before a block and in it: whole tiles, and `least` or none."""
-        unit = max(self.problem.tiling.trajectories, least)
-        before, after = (unit * math.ceil(end * share / unit) for end in (first, first + self.plan.block))
+    def _checked(self, first: int, count: int, share: float) -> tuple[int, int]:
+        """How many trajectories a check runs, before a block and in it. It takes whole tiles."""
+        tile = self.problem.tiling.trajectories
+        before, after = (tile * math.ceil(end * share / tile) for end in (first, first + self.plan.block))
         return before, min(after - before, count)
 
 
@@ -215,7 +215,7 @@ def _make_plan(
     if cooling := problem.cooling:
         gauge, its_steps = cooling.plan.gauges["drift"]["name"], describe_steps(cooling.plan.steps)
         choices["thermal_stage"] = f"drift gauge {gauge}, method {cooling.problem.method}, {its_steps}"
-    block = block_size(problem, max(map(len, steps)))
+    block = block_size(problem, max(map(len, steps)), extrapolated)
     layout = with_resolution(problem.layout, [one.propagator for one in observers], steps, pool)
     layout = with_first_order_limit(layout, [one.propagator for one in observers], steps, pool)
     sobol = tuple(index for index, sampling in enumerate(samplings) if sampling.sobol)

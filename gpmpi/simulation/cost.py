@@ -89,13 +89,16 @@ def _remembered(problem: Problem) -> int:
     return 3 * sums + 2 * held * _sites_in_series(problem)
 
 
-def block_size(problem: Problem, steps: int) -> int:
+def block_size(problem: Problem, steps: int, extrapolated: bool = False) -> int:
     """A power of two: small enough to share out and to stop after, large enough to hide the bookkeeping."""
     # The bookkeeping comes with each sample, and a spectrum's transforms do nothing to hide it.
     seconds = (trajectory_seconds(problem, steps) - correlating_seconds(problem)) * len(problem.points)
     # The kicked copies of a truncation check have eight times the bookkeeping.
     shortest = BLOCK_SECONDS if problem.kicked_share else SHORTEST_BLOCK_SECONDS
-    by_time = max(min(BLOCK_SECONDS / seconds, USUAL_BLOCK), shortest / seconds)
+    # The six short runs that extrapolate a block have their bookkeeping too.
+    by_time = max(
+        min(BLOCK_SECONDS / seconds, LARGEST_BLOCK if extrapolated else USUAL_BLOCK), shortest / seconds
+    )
     wide = {name: one for name, one in problem.summed.items() if one.delayed or one.is_distribution}
     held = _remembered(problem) + quantity_count(wide)
     fitting = max(min(by_time, LARGEST_BLOCK, CELLS_IN_A_BLOCK / problem.sites, NUMBERS_IN_A_BLOCK / held), 1)

@@ -16,6 +16,7 @@ from gpmpi.statistics.sums import Batches, Spread, Sums, by_row, folded
 # Names in Sums.checks. Each pair follows the same Brownian paths, and is independent of the rest.
 LEVELS = CORRECTING, CHECKING = ("whole", "halved"), ("half", "quartered")
 BIAS_PER_SHIFT_AT_ORDER_TWO = 4 / 3
+CHECKING_SHARE = 1 / 4  # of run.step_check, for each of those trajectories takes ten times the steps
 
 
 @np.errstate(all="ignore")
@@ -31,6 +32,9 @@ def extrapolated(layout: Layout, sums: Sums) -> Sums:
         checking = _ShiftByHalving(layout, *(sums.checks[name] for name in CHECKING))
         # What the same extrapolation gives from half the step.
         checks = {"coarse": batches, "fine": checking.added(correcting.added(batches, 1 - factor), factor)}
+        # In a merge, they must weigh what the check of a run that is not extrapolated would.
+        share = _weights(sums.checks[CHECKING[0]])[0] - _weights(batches)[0] - np.log(CHECKING_SHARE)
+        checks = {name: replace(own, scale=own.scale + share) for name, own in checks.items()}
     size = factor * batches.weight.sum(axis=-1)
     spreads = dict(sums.spreads)
     for name in spreads.keys() & correcting.moments.keys():

@@ -19,7 +19,7 @@ from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.sampling import SEED, Sampling, pilot_sums, results, try_sobol
 from gpmpi.simulation.steps.bath import bias_of_the_mean, is_in_even_bath
 from gpmpi.simulation.steps.control import controlled_steps, refined
-from gpmpi.simulation.steps.levels import Level
+from gpmpi.simulation.steps.levels import PILOT_SEED, Level
 from gpmpi.simulation.steps.pulses import graded_at_the_end, resolve_pulses
 from gpmpi.statistics import estimates
 from gpmpi.statistics.estimates import PARTITION_FUNCTION, Sampled, StepShift
@@ -48,6 +48,7 @@ MOST_IF_EXTRAPOLATED = 8  # likewise; what needs more is far from second order
 WORTH_CORRECTING = 1 / 4  # of the size that a cheap run counts as; a smaller one is over in no time
 FEWEST_TO_CORRECT = 2048  # a class of size that has eight trajectories or more at the shorter steps
 FEWEST_TILES = 8  # in a block that is extrapolated, of which one runs five times more
+LARGEST_UNSEEN_FALL = 4.0  # what halving the step does to the noise of a correction, where all is smooth
 SHARPER = 4  # times fewer trajectories do for a pilot whose halves are mirrored
 
 
@@ -117,7 +118,7 @@ def _refine(
     problem = observer.propagator.problem
     # Errors that are smaller than the plain ones let a smaller bias hide in the pilot's noise.
     precaution = LARGEST_PRECAUTION * max([1.0, *map(np.median, sampling.expected.values())]) ** 0.25
-    measure, precaution = (_measure_extrapolated, most) if sampling.extrapolated else (_measure, precaution)
+    measure = _measure_extrapolated if sampling.extrapolated else _measure
     times, factors, enough = shape, np.ones(len(anchors) - 1), True
     next_sample = np.searchsorted(problem.times, anchors[1:])
     for _ in range(MOST_ROUNDS):
@@ -173,7 +174,7 @@ def _measure_extrapolated(
     bound, count = observer.propagator.bound, max(count // SHARPER, min(count, 2 * FEWEST))
     grid = replace(bound.time_grid(times), sobol=sampling.sobol)
     correcting, checking = (
-        Level(bound, grid, depth).checks(SEED, lambda own, seed: pilot_sums(observer, own, count, seed))
+        Level(bound, grid, depth).checks(PILOT_SEED, lambda own, seed: pilot_sums(observer, own, count, seed))
         for depth in (0, 1)
     )
     coarse, fine = correcting.values()
@@ -181,8 +182,10 @@ def _measure_extrapolated(
     after = _bias(observer, left, run, sampling)
     before = _bias(observer, coarse[0].with_checks(coarse=coarse, fine=fine), run, sampling)
     # The correction takes two thirds off even a bias of first order.
-    possible = min(after.possible, before.possible * (1 - BIAS_PER_SHIFT_AT_ORDER_TWO / BIAS_PER_SHIFT))
-    return Bias(after.evident, BIAS_ALLOWED * possible)
+    uncorrected = 1 - BIAS_PER_SHIFT_AT_ORDER_TWO / BIAS_PER_SHIFT
+    possible = BIAS_ALLOWED * min(after.possible, before.possible * uncorrected)
+    # Where paths part, as in chaos or at a jump, shorter steps lessen no noise. So much must be seen to fall.
+    return Bias(np.maximum(after.evident, possible * (possible > LARGEST_UNSEEN_FALL)), possible)
 
 
 @np.errstate(all="ignore")

@@ -12,8 +12,8 @@ from gpmpi.statistics.extrapolation import LEVELS
 from gpmpi.statistics.sums import Sums
 
 CORRECTING_SHARE = 1 / 64  # of the trajectories
-CHECKING_SHARE = 1 / 4  # of run.step_check, for each of those takes ten times the steps
 SEEDS_APART = 0x1E3779B97F4A7C15  # so that no two levels of runs with nearby seeds share one
+PILOT_SEED = len(LEVELS) * SEEDS_APART  # and so that the pilot shares none with them
 
 
 class Level:

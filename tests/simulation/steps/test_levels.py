@@ -109,7 +109,8 @@ def test_shards_and_an_extension_give_the_bits_of_the_whole_run_and_each_shard_i
     job, paths = oscillator(LARGE), [tmp_path / f"{k}.h5" for k in range(3)]
     whole = gpmpi.run(job)["n"]
     for k, path in enumerate(paths):
-        assert deviations(gpmpi.run(job, path, shard=f"{k + 1}/3")["n"], EXACT).max() < 4
+        shard = gpmpi.run(job, path, shard=f"{k + 1}/3")["n"]
+        assert deviations(shard, EXACT).max() < 4 and np.isfinite(shard.step_error).all()
     gpmpi.run(oscillator(LARGE - 20_000), tmp_path / "extended.h5")
     extended = gpmpi.run(job, tmp_path / "extended.h5", resume=True)["n"]
     for other in (merge(paths, pytest.fail).summary.estimates["n"], extended):
@@ -123,6 +124,38 @@ def test_in_a_merge_each_run_has_its_own_correction_or_none(tmp_path):
     merged = merge(paths, warnings.append).summary.estimates["n"]
     np.testing.assert_allclose(merged.mean, (runs[0].mean + runs[1].mean) / 2, atol=1e-14)
     assert len(warnings) == 1 and merged.reliable.all()
+    # The plain run has by far the larger step error, and half of the trajectories.
+    assert np.median(merged.step_error[1:] / runs[0].step_error[1:]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_later_function_that_is_mostly_bias_of_the_step_is_doubted():
+    job = oscillator(20_000) | {
+        "model": {
+            "modes": ["a"],
+            "hamiltonian": "i/4*(dag(a)^2 - a^2) + i*F*(dag(a) - a)",
+            "jumps": ["sqrt(2)*a"],
+        },
+        "grid": {"box": 4, "points": 4},
+        "parameters": {"F": "1e4*cos(pi*x/2)"},
+        "observables": {"n": "dag(a)*a", "a": "a"},
+    }
+    result = gpmpi.run(job)
+    variance, ratio = (
+        result.estimate(f) for f in (lambda m: m["n"] - abs(m["a"]) ** 2, lambda m: 2 * m["n"])
+    )
+    assert "extrapolated" in result.choices["step"] and variance.mean[-1, 0] < 0
+    assert not variance.reliable[1:, 0].any() and "Name it among" in variance.reasons[-1]
+    assert np.array_equal(ratio.reliable, result["n"].reliable)
+
+
+def test_where_a_step_and_its_halves_part_ways_the_error_is_no_larger_than_the_plain_one():
+    job = tomllib.loads((JOBS / "second_harmonic.toml").read_text())
+    job |= {"time": {"end": 4, "samples": 4}, "observables": {"v": "<dag(a)*a> - <dag(a)>*<a>"}}
+    auto, plain = (
+        gpmpi.run(job | {"run": {"trajectories": 20_000, "seed": 1, "sampling": way}})
+        for way in ("auto", "plain")
+    )
+    assert np.all(auto["v"].error[1:] < 1.5 * plain["v"].error[1:])
 
 
 def kerr(gamma):
