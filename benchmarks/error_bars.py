@@ -1,7 +1,9 @@
 """How often two errors around the mean hold the truth. For a Gaussian it is 95.4 % of the time.
 
-python -m benchmarks.error_bars
+python -m benchmarks.error_bars [TRAJECTORIES]
 """
+
+import sys
 
 import numpy as np
 
@@ -41,6 +43,6 @@ def coverage(tables, seeds=SEEDS, trajectories=TRAJECTORIES):
 if __name__ == "__main__":
     print("| job | observable | all samples | last sample | least | most |\n" + "| --- " * 6 + "|")
     for label, tables in JOBS.items():
-        for name, shares in coverage(tables).items():
+        for name, shares in coverage(tables, SEEDS, *map(int, sys.argv[1:])).items():
             figures = shares.mean(), shares[-1], shares.min(), shares.max()
             print(f"| {label} | {name} | " + " | ".join(f"{100 * share:.1f} %" for share in figures) + " |")

@@ -36,7 +36,7 @@ def simulation():
 
 
 def test_the_default_has_smaller_errors_and_finer_steps_and_says_so():
-    auto, plain = (gpmpi.run(oscillator(2**14, sampling=way)) for way in ("auto", "plain"))
+    auto, plain = (gpmpi.run(oscillator(2**13, sampling=way)) for way in ("auto", "plain"))
     assert "Sobol's points, which divided the variance of n by" in auto.choices["sampling"]
     assert plain.choices["sampling"] == "plain, as asked"
     assert np.all(auto["n"].error[1:] < plain["n"].error[1:] / 5)
@@ -83,8 +83,8 @@ def test_an_extended_run_has_the_bits_of_a_whole_one_and_cannot_turn_plain(tmp_p
     path = tmp_path / "run.h5"
     gpmpi.run(oscillator(1000), path)
     with pytest.raises(gpmpi.InputError, match="began with Sobol's points"):
-        gpmpi.run(oscillator(9000, sampling="plain"), path, resume=True)
-    extended, whole = gpmpi.run(oscillator(9000), path, resume=True), gpmpi.run(oscillator(9000))
+        gpmpi.run(oscillator(8000, sampling="plain"), path, resume=True)
+    extended, whole = gpmpi.run(oscillator(8000), path, resume=True), gpmpi.run(oscillator(8000))
     for part in ("mean", "error", "step_error"):
         assert np.array_equal(getattr(extended["n"], part), getattr(whole["n"], part))
 

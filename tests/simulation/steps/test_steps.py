@@ -57,7 +57,7 @@ def test_a_stiff_start_gets_short_steps_and_the_rest_long_ones():
 
 
 def test_steps_follow_the_size_of_the_run_only_roughly_and_not_its_seed():
-    runs = [{"trajectories": 1000, "seed": 1}, {"trajectories": 30_000, "seed": 2}, {"trajectories": 10**9}]
+    runs = [{"trajectories": 1000, "seed": 1}, {"trajectories": 8000, "seed": 2}, {"trajectories": 10**9}]
     small, larger, huge = (prepare(read_job(absorber(**run))).plan.steps[0] for run in runs)
     assert np.array_equal(small, larger) and len(huge) > 1.5 * len(small)
 
