@@ -174,6 +174,9 @@ def _ungrouped(cells: list[str]) -> list[str]:
 def _begins_data(rows: list[Row]) -> bool:
     """Whether the first of these rows is data. A title or header may have a number among its words."""
     row = rows[0]
+    # A data frame numbers the columns that have no names, above its own row numbers.
+    if row.cells == ["", *map(str, range(len(row.cells) - 1))] and any(own.cells[0] for own in rows):
+        return False
     values = sum(to_number(_ungrouped([cell])[0].replace(",", ".")) is not None for cell in row.cells)
     is_faulty = any(meant_as_number(cell) and not re.search(r"[1-9]", cell) for cell in row.cells)
     is_note = values < row.filled < max(later.filled for later in rows) and any(not r.numbers for r in rows)
@@ -210,7 +213,7 @@ def to_number(cell: str) -> complex | None:
     text = cell.removeprefix("'")
     if not _REAL.fullmatch(text):
         text = re.sub(r"\*?(im?|I)", "j", re.sub(r" ?([-+]) ?", r"\1", text)).replace("+-", "-")
-        text = re.sub(r"[dD](?=[-+])|\*\^", "e", text)
+        text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)|\*\^", "e", text)
         text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
         if not (_COMPLEX.fullmatch(text) or (_REAL.fullmatch(text) and "(" not in cell)):
             return None

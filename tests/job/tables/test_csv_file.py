@@ -124,3 +124,14 @@ def test_a_table_in_a_code_page_is_read_and_its_messages_name_the_page(tmp_path)
 )
 def test_marks_for_thousands_are_read_where_the_column_shows_them(tmp_path, content):
     assert job(**by_site(saved(tmp_path, content, "u.csv"))).points[0]["U"].tolist() == [1234.5, -0.25, 2000]
+
+
+@pytest.mark.parametrize("header", ["T (ºC)", "Škoda", "Œuvre", "g¹x"])
+def test_a_rare_western_letter_is_not_taken_for_half_of_an_asian_one(tmp_path, header):
+    path = saved(tmp_path, f"other,{header}\n1,4\n2,5\n3,6".encode("cp1252"), "u.csv")
+    assert job(**by_site(path, column=header)).points[0]["U"].tolist() == [4, 5, 6]
+
+
+@pytest.mark.parametrize("content", [",0\n0,0\n1,1.5\n2,2", ",0\n,1.5\n,2", "0.0D0\n1.5D0\n2.D0"])
+def test_a_series_without_a_name_and_an_exponent_without_a_sign_are_read(tmp_path, content):
+    assert job(**by_site(saved(tmp_path, content, "u.csv"))).points[0]["U"].tolist() == [0, 1.5, 2]
