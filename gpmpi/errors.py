@@ -36,13 +36,17 @@ class Refusal(ValueError):
 
 
 def with_keywords(message: str) -> str:
-    """For a caller in Python, who has arguments in place of flags. Commands in backticks keep theirs."""
-    flag_or_command = r"`[^`]*`|(?<!\S)-[a-z-]+(?=[.,:]?(\s|$))"
-    return re.sub(
-        flag_or_command,
-        lambda found: f"`{_KEYWORDS[found[0]]}`" if found[0] in _KEYWORDS else found[0],
-        message,
-    )
+    """For a caller in Python, who has arguments in place of flags. Commands and quotations keep theirs."""
+
+    def rewritten(found: re.Match[str]) -> str:
+        if found["setting"]:
+            return f'`overrides=["{found["setting"]}"]`'
+        if found["shard"]:
+            return f'`shard="{found["shard"]}"`'
+        return f"`{_KEYWORDS[found[0]]}`" if found[0] in _KEYWORDS else found[0]
+
+    flags = r"--set (?P<setting>\S+=(\.\.\.|\S+?))|--shard (?P<shard>\d+/\d+)|-[a-z-]+"
+    return re.sub(rf'`[^`]*`|"[^"]*"|(?<!\S)({flags})(?=[.,:]?(\s|$))', rewritten, message)
 
 
 @contextmanager

@@ -82,6 +82,11 @@ def test_messages_name_arguments_and_not_flags(result):
     with pytest.raises(gpmpi.InputError, match=r"^`max_states` must be"):
         gpmpi.solve_exact(JOB, max_states=0)
     assert with_keywords(kept := "Run `gpmpi run x -o y --resume` on -o.h5, a--time or -a.") == kept
+    assert with_keywords("As in --set run.seed=1. Give --shard 1/3.") == (
+        'As in `overrides=["run.seed=1"]`. Give `shard="1/3"`.'
+    )
+    with pytest.raises(gpmpi.InputError, match=r"a\*b -o \+ \$"):
+        gpmpi.run(JOB | {"observables": {"n": "a*b -o + $"}})
 
 
 def test_the_empty_ends_of_a_chain_are_said_to_give_zero_over_zero():

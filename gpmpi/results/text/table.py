@@ -21,8 +21,8 @@ SUMMARY_ROWS = 8
 LISTED_ENTRIES = 32  # a profile of up to so many entries is also listed at the last sample
 _RUNNING_AXES = ("time", DELAY_AXIS, FREQUENCY_AXIS, COUNT_AXIS)
 _NO_STEP_ERROR = (
-    "A step error of - could not be measured: the trajectories that check the step give no value there, as "
-    "when so few put a negative number under a root or logarithm. Raise run.step_check."
+    "A step error shown as - could not be measured: the trajectories that check the step give no value "
+    "there, as when so few put a negative number under a root or logarithm. Raise run.step_check."
 )
 _NOISY_STEP_ERROR = (
     "The step error comes from a share of the trajectories, and has noise of its own. Where it exceeds the "
