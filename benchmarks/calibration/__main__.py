@@ -1,6 +1,7 @@
 """The verdict against exact answers, on random problems.
 
-python -m benchmarks.calibration [--first 3000] [--draws 12] [--larger 1] [--against FOLDER] [FAMILY ...]
+python -m benchmarks.calibration [--first 3000] [--draws 12] [--larger 1] [--against FOLDER] [--tuning]
+    [FAMILY ...]
 """
 
 import argparse

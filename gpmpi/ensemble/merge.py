@@ -66,7 +66,7 @@ def merge(paths: Sequence[Path], warn: Warn) -> Record:
         )
     elif not same_steps:
         warn(
-            "the runs differ in their time steps, blocks or sampling. Each trajectory keeps the bias of its "
+            "the runs differ in their time steps, blocks or sampling. Each run keeps the bias left by its "
             "own steps, the step error is that of the mixture, and the result cannot be resumed."
         )
     if len({span.seed for span in spans}) > 1:

@@ -93,8 +93,9 @@ def _obstacle(job: Job, shard: Shard, earlier: Record) -> str | None:
         return f"the job has changed: {difference.rstrip('.')}. {elsewhere}"
     if job.run.seed not in (None, provenance.seeds[0]):
         return f"its run.seed is {provenance.seeds[0]}, and the job's is {job.run.seed}. {elsewhere}"
-    if job.run.sampling == "plain" and earlier.plan.sobol:
-        return f'it began with Sobol\'s points, and run.sampling is "plain". {elsewhere}'
+    if job.run.sampling == "plain" and (earlier.plan.sobol or earlier.plan.extrapolated):
+        way = "Sobol's points" if earlier.plan.sobol else "steps that are extrapolated"
+        return f'it began with {way}, and run.sampling is "plain". {elsewhere}'
     stored = _shard_of(earlier)
     if stored != shard:
         if stored.count == 1:

@@ -29,7 +29,6 @@ COMPILER_BYTES = 180e6  # of those, what only the rank that fills the cache need
 BYTES_PER_BOND = 24  # in a kernel's table
 BUILDING_BYTES_PER_BOND = 100  # in the lists that the table is made from
 BRIDGE_DEPTH, MOST_BRIDGE_BYTES = 13, 300e6  # that depth serves 4,096 steps
-SETS_OF_BATCHES = 5  # at most: the run's, and a pair for each level of extrapolation
 SUMS_AT_ONCE = 5  # partial sums that a rank holds while it joins and stores them
 _CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1, by controller
 
@@ -105,16 +104,26 @@ def block_size(problem: Problem, steps: int, extrapolated: bool = False) -> int:
     return max(2 ** int(math.log2(fitting)), problem.tiling.trajectories)
 
 
+def may_be_extrapolated(problem: Problem) -> bool:
+    """Kept trajectories, Wigner's kicks and a thermal stage would keep the bias of the longer steps."""
+    job = problem.job
+    automatic = job.run.sampling == "auto" and not job.schedule.steps
+    return automatic and not (job.output.trajectories or problem.layout.wigner or problem.cooling)
+
+
+def _largest_block(problem: Problem) -> int:
+    return block_size(problem, 1, may_be_extrapolated(problem))
+
+
 def sums_bytes(problem: Problem) -> float:
-    return sum(map(_section_bytes, [problem.layout, *problem.layout.sections.values()]))
+    sets = 5 if may_be_extrapolated(problem) else 3  # of batches: the run's, and a pair for each check
+    return sum(_section_bytes(own, sets) for own in (problem.layout, *problem.layout.sections.values()))
 
 
-def _section_bytes(layout: Layout) -> float:
-    numbers = SETS_OF_BATCHES * BATCHES + 2 * TAIL
+def _section_bytes(layout: Layout, sets: int) -> float:
+    numbers = sets * BATCHES + 2 * TAIL
     for name, estimand in layout.estimands.items():
-        each = (
-            SETS_OF_BATCHES * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
-        )
+        each = sets * batch_count(layout, name) + 1 + estimand.parts + TAIL * (estimand.entries == 1)
         numbers += estimand.parts * estimand.entries * each
     return 8.0 * numbers * math.prod(layout.shape)
 
@@ -122,7 +131,7 @@ def _section_bytes(layout: Layout) -> float:
 def bridge_bytes(problem: Problem) -> float:
     """What Sobol's points make a block remember, with its step check; or 0 where they are not to be had."""
     noises = len(problem.system.noises) + problem.bond_sums.noise_count + 1
-    block = block_size(problem, 1)
+    block = _largest_block(problem)
     tiles = block // problem.tiling.trajectories
     held = 8.0 * (tiles + 2 * math.ceil(tiles * problem.job.run.step_check)) * problem.tiling.stride * noises
     wanted = problem.job.run.sampling == "auto" and not problem.job.schedule.steps
@@ -131,7 +140,7 @@ def bridge_bytes(problem: Problem) -> float:
 
 def rank_bytes(problem: Problem) -> float:
     """The most that one rank holds."""
-    block = block_size(problem, 1)
+    block = _largest_block(problem)
     in_numpy = 8 * len(problem.system.variables) + 2 * problem.system.draws if problem.job.space else 0
     in_numpy += 6 * len(problem.system.convolutions)
     populations = 1 + bool(problem.job.run.step_check) + bool(problem.cooling) + 8 * problem.kicked_share
@@ -187,7 +196,7 @@ def available_bytes() -> float:
 def refuse_what_cannot_fit(problem: Problem, ranks_on_node: int) -> None:
     needed, available = rank_bytes(problem), available_bytes()
     if needed > available:
-        remembered = 8.0 * block_size(problem, 1) * _remembered(problem)
+        remembered = 8.0 * _largest_block(problem) * _remembered(problem)
         raise problem.job.source.error(
             "observables" if 2 * (SUMS_AT_ONCE * sums_bytes(problem) + remembered) > needed else "run",
             f"a rank would need about {needed / 1e9:,.1f} GB of memory, out of {available / 1e9:,.1f} GB. "

@@ -111,13 +111,14 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
     error = error * _widening(mean.shape, whole.used, summary, layout, sums)
     found = _judged(mean, error, np.full(mean.shape, np.nan), whole.used, summary, layout)
     if sums.checks:
+        used = int(np.count_nonzero(sums.checks["coarse"].weight[0]))
         coarse, fine = (
             np.stack(
                 [function(_means(layout, sums, k, groups, check)) for k in [None, *range(groups)]], axis=-1
             )
             for check in ("coarse", "fine")
         )
-        found = _with_step_error(found, BIAS_PER_SHIFT * (coarse - fine))
+        found = _with_step_error(found, BIAS_PER_SHIFT * (coarse - fine), min(groups, used))
     if not (layout.wigner and sums.correction):
         unknown = np.full(mean.shape, np.nan if layout.drops_terms else 0.0)
         return replace(found, truncation_error=unknown if layout.wigner else None)
@@ -126,15 +127,15 @@ def jackknife(function: Function, layout: Layout, sums: Sums) -> Estimate:
     return _with_truncation_error(found, size_and_noise(np.stack(shifts, axis=-1)).sum(axis=0), layout)
 
 
-def _with_step_error(found: Estimate, bias: np.ndarray) -> Estimate:
+def _with_step_error(found: Estimate, bias: np.ndarray, batches: int) -> Estimate:
     """A difference of trusted values can be all bias. The last axis has all batches, then each left out."""
     step_error, noise = np.abs(bias[..., 0]), jackknife_error(bias[..., 1:])
     size = np.max(np.abs(found.mean), where=found.reliable, initial=0)
-    chance = student(SIGNIFICANT + math.sqrt(math.log(step_error.size)), bias.shape[-1] - 2)
+    chance = student(SIGNIFICANT + math.sqrt(math.log(step_error.size)), max(batches - 1, 1))
     biased = found.reliable & (step_error - chance * noise > found.error + NOISELESS_ACCURACY * size)
     reason = (
         "Halving the step shows a bias in this function that exceeds its error. "
-        "Name it among the job's observables, so that the step is chosen for it."
+        "Name it among the job's observables, so that an automatic step is chosen for it."
     )
     reasons = found.reasons + (reason,) * bool(biased.any())
     return replace(found, step_error=step_error, reliable=found.reliable & ~biased, reasons=reasons)

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpmpi.statistics.layout import Layout
+from gpmpi.statistics.layout import BETWEEN, BETWEEN_SAMPLES, STEADY, Layout
+from gpmpi.statistics.spectra import interpolation_weights
 from gpmpi.statistics.sums import Batches, Spread, Sums, by_row, folded
 
 # Names in Sums.checks. Each pair follows the same Brownian paths, and is independent of the rest.
@@ -25,6 +26,8 @@ def extrapolated(layout: Layout, sums: Sums) -> Sums:
     if CORRECTING[0] not in sums.checks:
         return sums
     sections = {name: extrapolated(layout.sections[name], own) for name, own in sums.sections.items()}
+    if BETWEEN in sections:
+        sections[BETWEEN] = _moved_alike(sections[BETWEEN], sums.sections[STEADY], sections[STEADY])
     correcting = _ShiftByHalving(layout, *(sums.checks[name] for name in CORRECTING))
     factor, checks = BIAS_PER_SHIFT_AT_ORDER_TWO, {}
     batches = correcting.added(sums.batches, factor)
@@ -45,6 +48,17 @@ def extrapolated(layout: Layout, sums: Sums) -> Sums:
     return replace(
         sums, batches=batches, weight_square=square, spreads=spreads, checks=checks, sections=sections
     )
+
+
+def _moved_alike(between: Sums, as_run: Sums, steady: Sums) -> Sums:
+    """The verdict holds a look between samples against the steady correlations, so it gets their shift."""
+    moments, nodes = dict(between.batches.moments), interpolation_weights(np.array(BETWEEN_SAMPLES))
+    for name, own in moments.items():
+        shift = _moments(steady.batches, name)[0] - _moments(as_run.batches, name)[0]
+        by_delay = shift.reshape(*own.shape[:2], -1, own.shape[2])[:, :, : len(nodes)]
+        weight = folded(between.batches.weight, own.shape[-1])
+        moments[name] = own + np.einsum("d,rpde,rb->rpeb", nodes, by_delay, weight)
+    return replace(between, batches=replace(between.batches, moments=moments))
 
 
 class _ShiftByHalving:

@@ -37,8 +37,8 @@ class Observer:
             WatchedParity(job, system, propagator.values, propagator.index, parity)
             for parity in self._problem.parities
         ]
-        # One trajectory stands for all where nothing is random. It is kept at the step and at its half.
-        self._only = lru_cache(2)(
+        # One trajectory stands for all where nothing is random. It is kept at each step that is checked.
+        self._only = lru_cache(8)(
             lambda grid: next(self._readings(grid, 0, 0, 1, len(self._problem.times), {}))
         )
 

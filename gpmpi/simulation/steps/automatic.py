@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpmpi.simulation.cost import block_size, trajectory_seconds
+from gpmpi.simulation.cost import block_size, may_be_extrapolated, trajectory_seconds
 from gpmpi.simulation.observers.observer import Observer
 from gpmpi.simulation.problem import Problem
 from gpmpi.simulation.sampling import SEED, Sampling, try_sobol
@@ -68,9 +68,11 @@ def _piloted_steps(
     unchanged = replace(sampling, extrapolated=False)
     if len(anchors) == 1:
         return anchors, unchanged
-    if extrapolate and sampling.extrapolated and _suits_extrapolation(problem, run, len(shape)):
+    if extrapolate and sampling.extrapolated and _suits_extrapolation(problem, run):
         factors, enough = _refinement(observer, shape, anchors, run, sampling, MOST_IF_EXTRAPOLATED)
-        if enough:
+        steps = np.diff(np.searchsorted(shape, anchors)) * factors
+        block = block_size(problem, int(steps.sum()), extrapolated=True)
+        if enough and block >= FEWEST_TILES * problem.tiling.trajectories:
             return refined(problem.job, shape, anchors, factors), sampling
     most = max(MOST_REFINEMENT, CHEAP_SECONDS / (run * seconds))
     factors, enough = _refinement(observer, shape, anchors, run, unchanged, most)
@@ -79,13 +81,11 @@ def _piloted_steps(
     return refined(problem.job, shape, anchors, factors), unchanged
 
 
-def _suits_extrapolation(problem: Problem, run: int, steps: int) -> bool:
-    job = problem.job
-    # Kept trajectories, Wigner's kicks and a thermal stage would keep the bias of the longer steps.
-    if job.output.trajectories or problem.layout.wigner or problem.cooling:
-        return False
-    is_costly = rounded_size(job.run.trajectories) >= max(run * WORTH_CORRECTING, FEWEST_TO_CORRECT)
-    return is_costly and block_size(problem, steps) >= FEWEST_TILES * problem.tiling.trajectories
+def _suits_extrapolation(problem: Problem, run: int) -> bool:
+    is_costly = rounded_size(problem.job.run.trajectories) >= max(run * WORTH_CORRECTING, FEWEST_TO_CORRECT)
+    # The run's own steps will be more than one, and its blocks no larger than this.
+    roomy = block_size(problem, 1, extrapolated=True) >= FEWEST_TILES * problem.tiling.trajectories
+    return may_be_extrapolated(problem) and is_costly and roomy
 
 
 def _refinement(

@@ -35,7 +35,7 @@ def summarise(layout: Layout, as_run: Sums) -> Summary:
             *unseen.of_far_branches(layout, sums, tails[name], name),
         ]
         found[name] = _judge(layout, sums, estimand.axes, sampled, shift, doubts, name=name)
-    found |= {name: _judge_steady(layout, sums, as_run, name, shared, escaped) for name in layout.steady}
+    found |= {name: _judge_steady(layout, sums, name, shared, escaped) for name in layout.steady}
     found = {name: found[name] for name in layout.order or found}
     if not layout.stage.keeps_trace:
         shift = estimates.log_mean_weight_shift(sums) if sums.checks else None
@@ -66,7 +66,7 @@ def _measured(
 
 
 def _judge_steady(
-    layout: Layout, sums: Sums, as_run: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
+    layout: Layout, sums: Sums, name: str, shared: list[Doubt], escaped: np.ndarray
 ) -> Estimate:
     """It is trusted if the run is at every sample that it reads, and its own signs are sound."""
     section, averages, samples = layout.sections[STEADY], sums.sections[STEADY], len(layout.times)
@@ -79,8 +79,7 @@ def _judge_steady(
     in_window = (np.arange(samples) >= layout.segment_bounds[0])[:, None]
     spoilt, reasons = _weigh(layout, of_the_run, in_window)
     sound = ~np.any(spoilt & in_window, axis=(1, 2), keepdims=True)
-    # Segments and looks between samples are not extrapolated, so they are held against sums that are not.
-    own = [*signs.of_the_moments(section, averages, tails), *steady_doubts(layout, as_run, name, sampled)]
+    own = [*signs.of_the_moments(section, averages, tails), *steady_doubts(layout, sums, name, sampled)]
     # The run's failure is told in its own words, and all that follows from it stays unsaid.
     found = _judge(section, averages, section.estimands[name].result_axes, sampled, shift, own, sound, name)
     return replace(found, reasons=reasons + found.reasons, steady=True)

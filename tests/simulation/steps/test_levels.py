@@ -11,6 +11,8 @@ import gpmpi
 from gpmpi.ensemble.merge import merge
 from gpmpi.job import read_job
 from gpmpi.simulation.blocks import prepare
+from gpmpi.statistics.estimates import ratios
+from gpmpi.statistics.extrapolation import extrapolated
 from gpmpi.statistics.verdict.judge import summarise
 from tests.simulation.test_sampling import EPSILON, EXACT, oscillator
 
@@ -93,13 +95,24 @@ def test_weights_and_the_partition_function_are_extrapolated():
     assert deviations(as_run["lnZ"], exact["lnZ"].mean).max() > 5
 
 
-def test_a_spectrum_is_extrapolated_and_trusted():
+def test_a_spectrum_is_extrapolated_and_trusted(tmp_path):
     frequencies = np.linspace(0, 4, 9)
     window = {"end": 14, "samples": 140, "steady_from": 6, "delay": 6, "frequencies": frequencies.tolist()}
     job = tomllib.loads((JOBS / "squeezing.toml").read_text())
     del job["scan"]
     job |= {"parameters": {"epsilon": EPSILON}, "time": window, "run": {"trajectories": 2**14, "seed": 1}}
-    result = gpmpi.run(job | {"observables": {"V": job["observables"]["V"]}})
+    job["observables"], paths = {"V": job["observables"]["V"]}, [tmp_path / "one.h5", tmp_path / "two.h5"]
+    result = gpmpi.run(job, paths[0])
+    gpmpi.run(job, paths[1], overrides=["run.seed=2"])
+    assert merge(paths, pytest.fail).summary.estimates["V"].reliable.all()
+    # The look between the samples must move with the correlation that the verdict holds it against.
+    layout, sums = result._layout, result._sums
+    steady, between = (
+        ratios(extrapolated(layout, sums).sections[key].batches, "V")
+        - ratios(sums.sections[key].batches, "V")
+        for key in ("steady", "between")
+    )
+    assert np.abs(between).max() == pytest.approx(np.abs(steady[..., 0]).max(), rel=0.2)
     assert "extrapolated" in result.choices["step"] and result.reliable
     assert deviations(result["V"], 1 - 4 * EPSILON / ((1 + EPSILON) ** 2 + frequencies**2)).max() < 4
     assert result["V"].error.max() < 5e-3
